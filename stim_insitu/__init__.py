@@ -1,0 +1,1 @@
+"""Learn the Pauli noise of a Stim circuit from its detection events."""

@@ -1,0 +1,1 @@
+"""Errors, array types, files and compilation: what every other package needs."""

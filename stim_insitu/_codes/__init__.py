@@ -1,0 +1,1 @@
+"""Builders of codes, circuits and noise."""

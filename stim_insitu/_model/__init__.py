@@ -1,0 +1,1 @@
+"""A circuit or a detector error model as channels, faults and syndrome classes."""

@@ -1,0 +1,1 @@
+"""Shots from files and arrays, and their additive counts."""

@@ -1,0 +1,1 @@
+"""The spacetime code of a circuit: its checks, logicals and gauge."""
