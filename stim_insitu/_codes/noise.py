@@ -1,0 +1,238 @@
+"""The standard noise models, put on a noiseless circuit with a tag for each kind of channel."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import stim
+
+from stim_insitu._base.errors import InputError
+
+_Group = list[stim.GateTarget]
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The total probability of each kind of channel.
+
+    With `before`, channels depolarize and stand before their operation, as in the paper.
+    Otherwise they follow it, and resets and measurement results are flipped.
+    """
+
+    idle: float
+    gate1: float
+    gate2: float
+    measure: float
+    reset: float
+    before: bool = False
+    wait: float = 0.0
+    after_measure: float = 0.0
+
+
+def check_probability(p: float, *, largest: float, what: str) -> float:
+    """`p` as a float, if it is a number from 0 to `largest`."""
+    try:
+        if 0 <= p <= largest:
+            return float(p)
+    except TypeError:
+        pass
+    raise InputError(
+        f"p is {p!r}, but {what} needs a number from 0 to {largest:g}, so that no channel fires "
+        "more than half of the time. Try p=0.001."
+    )
+
+
+def standard_rates(noise: str, p: float) -> Rates:
+    """The rates of a model by its name."""
+    if noise not in ("uniform", "si1000", "paper"):
+        raise InputError(f"noise is {noise!r}, but must be 'uniform', 'si1000' or 'paper'.")
+    p = check_probability(p, largest=0.1 if noise == "si1000" else 0.5, what=f"{noise} noise")
+    if noise == "uniform":
+        return Rates(p, p, p, p, p, after_measure=p)
+    if noise == "si1000":
+        return Rates(p / 10, p / 10, p, 5 * p, 2 * p, wait=2 * p, after_measure=p)
+    return Rates(p / 10, p / 10, p, p / 10, p / 10, before=True)
+
+
+def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
+    """Puts a standard noise model on a noiseless circuit.
+
+    Each channel is tagged with its kind: `idle`, `gate1`, `gate2`, `measure`, `reset` or `wait`.
+    A layer ends at a `TICK` and at either end of a `REPEAT` block. In a circuit with no `TICK`,
+    it also ends where a qubit is used again.
+
+    Args:
+        circuit: The circuit, which is left unchanged.
+        noise: `"uniform"` (every channel at `p`), `"si1000"` (superconducting hardware), or
+            `"paper"` (a depolarizing channel before every operation, `p` on two qubits and
+            `p / 10` on one).
+        p: The error rate of a two-qubit gate.
+
+    >>> print(add_noise(stim.Circuit("R 0 1\\nTICK\\nH 0\\nTICK\\nCX 0 1"), noise="paper", p=0.01))
+    R 0 1
+    DEPOLARIZE1[reset](0.001) 0 1
+    TICK
+    DEPOLARIZE1[gate1](0.001) 0
+    H 0
+    DEPOLARIZE1[idle](0.001) 1
+    TICK
+    DEPOLARIZE2[gate2](0.01) 0 1
+    CX 0 1
+    """
+    return apply_rates(circuit, standard_rates(noise, p))
+
+
+def apply_rates(circuit: stim.Circuit, rates: Rates, *, prepared: bool = False) -> stim.Circuit:
+    """Adds noise at the given rates. With `prepared`, the input state is given and perfect."""
+    if not isinstance(circuit, stim.Circuit):
+        raise InputError(f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}.")
+    starts_with_reset: dict[int, bool] = {}
+    for instruction in _instructions(circuit):
+        gate = stim.gate_data(instruction.name)
+        if gate.is_noisy_gate or gate.name == "MPAD":
+            silent = not any(instruction.gate_args_copy()) or gate.name in ("I_ERROR", "II_ERROR")
+            if not silent:
+                raise InputError(
+                    f"The circuit already has noise ({str(instruction)[:60]}), but a noise model "
+                    "needs a noiseless circuit. Use its own noise, or remove that first with "
+                    "stim.Circuit.without_noise()."
+                )
+        if _acts(instruction):
+            for qubit in _qubits(instruction.targets_copy()):
+                starts_with_reset.setdefault(qubit, gate.is_reset and gate.name[0] == "R")
+    if not rates.gate2:
+        return circuit.copy()
+    writer = _Writer(rates, sorted(starts_with_reset), timed=circuit.num_ticks > 0)
+    # Stim starts every qubit in |0>, which on hardware takes a reset like any other.
+    unprepared = [] if prepared else sorted(q for q, r in starts_with_reset.items() if not r)
+    writer.write(circuit, unprepared)
+    return writer.out
+
+
+def _instructions(circuit: stim.Circuit) -> Iterator[stim.CircuitInstruction]:
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            yield from _instructions(item.body_copy())
+        else:
+            yield item
+
+
+def _acts(instruction: stim.CircuitInstruction) -> bool:
+    gate = stim.gate_data(instruction.name)
+    measures = gate.produces_measurements and gate.name[0] == "M" and gate.name != "MPAD"
+    return bool(gate.is_unitary or gate.is_reset or measures)
+
+
+def _qubits(targets: Iterable[stim.GateTarget]) -> list[int]:
+    return list(dict.fromkeys(q for t in targets if (q := t.qubit_value) is not None))
+
+
+class _Writer:
+    """Copies one block of a circuit, keeping track of who is busy in the current layer."""
+
+    def __init__(self, rates: Rates, qubits: list[int], *, timed: bool) -> None:
+        self.rates, self.qubits, self.timed = rates, qubits, timed
+        self.out = stim.Circuit()
+        self.busy: set[int] = set()
+        self.collapsed: set[int] = set()
+
+    def write(self, block: stim.Circuit, unprepared: list[int]) -> None:
+        for item in block:
+            if item.name != "QUBIT_COORDS":
+                self.reset_noise("R", unprepared)
+                unprepared = []
+            if isinstance(item, stim.CircuitRepeatBlock):
+                self.end_layer()
+                body = _Writer(self.rates, self.qubits, timed=self.timed)
+                body.write(item.body_copy(), [])
+                self.out.append(stim.CircuitRepeatBlock(item.repeat_count, body.out, tag=item.tag))
+            elif _acts(item):
+                self.operation(item)
+            else:
+                if item.name == "TICK":
+                    self.end_layer()
+                self.out.append(item)
+        self.end_layer()
+
+    def channel(self, name: str, kind: str, p: float, qubits: list[int]) -> None:
+        if p and qubits:
+            text = f"{name}[{kind}]({p!r}) {' '.join(map(str, qubits))}"
+            self.out.append_from_stim_program_text(text)
+
+    def reset_noise(self, name: str, qubits: list[int]) -> None:
+        flip = "Z_ERROR" if name.endswith("X") else "X_ERROR"
+        self.channel(
+            "DEPOLARIZE1" if self.rates.before else flip, "reset", self.rates.reset, qubits
+        )
+
+    def end_layer(self) -> None:
+        if self.busy:
+            idle = [q for q in self.qubits if q not in self.busy]
+            self.channel("DEPOLARIZE1", "idle", self.rates.idle, idle)
+        if self.collapsed:
+            waiting = [q for q in self.qubits if q not in self.collapsed]
+            self.channel("DEPOLARIZE1", "wait", self.rates.wait, waiting)
+        self.busy, self.collapsed = set(), set()
+
+    def operation(self, instruction: stim.CircuitInstruction) -> None:
+        """Cuts an instruction wherever it uses a qubit again, so that noise falls in between."""
+        run: list[_Group] = []
+        used: set[int] = set()
+        for group in instruction.target_groups():
+            qubits = _noisy_qubits(group)
+            new_layer = not self.timed and not self.busy.isdisjoint(qubits)
+            if new_layer or not used.isdisjoint(_qubits(group)):
+                self.disjoint_operations(instruction, run)
+                run, used = [], set()
+            if new_layer:
+                self.end_layer()
+            run.append(group)
+            used.update(_qubits(group))
+            self.busy.update(qubits)
+        self.disjoint_operations(instruction, run)
+
+    def disjoint_operations(self, instruction: stim.CircuitInstruction, run: list[_Group]) -> None:
+        if not run:
+            return
+        rates, gate = self.rates, stim.gate_data(instruction.name)
+        supports = [_noisy_qubits(group) for group in run]
+        singles = [q for support in supports if len(support) == 1 for q in support]
+        pairs = [q for support in supports if len(support) == 2 for q in support]
+        larger = [q for support in supports if len(support) > 2 for q in support]
+        tag, args = instruction.tag, []
+        channels = []
+        if gate.is_unitary:
+            channels = [
+                ("DEPOLARIZE1", "gate1", rates.gate1, singles),
+                ("DEPOLARIZE2", "gate2", rates.gate2, pairs),
+                ("DEPOLARIZE1", "gate2", rates.gate2, larger),
+            ]
+        else:
+            self.collapsed.update(singles + pairs + larger)
+        if gate.produces_measurements and rates.before:
+            channels = [
+                ("DEPOLARIZE1", "measure", rates.measure, singles + larger),
+                ("DEPOLARIZE2", "measure", rates.gate2, pairs),
+            ]
+        elif gate.produces_measurements:
+            tag, args = tag or "measure", [rates.measure]
+            if not gate.is_reset:
+                channels = [
+                    ("DEPOLARIZE1", "measure", rates.after_measure, singles + larger),
+                    ("DEPOLARIZE2", "measure", rates.after_measure, pairs),
+                ]
+        if gate.takes_pauli_targets:
+            targets = [t for group in run for t in stim.target_combined_paulis(group)]
+        else:
+            targets = [t for group in run for t in group]
+        for channel in channels if rates.before else []:
+            self.channel(*channel)
+        self.out.append(stim.CircuitInstruction(gate.name, targets, args, tag=tag))
+        for channel in [] if rates.before else channels:
+            self.channel(*channel)
+        if gate.is_reset:
+            self.reset_noise(gate.name, singles)
+
+
+def _noisy_qubits(group: _Group) -> list[int]:
+    """Feedback is a change of Pauli frame in software, so it takes no time and has no noise."""
+    return [] if any(t.is_measurement_record_target for t in group) else _qubits(group)
