@@ -1,0 +1,321 @@
+"""Reading text however it was saved, and writing outputs so that none is ever half there."""
+
+import codecs
+import errno
+import gzip
+import json
+import math
+import os
+import signal
+import stat
+import sys
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from stim_insitu._base.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+# The mark of UTF-32-LE begins with that of UTF-16-LE, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def input_name(path: PathLike) -> str:
+    """What messages call an input."""
+    return "standard input" if os.fspath(path) == "-" else os.fspath(path)
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turns the failures of reading and decompressing `path` into an `InputError`."""
+    name = input_name(path)
+    try:
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(
+            f"{name} is a cut-off or damaged gzip file ({error}). Copy or compress it again."
+        ) from None
+    except FileNotFoundError:
+        raise InputError(f"{name} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{name} is a directory, not a file. Name a file in it.") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror or error}.") from None
+
+
+def text_encoding(head: bytes) -> str:
+    """The encoding of a text that begins with these bytes, and whose start is ASCII or a mark.
+
+    >>> text_encoding("H 0".encode("utf-16-be")), text_encoding(b"H 0")
+    ('utf-16-be', 'utf-8-sig')
+    """
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = "".join("x" if byte else "0" for byte in head[:4])
+    if zeros in ("x000", "000x"):
+        return "utf-32-le" if zeros == "x000" else "utf-32-be"
+    if zeros[:2] in ("x0", "0x"):
+        return "utf-16-le" if zeros[0] == "x" else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file (`-` is standard input), with every line ending made a line feed.
+
+    Reads UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, plain or gzipped.
+    """
+    with reading(path):
+        data = sys.stdin.buffer.read() if os.fspath(path) == "-" else Path(path).read_bytes()
+        if data.startswith(b"\x1f\x8b\x08"):
+            data = gzip.decompress(data)
+    name, encoding = input_name(path), text_encoding(data)
+    binary = InputError(f"{name} holds binary data, but text is expected. Is it the right file?")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if _has_control_codes(data):
+            raise binary from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name} is not UTF-8 text: line {line} holds the byte {error.object[error.start]:#x}. "
+            "Save it as UTF-8."
+        ) from None
+    if "\0" in text or _has_control_codes(text[:4096].encode()):
+        raise binary
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _has_control_codes(data: bytes) -> bool:
+    return min(data[:4096], default=9) < 9
+
+
+def is_standard_output(path: PathLike) -> bool:
+    """Whether the path is one of the names of standard output."""
+    return os.fspath(path) in _STANDARD_OUTPUT
+
+
+def _is_stream(path: PathLike) -> bool:
+    """Whether the path is a device, a pipe or an open descriptor, which a rename would destroy."""
+    name = os.fspath(path)
+    if name in (*_STANDARD_OUTPUT, "/dev/stderr") or name.startswith("/dev/fd/"):
+        return True
+    try:
+        mode = Path(path).stat().st_mode
+    except OSError:
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+def file_identity(path: PathLike) -> object:
+    """A value that two paths share exactly when they are one file, through links too."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.normcase(os.path.realpath(path))
+    return status.st_dev, status.st_ino
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Refuses, before any work is done, outputs that cannot or must not be written.
+
+    Entries that are None are skipped.
+    """
+    names = [os.fspath(path) for path in inputs if path]
+    read = {file_identity(name): name for name in names if name != "-"}
+    if "-" in names:
+        # With `< shots.b8`, standard input is a file that an output could replace.
+        with suppress(OSError, ValueError, AttributeError):
+            status = os.fstat(sys.stdin.fileno())
+            read[status.st_dev, status.st_ino] = "-"
+    written: dict[object, PathLike] = {}
+    for path in outputs:
+        if path is None or (_is_stream(path) and not is_standard_output(path)):
+            continue
+        key = "standard output" if is_standard_output(path) else file_identity(path)
+        if key in read:
+            raise InputError(
+                f"The output {path} is also an input ({input_name(read[key])}), which writing "
+                "would destroy. Give the output another path."
+            )
+        if key in written:
+            raise InputError(
+                f"Two outputs, {written[key]} and {path}, are the same file. "
+                "Give each its own path."
+            )
+        written[key] = path
+        if not is_standard_output(path):
+            with _writing(path):
+                _check_writable(path)
+
+
+def _check_writable(path: PathLike) -> None:
+    name, target = os.fspath(path), Path(os.path.realpath(path))
+    if not name:
+        raise InputError("An output path is empty. Name a file.")
+    if target.is_dir() or name.endswith(("/", os.sep)):
+        raise InputError(f"The output {name} is a directory. Name a file in it.")
+    if not target.parent.is_dir():
+        raise InputError(
+            f"The output {name} is in the folder {target.parent}, which does not exist. "
+            "Create the folder first."
+        )
+    for needed in (target.parent, target):
+        if needed.exists() and not os.access(needed, os.W_OK):
+            raise InputError(
+                f"The output {name} cannot be written: {needed} is read-only. "
+                "Change its permissions, or give another path."
+            )
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some space, or give another path." if full else "Give another path."
+        raise InputError(f"{path} cannot be written: {error.strerror or error}. {remedy}") from None
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Holds Ctrl-C back until the end of the block."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or handler is None:
+        yield
+        return
+    caught: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            signal.raise_signal(signal.SIGINT)
+
+
+def write_outputs(outputs: Mapping[Any, str | bytes]) -> None:
+    """Writes every file in full beside its path, and only then moves them all into place.
+
+    An interruption or a full disk thus leaves the old files as they were. The keys are paths; `-`
+    is standard output. Text is written as UTF-8, and gzipped if the path ends in `.gz`.
+    """
+    check_outputs(outputs, ())
+    streams = [path for path in outputs if _is_stream(path)]
+    moves: list[tuple[PathLike, Path, Path]] = []
+    closed_pipe = None
+    try:
+        for path, content in outputs.items():
+            if path not in streams:
+                target = Path(os.path.realpath(path))
+                draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
+                moves.append((path, draft, target))
+                with _writing(path):
+                    _write_draft(draft, target, _encoded(path, content))
+        for path in streams:
+            try:
+                with _writing(path):
+                    _write_stream(path, _encoded(path, outputs[path]))
+            except BrokenPipeError as error:  # `| head` is no reason to lose the other outputs.
+                closed_pipe = error
+        with _interrupts_deferred():
+            for path, draft, target in moves:
+                with _writing(path):
+                    draft.replace(target)
+    finally:
+        with _interrupts_deferred():
+            for _, draft, _ in moves:
+                with suppress(OSError):
+                    draft.unlink()
+    if closed_pipe:
+        raise closed_pipe
+
+
+def _encoded(path: PathLike, content: str | bytes) -> bytes:
+    if not isinstance(content, str):
+        return content
+    data = content.encode(errors="backslashreplace")
+    return gzip.compress(data, 6, mtime=0) if os.fspath(path).endswith(".gz") else data
+
+
+def _write_draft(draft: Path, target: Path, data: bytes) -> None:
+    with draft.open("xb") as file:
+        with suppress(OSError):  # A new file, or a file system without modes, keeps the default.
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())  # Network file systems report a full disk only here.
+
+
+def _write_stream(path: PathLike, data: bytes) -> None:
+    if not is_standard_output(path):
+        with Path(path).open("ab") as file:
+            file.write(data)
+    elif hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    else:  # A notebook, or `contextlib.redirect_stdout`.
+        sys.stdout.write(data.decode(errors="replace"))
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON, one record a line. NaN and infinities become null; NumPy values are accepted.
+
+    >>> print(json_text({"shots": 5, "classes": [{"stderr": float("nan")}, {"stderr": 0.5}]}))
+    {
+      "shots": 5,
+      "classes": [
+        {"stderr": null},
+        {"stderr": 0.5}
+      ]
+    }
+    <BLANKLINE>
+    """
+    return _laid_out(value, "\n") + "\n"
+
+
+def _laid_out(value: Any, newline: str) -> str:
+    # `json.dumps(indent=...)` would leave the C encoder, and take several times as long.
+    inner = newline + "  "
+    if isinstance(value, Mapping) and value:
+        entries = (f"{_line(str(key))}: {_laid_out(item, inner)}" for key, item in value.items())
+        return "{" + inner + f",{inner}".join(entries) + newline + "}"
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
+        return "[" + inner + f",{inner}".join(map(_line, value)) + newline + "]"
+    return _line(value)
+
+
+_encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+
+
+def _line(value: Any) -> str:
+    try:
+        return _encode(value)
+    except (ValueError, TypeError):
+        return _encode(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, str | int):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value

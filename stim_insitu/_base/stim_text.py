@@ -1,0 +1,122 @@
+"""Stim's circuit and DEM text: reading it with useful errors, and printing it without rounding."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import stim
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._base.files import PathLike, input_name, read_text
+
+# Stim's parsers raise IndexError for some unknown names.
+_PARSE_ERRORS = (ValueError, IndexError)
+_ESCAPES = str.maketrans({"\\": "\\B", "]": "\\C", "\r": "\\r", "\n": "\\n"})
+_CIRCUIT, _DEM = "a Stim circuit", "a detector error model"
+
+
+def read_circuit(path: PathLike) -> stim.Circuit:
+    """The circuit in a file, however its text was saved (see `read_text`)."""
+    circuit: stim.Circuit = _read(path, _CIRCUIT, _DEM, "Pass it with --dem.")
+    return circuit
+
+
+def read_dem(path: PathLike) -> stim.DetectorErrorModel:
+    """The detector error model in a file, however its text was saved (see `read_text`)."""
+    remedy = "Pass it with --circuit, or convert it with `stim analyze_errors`."
+    dem: stim.DetectorErrorModel = _read(path, _DEM, _CIRCUIT, remedy)
+    return dem
+
+
+def _read(path: PathLike, wanted: str, other: str, remedy: str) -> Any:
+    parsers: dict[str, Any] = {_CIRCUIT: stim.Circuit, _DEM: stim.DetectorErrorModel}
+    name = input_name(path)
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    # The last line feed matters: Stim never returns from a tag that the end of the text cuts off.
+    text = "\n".join(lines) + "\n"
+    try:
+        parsed = parsers[wanted](text)
+    except _PARSE_ERRORS as error:
+        if _complaint(parsers[other], text) is None:
+            raise InputError(f"{name} is {other}, but {wanted} is expected. {remedy}") from None
+        cause = _first_bad_line(parsers[wanted], lines) or _brief(error)
+        raise InputError(f"{name} is not {wanted}: {cause}") from None
+    if not len(parsed):
+        raise InputError(f"{name} is empty, but {wanted} is expected. Is it the right file?")
+    return parsed
+
+
+def _brief(error: Exception) -> str:
+    if isinstance(error, UnicodeDecodeError):  # Stim quoted one byte of a longer character.
+        return "A character outside ASCII stands outside a tag or a comment."
+    words = " ".join(str(error).split())
+    return words if len(words) <= 300 else words[:300] + "..."
+
+
+def _complaint(parse: Callable[[str], object], text: str) -> str | None:
+    try:
+        parse(text)
+    except _PARSE_ERRORS as error:
+        return _brief(error)
+    return None
+
+
+def _first_bad_line(parse: Callable[[str], object], lines: list[str]) -> str | None:
+    """Stim's errors give no line number, so each line is parsed alone to find it."""
+    for number, line in enumerate(lines, 1):
+        closing = "}\n" if line.lower().startswith("repeat") and "}" not in line else ""
+        complaint = _complaint(parse, f"{line.lstrip('}')}\n{closing}")
+        if complaint:
+            return f"line {number} is {line[:60] + '...' * (len(line) > 60)!r}. {complaint}"
+    return None
+
+
+def escape_tag(tag: str) -> str:
+    r"""A tag as it stands between the square brackets of Stim's text.
+
+    >>> print(escape_tag("bus[3]"))
+    bus[3\C
+    """
+    return tag.translate(_ESCAPES)
+
+
+def instruction_text(instruction: stim.CircuitInstruction) -> str:
+    """One line of a circuit, with arguments that read back exactly.
+
+    >>> instruction_text(stim.CircuitInstruction("X_ERROR", [0, 1], [0.123456789], tag="idle"))
+    'X_ERROR[idle](0.123456789) 0 1'
+    """
+    text = str(instruction)
+    arguments = instruction.gate_args_copy()
+    if not arguments:
+        return text
+    # A tag may hold brackets, but targets never do, so the last round pair is the arguments'.
+    close = text.rindex(")")
+    exact = ", ".join([repr(argument).removesuffix(".0") for argument in arguments])
+    return text[: text.rindex("(", 0, close) + 1] + exact + text[close:]
+
+
+def circuit_text(circuit: stim.Circuit) -> str:
+    """The text of a circuit, which reads back as an equal circuit.
+
+    Stim's own `str` keeps six digits, which moves coordinates and can push the sum of a channel's
+    probabilities above one.
+
+    >>> circuit = stim.Circuit("REPEAT 2 {\\n X_ERROR(0.123456789) 0\\n}")
+    >>> print(circuit_text(circuit), end="")
+    REPEAT 2 {
+        X_ERROR(0.123456789) 0
+    }
+    """
+    return "".join(_lines(circuit, ""))
+
+
+def _lines(circuit: stim.Circuit, indent: str) -> Iterator[str]:
+    for index in range(len(circuit)):
+        item = circuit[index]
+        if isinstance(item, stim.CircuitRepeatBlock):
+            tag = f"[{escape_tag(item.tag)}]" if item.tag else ""
+            yield f"{indent}REPEAT{tag} {item.repeat_count} {{\n"
+            yield from _lines(item.body_copy(), indent + "    ")
+            yield f"{indent}}}\n"
+        else:
+            yield f"{indent}{instruction_text(item)}\n"

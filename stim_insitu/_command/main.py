@@ -1,0 +1,192 @@
+"""The command line's frame: choosing the command, and turning failures into exit statuses."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
+
+from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._base.files import check_outputs
+from stim_insitu._base.progress import showing_progress
+from stim_insitu._command.options import input_paths, output_paths, show
+
+PROGRAM = "stim-insitu"
+
+# Each is a module beside this one, with `add_arguments(parser)` and `run(args) -> int`.
+COMMANDS = {
+    "demo": "Simulate a device, learn it, and watch the decoder improve",
+    "gen": "Write one of the built-in codes or circuits",
+    "annotate": "Add detectors, observables or noise to a bare circuit",
+    "analyze": "Say what can be learned about a circuit, before any data",
+    "count": "Reduce shots to a small file of additive counts, or merge such files",
+    "fit": "Learn the noise from shots or counts",
+    "check": "Test whether the shots agree with the model, once fitted",
+    "tune": "Fit, then adjust the detector error model for one decoder",
+    "predict": "Estimate the logical error rate",
+    "apply": "Put a saved device's noise on another circuit",
+    "compare": "List what changed between two saved devices",
+}
+
+_BAD_INPUT = 2
+# What a shell reports for a program that SIGINT or SIGPIPE ended.
+_INTERRUPTED, _CLOSED_PIPE = 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # The usage of a command runs to many lines, which would bury the message.
+        raise InputError(f"{message}\nSee `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        show(message.rstrip("\n"), to_error=file is sys.stderr)
+
+
+def _overview() -> str:
+    return "\n".join(
+        [
+            f"usage: {PROGRAM} COMMAND [flags]",
+            "",
+            "Learn the Pauli noise of a Stim circuit from its detection events.",
+            "",
+            "commands:",
+            *(f"  {name:<10}{summary}" for name, summary in COMMANDS.items()),
+            "",
+            f"`{PROGRAM} COMMAND --help` lists a command's flags; --version prints the version.",
+            f"To see it work, run `{PROGRAM} demo`.",
+        ]
+    )
+
+
+def command_parser(name: str) -> argparse.ArgumentParser:
+    """The parser of one command. Only that command's module is imported."""
+    if name not in COMMANDS:
+        raise InputError(
+            f"{name!r} is not a command.{_suggestion(name, list(COMMANDS))} "
+            f"The commands are {', '.join(COMMANDS)}."
+        )
+    module = importlib.import_module(f"stim_insitu._command.{name}")
+    parser = _Parser(prog=f"{PROGRAM} {name}", description=f"{COMMANDS[name]}.", allow_abbrev=False)
+    module.add_arguments(parser)
+    parser.add_argument("--quiet", action="store_true", help="print no summary and no progress")
+    parser.set_defaults(run_command=module.run)
+    return parser
+
+
+def _suggestion(word: str, known: list[str]) -> str:
+    import difflib
+
+    close = difflib.get_close_matches(word, known, n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def _respelled(parser: argparse.ArgumentParser, words: list[str]) -> list[str]:
+    """The words, with each flag spelled as the parser declared it."""
+    declared = {
+        flag.replace("-", "_"): flag for action in parser._actions for flag in action.option_strings
+    }
+    end = words.index("--") if "--" in words else len(words)
+    respelled = list(words)
+    for index, word in enumerate(words[:end]):
+        flag, equals, value = word.partition("=")
+        if flag.startswith("--") and " " not in flag:
+            if flag.replace("-", "_") not in declared:
+                parser.error(f"{flag} is not a flag.{_suggestion(flag, list(declared.values()))}")
+            respelled[index] = declared[flag.replace("-", "_")] + equals + value
+    return respelled
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Prints each of our warnings once, as a line without a source location."""
+    seen = set()
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def show_warning(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if not issubclass(category, InsituWarning):
+                show_others(message, category, *rest, **named)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                show(f"warning: {message}", to_error=True)
+
+        warnings.simplefilter("always", InsituWarning)
+        warnings.showwarning = show_warning
+        yield
+
+
+def _dispatch(words: list[str]) -> int:
+    if not words:
+        raise InputError(f"No command was given.\n\n{_overview()}")
+    if words[0] == "help" and len(words) > 1:
+        words = [words[1], "--help"]
+    if words[0] in ("--help", "-h", "help"):
+        show(_overview(), to_error=False)
+        return 0
+    if words[0] == "--version":
+        from importlib.metadata import version
+
+        show(f"{PROGRAM} {version(PROGRAM)}", to_error=False)
+        return 0
+    parser = command_parser(words[0])
+    try:
+        args = parser.parse_args(_respelled(parser, words[1:]))
+    except SystemExit as stop:  # How argparse ends after printing the help.
+        return int(stop.code or 0)
+    inputs = input_paths(args)
+    if inputs.count("-") > 1:
+        raise InputError("Standard input (-) is named twice, but holds one input. Use a file.")
+    check_outputs(output_paths(args), inputs)
+    with _plain_warnings(), showing_progress(not args.quiet):
+        return int(args.run_command(args))
+
+
+def _fail(message: str, status: int) -> int:
+    with suppress(OSError):
+        show(message, to_error=True)
+    return status
+
+
+def main(*, command_line_args: Sequence[str | os.PathLike[str]] | None = None) -> int:
+    """Runs one command, by default the one in `sys.argv`, and returns its exit status.
+
+    >>> main(command_line_args=["--version"])  # doctest: +ELLIPSIS
+    stim-insitu ...
+    0
+    """
+    words = sys.argv[1:] if command_line_args is None else command_line_args
+    try:
+        return _dispatch([str(word) for word in words])
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except (InputError, OSError) as error:
+        return _fail(f"error: {error}", _BAD_INPUT)
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        remedy = "Use a smaller model, fewer --threads or a larger machine."
+        return _fail(f"error: Out of memory{detail}. {remedy}", _BAD_INPUT)
+    except BaseException as error:
+        if not _was_interrupted(error):
+            raise
+        return _fail("interrupted", _INTERRUPTED)
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    """Compiled code that meets Ctrl-C reports it as the cause of a SystemError or ImportError."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def run() -> NoReturn:
+    """The entry point of the program."""
+    status = main()
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError:  # Python would try again as it exits, and print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)
