@@ -1,0 +1,99 @@
+"""An array of shots as a source of bit-packed rows."""
+
+from typing import Any
+
+import numpy as np
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._shots.layout import Layout, counted, first_padded
+from stim_insitu._shots.records import Rows
+
+
+class ArrayRecords:
+    """The rows of an array, which is checked at once and never changed."""
+
+    format = "array"
+
+    def __init__(self, name: str, values: Any, layout: Layout, *, bit_packed: bool) -> None:
+        self.name, self._layout, self._packed = name, layout, bit_packed
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            raise InputError(
+                f"{name} has rows of unequal length. Pass one array with a row for each shot; "
+                "observable flips go in an argument of their own."
+            ) from None
+        if array.ndim == 1 and layout.bits == 1:
+            array = array[:, None]
+        if array.ndim and not len(array):
+            raise InputError(f"{name} holds no shots. At least one is needed.")
+        if array.ndim != 2:
+            found = f"has shape {array.shape}" if array.ndim else f"is a {type(values).__name__}"
+            raise InputError(
+                f"{name} {found}, but an array with a row for each shot and a column for each of "
+                f"{layout.what} is expected."
+            )
+        self._array = array
+        self.num_shots: int | None = len(array)
+        self._check_type()
+        self._check_shape()
+        self._check_values()
+
+    def _check_type(self) -> None:
+        dtype = self._array.dtype
+        if self._packed and dtype != np.uint8:
+            raise InputError(
+                f"{self.name} has dtype {dtype}, but bit_packed=True needs uint8. "
+                "If each entry is one bit, leave bit_packed out."
+            )
+        if dtype.kind not in "biu":
+            raise InputError(
+                f"{self.name} has dtype {dtype}, but bool or integers are expected. "
+                "If the entries are all 0 or 1, convert them with .astype(bool)."
+            )
+
+    def _check_shape(self) -> None:
+        layout, (shots, columns) = self._layout, self._array.shape
+        needed = layout.width if self._packed else layout.bits
+        if columns == needed:
+            return
+        remedies = [
+            remedy
+            for bits, remedy in layout.alternatives
+            if columns == ((bits + 7) // 8 if self._packed else bits)
+        ]
+        if not self._packed and columns == layout.width and self._array.dtype == np.uint8:
+            remedies.append("If it is bit-packed, pass bit_packed=True.")
+        if self._packed and columns == layout.bits:
+            remedies.append("If each entry is one bit, leave bit_packed out.")
+        if shots == needed:
+            remedies.append("If each column is a shot, transpose it.")
+        raise InputError(
+            f"{self.name} has shape {(shots, columns)}, but {'bit-packed ' * self._packed}shots of "
+            f"{layout.what} need {counted(needed, 'column')}. "
+            + (" ".join(remedies) or "Does it belong to another circuit?")
+        )
+
+    def _check_values(self) -> None:
+        array, layout = self._array, self._layout
+        if self._packed:
+            shot = first_padded(array, layout.bits)
+            if shot is not None:
+                others = [r for bits, r in layout.alternatives if (bits + 7) // 8 == layout.width]
+                raise InputError(
+                    f"{self.name} has a bit set in shot {shot} beyond its {layout.what}. Pack it "
+                    f"as Stim does, with np.packbits(..., axis=1, bitorder='little'). "
+                    f"{' '.join(others)}".rstrip()
+                )
+        elif array.dtype != np.bool_ and (array.min() < 0 or array.max() > 1):
+            found = array.min() if array.min() < 0 else array.max()
+            raise InputError(
+                f"{self.name} holds the value {found}, but each entry must be 0 or 1. "
+                "If it is bit-packed, pass bit_packed=True."
+            )
+
+    def rows(self) -> Rows:
+        size = self._layout.batch_size
+        for start in range(0, len(self._array), size):
+            rows = self._array[start : start + size]
+            yield rows if self._packed else np.packbits(rows, axis=1, bitorder="little")

@@ -1,0 +1,90 @@
+"""What one shot of a file or array holds, and arithmetic on bit-packed rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stim_insitu._base.arrays import Bytes
+
+BATCH_BYTES = 1 << 21
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The bits of one shot, and the words in which errors speak of them.
+
+    Attributes:
+        what: The bits in words, as in "120 detectors".
+        sections: The letter (M, D or L, as in the dets format) and the length of each run of bits.
+        format_flag: The flag that states the file's format.
+        alternatives: Other widths that a user might have meant, each with its remedy.
+        skipped_observables: How many observables a dets file may list though they are not wanted.
+    """
+
+    what: str
+    sections: tuple[tuple[str, int], ...]
+    format_flag: str = "--in_format"
+    alternatives: tuple[tuple[int, str], ...] = ()
+    skipped_observables: int = 0
+
+    @property
+    def bits(self) -> int:
+        return sum(length for _, length in self.sections)
+
+    @property
+    def width(self) -> int:
+        """The bytes of a packed shot."""
+        return (self.bits + 7) // 8
+
+    @property
+    def batch_size(self) -> int:
+        """The shots of a batch: about `BATCH_BYTES`, in whole blocks of the counting kernels."""
+        return max(BATCH_BYTES // max(self.width, 8) // 512, 1) * 512
+
+
+def counted(number: int, noun: str) -> str:
+    """The number with its noun.
+
+    >>> counted(1, "shot"), counted(2, "shot")
+    ('1 shot', '2 shots')
+    """
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def first_padded(rows: Bytes, bits: int) -> int | None:
+    """The first row with a bit set beyond the first `bits`, if there is one."""
+    if bits % 8 == 0 or not len(rows) or rows[:, -1].max() >> bits % 8 == 0:
+        return None
+    return int(np.flatnonzero(rows[:, -1] >> bits % 8)[0])
+
+
+def bit_columns(rows: Bytes, start: int, count: int) -> Bytes:
+    """Bits `start` to `start + count` of each packed row, packed anew.
+
+    >>> bit_columns(np.array([[0b1000_0000, 0b111]], np.uint8), 7, 3).tolist()
+    [[7]]
+    """
+    first, shift = divmod(start, 8)
+    width = (count + 7) // 8
+    out = rows[:, first : first + width].copy()
+    if shift:
+        out >>= shift
+        above = rows[:, first + 1 : first + width + 1]
+        out[:, : above.shape[1]] |= above << (8 - shift)
+    if count % 8:
+        out[:, -1] &= (1 << count % 8) - 1
+    return out
+
+
+def from_ptb64(groups: Bytes, bits: int) -> Bytes:
+    """Packed shots from groups of 64 shots, each group a row of eight bytes for every bit."""
+    count, width = len(groups), (bits + 7) // 8
+    padded = np.zeros((count, width * 64), np.uint8)
+    padded[:, : bits * 8] = groups
+    # Each word becomes a block of 8 bits by 8 shots, which three exchanges transpose.
+    blocks = np.ascontiguousarray(padded.reshape(count, width, 8, 8).swapaxes(2, 3)).view("<u8")
+    for shift, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0xF0F0F0F0)):
+        moved = (blocks ^ (blocks >> np.uint64(shift))) & np.uint64(mask)
+        blocks ^= moved ^ (moved << np.uint64(shift))
+    shots = blocks.view(np.uint8).reshape(count, width, 64).swapaxes(1, 2)
+    return np.ascontiguousarray(shots).reshape(count * 64, width)

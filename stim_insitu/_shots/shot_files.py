@@ -1,0 +1,155 @@
+"""Descriptions of shots on disk, and what a circuit expects of each file."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import stim
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._base.files import PathLike
+from stim_insitu._shots.formats import READERS
+from stim_insitu._shots.layout import Layout, counted
+from stim_insitu._shots.records import Piece
+
+Source = stim.Circuit | stim.DetectorErrorModel
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class ShotFiles:
+    """Shots on disk. Nothing is read until they are used, and then they are streamed.
+
+    Args:
+        paths: One file, or several that make one data set. `-` is standard input.
+        format: 01, b8, r8, ptb64, hits or dets. By default each file's extension (before any
+            `.gz`), else 01.
+        appended_observables: Each shot ends with its observable flips.
+        obs_path: A file of the observable flips of all the shots.
+        obs_format: Its format, with the same default.
+        measurements: The shots are raw measurements, from which the circuit gives the detection
+            events and the observable flips.
+        sweep_path: A file of the sweep bits of all the shots, to go with raw measurements.
+        sweep_format: Its format, with the same default.
+
+    >>> ShotFiles("events.b8", obs_path="flips.01")
+    ShotFiles(('events.b8',), obs_path='flips.01')
+    """
+
+    paths: tuple[str, ...]
+    format: str | None
+    appended_observables: bool
+    obs_path: str | None
+    obs_format: str | None
+    measurements: bool
+    sweep_path: str | None
+    sweep_format: str | None
+
+    def __init__(
+        self,
+        paths: PathLike | Iterable[PathLike],
+        *,
+        format: str | None = None,
+        appended_observables: bool = False,
+        obs_path: PathLike | None = None,
+        obs_format: str | None = None,
+        measurements: bool = False,
+        sweep_path: PathLike | None = None,
+        sweep_format: str | None = None,
+    ) -> None:
+        several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+        self.__dict__.update(
+            paths=tuple(map(_path, paths if several else [paths])),  # type: ignore[arg-type]
+            format=format,
+            appended_observables=bool(appended_observables),
+            obs_path=None if obs_path is None else _path(obs_path),
+            obs_format=obs_format,
+            measurements=bool(measurements),
+            sweep_path=None if sweep_path is None else _path(sweep_path),
+            sweep_format=sweep_format,
+        )
+        if not self.paths:
+            raise InputError("The list of shot files is empty. At least one file is needed.")
+        for stated in (format, obs_format, sweep_format):
+            if stated is not None and stated not in READERS:
+                raise InputError(f"{stated!r} is not a shot format. Use {', '.join(READERS)}.")
+        if [*self.paths, self.obs_path, self.sweep_path].count("-") > 1:
+            raise InputError("Standard input (-) is named twice, but holds one input. Use a file.")
+        if appended_observables and measurements:
+            raise InputError(
+                "Raw measurements have no appended observables; the circuit gives the flips. "
+                "Leave out --in_includes_appended_observables."
+            )
+
+    def __repr__(self) -> str:
+        options = [f", {key}={value!r}" for key, value in vars(self).items() if value][1:]
+        return f"ShotFiles({self.paths!r}{''.join(options)})"
+
+
+def _path(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A shot file is named by a path, but got a {type(path).__name__}.")
+    return os.fsdecode(path)
+
+
+def whole(path: str, format: str | None) -> Piece:
+    """All of a file, in the stated format or else that of its name.
+
+    >>> whole("run.B8.gz", None).format, whole("run.txt", None).format
+    ('b8', '01')
+    """
+    extension = Path(path.lower().removesuffix(".gz")).suffix[1:]
+    return Piece(path, format or (extension if extension in READERS else "01"))
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Consecutive shots of a `ShotFiles`, which `open_shots` reads without the others."""
+
+    shots: Piece
+    observable_flips: Piece | None
+    sweep_bits: Piece | None
+    appended_observables: bool
+    measurements: bool
+
+
+def shot_layout(source: Source, *, appended: bool, measurements: bool, in_file: bool) -> Layout:
+    """The layout of the shots themselves, with the other layouts that they might have."""
+    detectors, observables = source.num_detectors, source.num_observables
+    raw_flag = "--measurements" if in_file else "measurements=True"
+    appended_flag = "--in_includes_appended_observables"
+    plain = Layout(
+        counted(detectors, "detector"), (("D", detectors),), skipped_observables=observables
+    )
+    extended = Layout(
+        f"{plain.what} and {counted(observables, 'observable')}",
+        (("D", detectors), ("L", observables)),
+    )
+    others = []
+    if measurements:
+        others.append((plain.bits, f"If the shots are detection events, leave out {raw_flag}."))
+        count = source.num_measurements
+        layout = Layout(counted(count, "measurement"), (("M", count),))
+    elif appended:
+        others.append((plain.bits, f"If the shots hold no observables, leave out {appended_flag}."))
+        layout = extended
+    else:
+        remedy = f"pass {appended_flag}" if in_file else "split them off"
+        others.append((extended.bits, f"If each shot also holds the observables, {remedy}."))
+        layout = plain
+    if not measurements and isinstance(source, stim.Circuit):
+        remedy = f"If the shots are raw measurements, pass {raw_flag}."
+        others.append((source.num_measurements, remedy))
+    return replace(layout, alternatives=tuple(o for o in others if o[0] not in (0, layout.bits)))
+
+
+def observable_layout(source: Source) -> Layout:
+    """The layout of observable flips on their own."""
+    count = source.num_observables
+    return Layout(counted(count, "observable"), (("L", count),), "--obs_in_format")
+
+
+def sweep_layout(circuit: stim.Circuit) -> Layout:
+    """The layout of sweep bits."""
+    count = circuit.num_sweep_bits
+    return Layout(counted(count, "sweep bit"), (("M", count),), "--sweep_format")

@@ -1,0 +1,326 @@
+"""Shots from arrays, files or pipes, as one stream of bit-packed batches."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import stim
+
+from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.files import file_identity
+from stim_insitu._shots.align import aligned, check_counts
+from stim_insitu._shots.formats import unit
+from stim_insitu._shots.in_memory import ArrayRecords
+from stim_insitu._shots.layout import Layout, bit_columns, counted
+from stim_insitu._shots.records import FileRecords, Piece, Records
+from stim_insitu._shots.shot_files import (
+    Shard,
+    ShotFiles,
+    Source,
+    observable_layout,
+    shot_layout,
+    sweep_layout,
+    whole,
+)
+
+__all__ = ["Shard", "ShotBatch", "ShotFiles", "ShotStream", "open_shots", "shards"]
+
+
+@dataclass(frozen=True, eq=False)
+class ShotBatch:
+    """Consecutive shots, one a row, packed as Stim packs them, with zeros as padding.
+
+    The arrays are C-contiguous. They may be views of the caller's own, so leave them unchanged.
+    """
+
+    detection_events: Bytes
+    observable_flips: Bytes | None
+
+    def __len__(self) -> int:
+        return len(self.detection_events)
+
+
+class ShotStream:
+    """Shots that are read a few MB at a time. `open_shots` makes one.
+
+    Attributes:
+        num_detectors: The detectors of a shot.
+        num_observables: The observables of the circuit, whether or not their flips are given.
+        has_observables: Whether the batches have observable flips.
+        num_shots: The number of shots, or None until a pass has counted them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        shots: Sequence[Records],
+        flips: Records | None,
+        sweeps: Records | None,
+    ) -> None:
+        self.num_detectors: int = source.num_detectors
+        self.num_observables: int = source.num_observables
+        self._source, self._layout = source, layout
+        self._shots, self._flips, self._sweeps = shots, flips, sweeps
+        self._columns = [shots, *([records] for records in (flips, sweeps) if records)]
+        self._measurements = layout.sections[0][0] == "M"
+        self._appended = layout.sections[-1][0] == "L"
+        self.has_observables = self.num_observables > 0 and (
+            flips is not None or self._measurements or self._appended
+        )
+        self._converter: Any = None
+        self.num_shots: int | None = None
+        self._count()
+
+    def __repr__(self) -> str:
+        return (
+            f"ShotStream(num_shots={self.num_shots}, num_detectors={self.num_detectors}, "
+            f"has_observables={self.has_observables})"
+        )
+
+    def _count(self) -> None:
+        counts = [[records.num_shots for records in column] for column in self._columns]
+        totals = [None if None in part else sum(filter(None, part)) for part in counts]
+        check_counts(self._columns, totals)
+        self.num_shots = totals[0] or self.num_shots
+
+    def _spool(self) -> None:
+        for column in self._columns:
+            for records in column:
+                if isinstance(records, FileRecords):
+                    records.spool()
+        self._count()
+
+    def batches(self) -> Iterator[ShotBatch]:
+        """The shots in order. Each batch but the last holds a multiple of 512 shots."""
+        detectors = Layout("", (("D", self.num_detectors),))
+        size, total = min(self._layout.batch_size, detectors.batch_size), 0
+        with closing(aligned(self._columns, size)) as blocks:
+            for rows in blocks:
+                total += len(rows[0])
+                # Numba would compile each kernel a second time for read-only arrays.
+                yield self._batch([np.require(part, requirements="CWE") for part in rows])
+        self.num_shots = total
+
+    def _batch(self, rows: list[Bytes]) -> ShotBatch:
+        events, flips = rows[0], None
+        if self._measurements:
+            if self._converter is None:
+                self._converter = self._source.compile_m2d_converter()
+            events, flips = self._converter.convert(
+                measurements=events,
+                sweep_bits=rows[-1] if self._sweeps else None,
+                separate_observables=True,
+                bit_packed=True,
+            )
+            events, flips = np.ascontiguousarray(events), np.ascontiguousarray(flips)
+        elif self._appended:
+            flips = bit_columns(events, self.num_detectors, self.num_observables)
+            events = bit_columns(events, 0, self.num_detectors)
+        if self._flips:
+            flips = rows[1]
+        return ShotBatch(events, flips if self.has_observables else None)
+
+    def read_all(self) -> ShotBatch:
+        """All the shots as one batch, in memory."""
+        batches = list(self.batches())
+        flips = [b.observable_flips for b in batches if b.observable_flips is not None]
+        return ShotBatch(
+            np.concatenate([batch.detection_events for batch in batches]),
+            np.concatenate(flips) if flips else None,
+        )
+
+
+def open_shots(
+    source: Source,
+    shots: Any,
+    *,
+    bit_packed: bool = False,
+    observable_flips: Any = None,
+    measurements: bool = False,
+    sweep_bits: Any = None,
+    replay: bool = False,
+) -> ShotStream:
+    """Checks shots against a circuit or DEM, as far as can be done at once, and opens them.
+
+    Args:
+        source: The circuit or detector error model that the shots belong to.
+        shots: An array with a row for each shot, a path, a list of paths, a `ShotFiles`, one of
+            its `shards`, or a stream that is open already.
+        bit_packed: Arrays of uint8 hold eight bits an entry, as Stim packs them.
+        observable_flips: An array or a path.
+        measurements: The shots are raw measurements.
+        sweep_bits: An array or a path, to go with raw measurements.
+        replay: The shots will be read more than once, so a pipe is copied to a temporary file.
+
+    >>> dem = stim.DetectorErrorModel("error(0.1) D0 D2")
+    >>> open_shots(dem, [[1, 0, 1], [0, 0, 0]]).read_all().detection_events.tolist()
+    [[5], [0]]
+    """
+    if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
+        raise InputError(
+            f"Expected a stim.Circuit or stim.DetectorErrorModel, but got a "
+            f"{type(source).__name__}. To load a file, use stim.Circuit.from_file."
+        )
+    if not isinstance(shots, ShotStream):
+        stream = _open(source, shots, bit_packed, observable_flips, measurements, sweep_bits)
+    elif shots.num_detectors != source.num_detectors:
+        raise InputError(
+            f"The shots were opened for {counted(shots.num_detectors, 'detector')}, but the model "
+            f"has {source.num_detectors}. Open them for this model."
+        )
+    elif observable_flips is not None or sweep_bits is not None:
+        raise InputError("The shots are open already. Give the other bits when opening them.")
+    else:
+        stream = shots
+    if replay:
+        stream._spool()
+    return stream
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _open(
+    source: Source, shots: Any, bit_packed: bool, flips: Any, measurements: bool, sweeps: Any
+) -> ShotStream:
+    if _is_path(shots) or (isinstance(shots, list | tuple) and any(map(_is_path, shots[:1]))):
+        shots = ShotFiles(shots)
+    pieces, appended = [], False
+    if isinstance(shots, ShotFiles):
+        pieces = [whole(path, shots.format) for path in shots.paths]
+        _warn_of_repeats(shots.paths)
+        own_flips = None if shots.obs_path is None else whole(shots.obs_path, shots.obs_format)
+        own_sweeps = (
+            None if shots.sweep_path is None else whole(shots.sweep_path, shots.sweep_format)
+        )
+    elif isinstance(shots, Shard):
+        pieces, own_flips, own_sweeps = [shots.shots], shots.observable_flips, shots.sweep_bits
+    if pieces:
+        appended, measurements = shots.appended_observables, measurements or shots.measurements
+        if appended + (own_flips is not None) + (flips is not None) > 1:
+            raise InputError(
+                "The observable flips are given twice. Use only one of --obs_in and "
+                "--in_includes_appended_observables (or, in Python, observable_flips)."
+            )
+        if own_sweeps and sweeps is not None:
+            raise InputError("The sweep bits are given twice. Use sweep_path or sweep_bits.")
+        flips, sweeps = own_flips or flips, own_sweeps or sweeps
+    _check_needs(source, flips is not None, measurements, sweeps is not None)
+    layout = shot_layout(source, appended=appended, measurements=measurements, in_file=bool(pieces))
+    name = "The array of " + ("measurements" if measurements else "detection events")
+    main: list[Records] = [FileRecords(piece, layout) for piece in pieces]
+    main = main or [ArrayRecords(name, shots, layout, bit_packed=bit_packed)]
+    if flips is not None:
+        flips = _beside("observable_flips", flips, observable_layout(source), bit_packed)
+    if sweeps is not None:
+        sweeps = _beside("sweep_bits", sweeps, sweep_layout(source), bit_packed)
+    return ShotStream(source, layout, main, flips, sweeps)
+
+
+def _warn_of_repeats(paths: Sequence[str]) -> None:
+    first: dict[object, int] = {}
+    for index, path in enumerate(paths):
+        if first.setdefault(file_identity(path), index) != index:
+            warn(
+                f"{path} is given more than once. Its shots count each time, which makes the "
+                "error bars too small."
+            )
+            return
+
+
+def _beside(name: str, value: Any, layout: Layout, bit_packed: bool) -> Records:
+    if _is_path(value):
+        value = whole(os.fspath(value), None)
+    if isinstance(value, Piece):
+        return FileRecords(value, layout)
+    # Packed shots often come with flips that are not packed, and the dtype tells.
+    packed = bit_packed and getattr(value, "dtype", None) == np.uint8
+    return ArrayRecords(name, value, layout, bit_packed=packed)
+
+
+def _check_needs(source: Source, has_flips: bool, measurements: bool, has_sweeps: bool) -> None:
+    is_circuit = isinstance(source, stim.Circuit)
+    kind = "circuit" if is_circuit else "detector error model"
+    if not source.num_detectors:
+        raise InputError(
+            f"The {kind} has no detectors, so its shots say nothing. `stim-insitu annotate` adds "
+            "them to a circuit."
+        )
+    if has_flips and not source.num_observables:
+        raise InputError(
+            f"Observable flips are given, but the {kind} has no observables. Leave them out."
+        )
+    if has_sweeps and not measurements:
+        raise InputError(
+            "Sweep bits go only with raw measurements. Pass --measurements (measurements=True), "
+            "or leave the sweep bits out."
+        )
+    if measurements and not is_circuit:
+        raise InputError(
+            "Raw measurements need the circuit that made them; a detector error model does not "
+            "say how they form detectors. Pass --circuit, or convert them with `stim m2d`."
+        )
+    if measurements and not source.num_measurements:
+        raise InputError("Raw measurements are given, but the circuit measures nothing.")
+    if measurements and has_sweeps and not source.num_sweep_bits:
+        raise InputError("Sweep bits are given, but the circuit uses none. Leave them out.")
+    if measurements and not has_sweeps and source.num_sweep_bits:
+        raise InputError(
+            f"The circuit has {counted(source.num_sweep_bits, 'sweep bit')}, on which the meaning "
+            "of raw measurements depends. Pass their values with --sweep FILE (sweep_bits=)."
+        )
+
+
+def shards(source: Source, files: ShotFiles, *, shots_per_shard: int) -> list[Shard]:
+    """Cuts files into pieces that `open_shots` accepts, and that hold each shot once, in order.
+
+    Uncompressed b8 and ptb64 files are cut into ranges of about `shots_per_shard` shots; any other
+    file is one piece. If observable flips or sweep bits have a file of their own, the files whose
+    size does not tell their number of shots are read once here, to line the pieces up.
+    """
+    if not isinstance(shots_per_shard, int | np.integer) or shots_per_shard < 1:
+        raise InputError(f"shots_per_shard is {shots_per_shard!r}, but must be an integer above 0.")
+    stream = open_shots(source, files)
+    columns: list[list[Any]] = [list(column) for column in stream._columns]
+    for records in (records for column in columns for records in column):
+        if records.is_pipe:
+            raise InputError(f"Workers cannot share {records.name}. Save the shots to a file.")
+    counts = [[_count(r, exact=len(columns) > 1) for r in column] for column in columns]
+    total = None if None in counts[0] else sum(filter(None, counts[0]))
+    if len(columns) > 1 and any(sum(filter(None, part)) != total for part in counts):
+        # One pass says what is wrong, unless it is only empty last lines of a hits file.
+        total = sum(map(len, stream.batches()))
+        counts[0] = counts[0] if len(counts[0]) > 1 else [total]
+    check_counts(columns[:1], [total])
+    result, first = [], 0
+    for records, count in zip(columns[0], counts[0], strict=True):
+        step = unit(records.format, records.layout.bits) if records.plain_size else None
+        size = -(-int(shots_per_shard) // step[1]) * step[1] if step else count or 1
+        for start in range(0, 1 if count is None else count, size):
+            length = None if count is None else min(size, count - start)
+            flips, sweeps = (
+                other.part(first + start, length, total) if isinstance(other, FileRecords) else None
+                for other in (stream._flips, stream._sweeps)
+            )
+            piece = records.part(start, length, None)
+            result.append(
+                Shard(piece, flips, sweeps, files.appended_observables, files.measurements)
+            )
+        first += count or 0
+    return result
+
+
+def _count(records: FileRecords, *, exact: bool) -> int | None:
+    """The shots of a file. Unless `exact`, only enough is read to tell an empty file."""
+    if records.num_shots is not None:
+        return records.num_shots
+    with closing(records.rows()) as blocks:
+        if exact:
+            return sum(map(len, blocks))
+        return None if any(map(len, blocks)) else 0
