@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import stim
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._spacetime.steps import is_noiseless
 
 _Group = list[stim.GateTarget]
 
@@ -58,7 +59,7 @@ def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
 
     Each channel is tagged with its kind: `idle`, `gate1`, `gate2`, `measure`, `reset` or `wait`.
     A layer ends at a `TICK` and at either end of a `REPEAT` block. In a circuit with no `TICK`,
-    it also ends where a qubit is used again.
+    it also ends where a qubit is used again. Operations tagged `noiseless` get no noise.
 
     Args:
         circuit: The circuit, which is left unchanged.
@@ -81,11 +82,12 @@ def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
     return apply_rates(circuit, standard_rates(noise, p))
 
 
-def apply_rates(circuit: stim.Circuit, rates: Rates, *, prepared: bool = False) -> stim.Circuit:
-    """Adds noise at the given rates. With `prepared`, the input state is given and perfect."""
+def apply_rates(circuit: stim.Circuit, rates: Rates) -> stim.Circuit:
+    """Adds noise at the given rates."""
     if not isinstance(circuit, stim.Circuit):
         raise InputError(f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}.")
-    starts_with_reset: dict[int, bool] = {}
+    prepared: dict[int, bool] = {}
+    noisy: set[int] = set()
     for instruction in _instructions(circuit):
         gate = stim.gate_data(instruction.name)
         if gate.is_noisy_gate or gate.name == "MPAD":
@@ -97,14 +99,17 @@ def apply_rates(circuit: stim.Circuit, rates: Rates, *, prepared: bool = False) 
                     "stim.Circuit.without_noise()."
                 )
         if _acts(instruction):
-            for qubit in _qubits(instruction.targets_copy()):
-                starts_with_reset.setdefault(qubit, gate.is_reset and gate.name[0] == "R")
+            qubits = _qubits(instruction.targets_copy())
+            perfect = is_noiseless(instruction)
+            for qubit in qubits:
+                prepared.setdefault(qubit, perfect or (gate.is_reset and gate.name[0] == "R"))
+            if not perfect:
+                noisy.update(qubits)
     if not rates.gate2:
         return circuit.copy()
-    writer = _Writer(rates, sorted(starts_with_reset), timed=circuit.num_ticks > 0)
+    writer = _Writer(rates, sorted(noisy), timed=circuit.num_ticks > 0)
     # Stim starts every qubit in |0>, which on hardware takes a reset like any other.
-    unprepared = [] if prepared else sorted(q for q, r in starts_with_reset.items() if not r)
-    writer.write(circuit, unprepared)
+    writer.write(circuit, sorted(q for q in noisy if not prepared[q]))
     return writer.out
 
 
@@ -145,7 +150,7 @@ class _Writer:
                 body = _Writer(self.rates, self.qubits, timed=self.timed)
                 body.write(item.body_copy(), [])
                 self.out.append(stim.CircuitRepeatBlock(item.repeat_count, body.out, tag=item.tag))
-            elif _acts(item):
+            elif _acts(item) and not is_noiseless(item):
                 self.operation(item)
             else:
                 if item.name == "TICK":
