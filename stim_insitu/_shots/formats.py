@@ -80,7 +80,7 @@ def _read_ptb64(stream: Stream, layout: Layout) -> Iterator[Bytes]:
 def _dense(
     shots: Ints, bits: Ints, count: int, layout: Layout, combine: np.ufunc = np.bitwise_or
 ) -> Iterator[Bytes]:
-    """Packed rows from the set bits, sorted by shot. A short text can hold many wide, empty rows."""
+    """Packed rows from the set bits, sorted by shot. Little text can hold many wide rows."""
     for start in range(0, count, layout.batch_size):
         size = min(layout.batch_size, count - start)
         part = slice(*np.searchsorted(shots, [start, start + size]))

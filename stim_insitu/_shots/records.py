@@ -163,11 +163,15 @@ class FileRecords:
             self.num_shots = head.size // step[0] * step[1]
         if remedy := sniff.recognise(head, self.format, layout):
             raise InputError(f"{self.name} is not {self.format} shots of {layout.what}. {remedy}")
-        if remedy := sniff.doubt(head, self.format, layout):
-            warn(
-                f"{self.name} is probably not {self.format} shots of {layout.what}: read so, its "
-                f"bits' rates are evened out, as if they were mixed up. {remedy}"
-            )
+        if self.format == "b8" and (period := sniff.period(head, layout)):
+            others = [remedy for bits, remedy in layout.alternatives if (bits + 7) // 8 == period]
+            message = (
+                f"The rates of the bits in {self.name} repeat every {period} bytes, but b8 shots "
+                f"of {layout.what} take {layout.width}. "
+            ) + (" ".join(others) or "Does the file belong to another circuit?")
+            if period % layout.width:
+                raise InputError(message)
+            warn(message)  # Shots that alternate between settings would look the same.
         self._checked = True
 
     def part(self, first: int, count: int | None, total: int | None) -> Piece:

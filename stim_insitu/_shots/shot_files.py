@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import stim
 
@@ -13,7 +14,7 @@ from stim_insitu._shots.formats import READERS
 from stim_insitu._shots.layout import Layout, counted
 from stim_insitu._shots.records import Piece
 
-Source = stim.Circuit | stim.DetectorErrorModel
+Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -22,6 +22,8 @@ from stim_insitu._shots.formats import (
 from stim_insitu._shots.layout import Layout, first_padded, from_ptb64
 
 HEAD_BYTES = 1 << 18
+# In standard errors. Far above five, since neighbouring detectors are not independent.
+_CERTAIN = 30
 
 _CONVERT = "Load it in Python and pass the array, or save it with stim.write_shot_data_file."
 _SIGNATURES = {
@@ -127,6 +129,8 @@ def recognise(head: Head, format: str, layout: Layout) -> str | None:
         for bits, remedy in layout.alternatives:
             if _is_padded_for(head, rows, bits):
                 return f"Its padding is that of shots of {bits} bits. {remedy}"
+    if format != "r8" and (sharper := _sharper_reading(head, format, layout)):
+        return f"Read so, its bits' rates are evened out, as if they were mixed up. {sharper}"
     return None
 
 
@@ -160,14 +164,36 @@ def _sharper_reading(head: Head, format: str, layout: Layout) -> str | None:
             readings.append((format, bits, remedy))
     for candidate, bits, remedy in readings:
         variance, significance = _contrast(_parse(head, candidate, bits), bits)
-        if significance > 30 and variance > 4 * stated:
+        if significance > _CERTAIN and variance > 4 * stated:
             return remedy
     return None
 
 
-def doubt(head: Head, format: str, layout: Layout) -> str | None:
-    """A remedy, if the file is valid as stated but statistics speak for another reading."""
-    return _sharper_reading(head, format, layout) if format in ("b8", "ptb64") else None
+def period(head: Head, layout: Layout) -> int | None:
+    """The bytes after which the rates in a b8 file repeat, if that is not the width of a shot.
+
+    Shots of another circuit pass every exact test when the file's size happens to divide.
+    """
+    rows = _parse(head, "b8", layout.bits)
+    if rows is None or head.size is None or len(rows) < 2:
+        return None
+    # What is left once each byte of a shot, and each shot as a whole, has its own mean.
+    excess = np.bitwise_count(rows).astype(np.float32)
+    excess -= excess.mean(axis=0)
+    if layout.width > 1:
+        excess -= excess.mean(axis=1, keepdims=True)
+    excess = excess.ravel()
+    squares = excess**2
+    widths = np.arange(2, min(32 * layout.width, len(excess) // 128) + 1)
+    best, found = _CERTAIN / 2, None
+    for width in widths[head.size % widths == 0].tolist():
+        half = len(excess) // (2 * width)
+        ones = np.ones(half, np.float32)
+        sums, noise = (ones @ a[: 2 * half * width].reshape(2, half, -1) for a in (excess, squares))
+        significance = float(sums[0] @ sums[1]) / (float(noise[0] @ noise[1]) + 1) ** 0.5
+        if significance > best:
+            best, found = significance, width
+    return found
 
 
 def advise(head: Head, format: str, layout: Layout) -> str:
@@ -182,8 +208,9 @@ def advise(head: Head, format: str, layout: Layout) -> str:
     remedies = []
     widths = [layout.bits, *(bits for bits, _ in layout.alternatives)]
     if format == "dets":
-        if b" M" in plain_text(head.data):
-            remedies += [remedy for _, remedy in layout.alternatives if "pass --meas" in remedy]
+        is_raw = layout.sections[0][0] == "M"
+        if re.search(rb"shot +D" if is_raw else rb"shot +M", plain_text(head.data)):
+            remedies = [remedy for _, remedy in layout.alternatives if "--measurements" in remedy]
     elif _parse(head, format, layout.bits) is None:
         for bits, remedy in layout.alternatives:
             if _parse(head, format, bits) is not None:
@@ -192,10 +219,13 @@ def advise(head: Head, format: str, layout: Layout) -> str:
     if is_binary and not remedies:
         if format != "r8" and any(_is_r8(head, bits) for bits in widths):
             return _use("r8", layout)
-        for bits in widths if format not in ("b8", "ptb64") else widths[:1]:
-            for other in ("b8", "ptb64"):
-                if other != format and _parse(head, other, bits) is not None:
-                    likely = _sharper_reading(head, other, layout) if bits == layout.bits else None
-                    cut = " Otherwise it is cut off." if format in ("r8", "ptb64") else ""
-                    return likely or _use(other, layout) + cut
+        for bits in widths[:1] if format in ("b8", "ptb64") else widths:
+            fits = [f for f in ("b8", "ptb64") if f != format and _parse(head, f, bits) is not None]
+            if len(fits) == 2 and _sharper_reading(head, "b8", Layout("", (("M", bits),))):
+                return _use("ptb64", layout)
+            if fits:
+                return (
+                    f"Its size fits the {' or '.join(fits)} format: pass {layout.format_flag} "
+                    f"{' or '.join(fits)}. Otherwise it is cut off, or belongs to another circuit."
+                )
     return " ".join(remedies) or "The file may be cut off, or belong to another circuit."

@@ -12,7 +12,7 @@ import stim
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import file_identity
-from stim_insitu._shots.align import aligned, check_counts
+from stim_insitu._shots.align import aligned, check_counts, names
 from stim_insitu._shots.formats import unit
 from stim_insitu._shots.in_memory import ArrayRecords
 from stim_insitu._shots.layout import Layout, bit_columns, counted
@@ -99,12 +99,24 @@ class ShotStream:
         """The shots in order. Each batch but the last holds a multiple of 512 shots."""
         detectors = Layout("", (("D", self.num_detectors),))
         size, total = min(self._layout.batch_size, detectors.batch_size), 0
+        # In b8, hits and dets, absent observables can pass for ones that never flip.
+        never_flipped, eventful = self._appended and self.has_observables, 0
         with closing(aligned(self._columns, size)) as blocks:
             for rows in blocks:
-                total += len(rows[0])
                 # Numba would compile each kernel a second time for read-only arrays.
-                yield self._batch([np.require(part, requirements="CWE") for part in rows])
+                batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
+                total += len(batch)
+                if never_flipped and batch.observable_flips is not None:
+                    never_flipped = not batch.observable_flips.any()
+                    eventful += int(np.count_nonzero(batch.detection_events.any(axis=1)))
+                yield batch
         self.num_shots = total
+        if never_flipped and eventful >= 500:
+            warn(
+                f"No observable ever flips in {names(self._shots)}, though {eventful} shots have "
+                "detection events. If the shots hold no observables, leave out "
+                "--in_includes_appended_observables."
+            )
 
     def _batch(self, rows: list[Bytes]) -> ShotBatch:
         events, flips = rows[0], None
