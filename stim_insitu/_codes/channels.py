@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from itertools import product
+from typing import TypeAlias
 
 import stim
 
@@ -11,7 +12,7 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._spacetime.code import read_pauli
 from stim_insitu._spacetime.steps import NOISELESS, require_circuit
 
-Pauli = stim.PauliString | str
+Pauli: TypeAlias = stim.PauliString | str
 _Faults = list[tuple[float, dict[int, stim.PauliString]]]
 
 

@@ -53,13 +53,14 @@ def find_checks(
             else:
                 checks.append(combined)
 
-    padding = {m.record for m in circuit.measurements if m.name == "MPAD" and m.noiseless}
-    declared = Span(frozenset({record}) for record in padding)
+    # No fault can flip a parity of perfect results, so those need no detector.
+    perfect = {step.record for step in circuit.measurements if step.perfect}
+    declared = Span(parity for parity in parities if parity <= perfect)
     for parity in (*circuit.detectors, *circuit.observables.values()):
         declared.add(parity)
     if len(declared) == len(parities):
         return Checks([], [], rounds)
-    checks = localize(circuit.steps, checks, logicals, rounds)
+    checks = localize(circuit, checks, logicals, rounds)
     detectors = [check for check in checks if declared.add(check)]
     logicals = [logical for logical in logicals if declared.add(logical)]
     both = checks + logicals
@@ -117,7 +118,7 @@ def _ends(circuit: Steps, rounds: list[int]) -> tuple[set[int], set[int], set[in
     """Where logicals can start and end: data qubits, opening and closing measurements."""
     by_round = defaultdict(list)
     for step in circuit.measurements:
-        if step.parts:
+        if step.parts and not step.perfect:
             by_round[rounds[step.record]].append(step)
     groups = list(by_round.values())
     if len(groups) == 1:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import stim
 
@@ -13,7 +13,7 @@ from stim_insitu._spacetime.encoder import flows, parts_of, pauli_of
 from stim_insitu._spacetime.parities import EMPTY, Parity, kernel_of
 from stim_insitu._spacetime.steps import require_circuit, unrolled
 
-Fault = stim.PauliString | Mapping[int, stim.PauliString | str]
+Fault: TypeAlias = stim.PauliString | Mapping[int, stim.PauliString | str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,14 +22,17 @@ _MOST_MEASUREMENTS = 2_000_000
 
 
 class Step(NamedTuple):
-    """One gate, Pauli rotation, measurement, reset, or Pauli controlled by a measurement."""
+    """One gate, Pauli rotation, measurement, reset, or Pauli controlled by a measurement.
+
+    A step is `perfect` if it is a constant, or part of a `noiseless` preparation at the start.
+    """
 
     kind: Literal["gate", "rotate", "measure", "reset", "feedback"]
     qubits: tuple[int, ...]
     parts: tuple[int, ...]
     name: str
     record: int = -1
-    noiseless: bool = False
+    perfect: bool = False
 
 
 @dataclass
@@ -92,8 +95,11 @@ def read_steps(circuit: stim.Circuit) -> Steps:
     out = Steps()
     layer = 0
     with_paulis = set()
+    preparing = True
     for instruction in unrolled(circuit):
         name = instruction.name
+        if name not in ("QUBIT_COORDS", "SHIFT_COORDS", "DETECTOR", "OBSERVABLE_INCLUDE"):
+            preparing = preparing and is_noiseless(instruction)
         if name == "TICK":
             layer += 1
         elif name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
@@ -110,7 +116,7 @@ def read_steps(circuit: stim.Circuit) -> Steps:
             if not all(target.is_measurement_record_target for target in targets):
                 with_paulis.add(index)
         else:
-            for step in _steps_of(instruction, len(out.measurements)):
+            for step in _steps_of(instruction, len(out.measurements), preparing):
                 out.steps.append(step)
                 if step.kind == "measure":
                     out.measurements.append(step)
@@ -136,11 +142,10 @@ def _parts(qubits: tuple[int, ...], paulis: str) -> tuple[int, ...]:
     return tuple(sorted(parts))
 
 
-def _steps_of(instruction: stim.CircuitInstruction, measured: int) -> Iterator[Step]:
+def _steps_of(instruction: stim.CircuitInstruction, measured: int, perfect: bool) -> Iterator[Step]:
     name, gate = instruction.name, stim.gate_data(instruction.name)
     if not (gate.is_unitary or gate.is_reset or gate.produces_measurements):
         return
-    noiseless = is_noiseless(instruction)
     for group in instruction.target_groups():
         qubits = tuple(q for target in group if (q := target.qubit_value) is not None)
         if name == "MPAD" or name.startswith("HERALDED"):
@@ -154,16 +159,16 @@ def _steps_of(instruction: stim.CircuitInstruction, measured: int) -> Iterator[S
                     yield Step("feedback", qubits, parts, name, _record(target, measured))
         elif gate.is_unitary and not gate.takes_pauli_targets:
             parts = tuple(2 * q + part for q in qubits for part in (0, 1))
-            yield Step("gate", qubits, parts, name, -1, noiseless)
+            yield Step("gate", qubits, parts, name, -1, perfect)
         else:
             if gate.takes_pauli_targets:
                 parts = _parts(qubits, "".join(target.pauli_type for target in group))
             else:
                 parts = _parts(qubits, name.lstrip("MR") or "Z")
             if gate.is_unitary:
-                yield Step("rotate", qubits, parts, name, -1, noiseless)
+                yield Step("rotate", qubits, parts, name, -1, perfect)
             if gate.produces_measurements:
-                yield Step("measure", qubits, parts, name, measured, noiseless)
+                yield Step("measure", qubits, parts, name, measured, perfect)
                 measured += 1
             if gate.is_reset:
-                yield Step("reset", qubits, parts, name, -1, noiseless)
+                yield Step("reset", qubits, parts, name, -1, perfect)

@@ -1,0 +1,75 @@
+"""`annotate`: adds detectors, observables or noise to a circuit."""
+
+import argparse
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._command.options import NOISE_MODELS, add_input, add_output, probability, say
+
+_MOST_LISTED = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    either = parser.add_mutually_exclusive_group(required=True)
+    add_input(either, "--circuit", help="a Stim circuit; - is standard input")
+    add_input(either, "--in", dest="in_path", help="the same as --circuit")
+    add_input(
+        parser,
+        "--input_code",
+        help="the stabilizers of the code in which the qubits arrive, one Pauli string a line",
+    )
+    parser.add_argument(
+        "--noise", choices=NOISE_MODELS, help="put a standard noise model on a noiseless circuit"
+    )
+    parser.add_argument("--p", type=probability, metavar="P", help="the strength of --noise")
+    parser.add_argument(
+        "--no_logicals", action="store_true", help="make every new parity a detector"
+    )
+    parser.add_argument(
+        "--noise_only", action="store_true", help="add --noise, but no detectors or observables"
+    )
+    add_output(parser, "--out", default="-", help="the new circuit (default: standard output)")
+
+
+def run(args: argparse.Namespace) -> int:
+    from stim_insitu._base.files import input_name, read_text, write_outputs
+    from stim_insitu._base.stim_text import circuit_text, instruction_text, read_circuit
+    from stim_insitu._codes.annotate import annotate
+    from stim_insitu._codes.noise import add_noise
+    from stim_insitu._codes.static import StaticCode
+
+    if (args.noise is None) != (args.p is None):
+        raise InputError("--noise and --p go together, as in --noise si1000 --p 0.001.")
+    if args.noise_only and (args.noise is None or args.input_code or args.no_logicals):
+        raise InputError("--noise_only needs --noise, and takes no --input_code or --no_logicals.")
+    before = read_circuit(args.circuit or args.in_path)
+    code = None
+    if args.input_code:
+        lines = [line.partition("#")[0].strip() for line in read_text(args.input_code).split("\n")]
+        try:
+            code = StaticCode.from_stabilizers(line for line in lines if line)
+        except InputError as error:
+            raise InputError(f"{input_name(args.input_code)}: {error}") from None
+    if args.noise_only:
+        after = add_noise(before, noise=args.noise, p=args.p)
+    else:
+        after = annotate(
+            before, input_code=code, noise=args.noise, p=args.p, find_logicals=not args.no_logicals
+        )
+    write_outputs({args.out: circuit_text(after)})
+
+    detectors = after.num_detectors - before.num_detectors
+    observables = after.num_observables - before.num_observables
+    summary = [
+        f"Detectors: {before.num_detectors} kept, {detectors} added.",
+        f"Observables: {before.num_observables} kept, {observables} added.",
+    ]
+    if args.noise:
+        summary.append(f"Noise: {args.noise} at p = {args.p:g}.")
+    if before.num_detectors and detectors + observables:
+        missing = after[len(after) - detectors - observables :]
+        summary.append("These were missing, and now stand at the end:")
+        summary += [f"  {instruction_text(line)}" for line in missing[:_MOST_LISTED]]
+        if len(missing) > _MOST_LISTED:
+            summary.append(f"  and {len(missing) - _MOST_LISTED} more")
+    say(args, "\n".join(summary))
+    return 0
