@@ -295,18 +295,26 @@ def _laid_out(value: Any, newline: str) -> str:
         entries = (f"{_line(str(key))}: {_laid_out(item, inner)}" for key, item in value.items())
         return "{" + inner + f",{inner}".join(entries) + newline + "}"
     if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
-        return "[" + inner + f",{inner}".join(map(_line, value)) + newline + "]"
+        return "[" + inner + _line(value, inner)[1:-1] + newline + "]"
     return _line(value)
 
 
-_encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+# Control codes in strings are always escaped, so this one marks places outside every string.
+_MARK = "\x01"
+_encode = json.JSONEncoder(separators=(f",{_MARK}", f":{_MARK}"), check_circular=False).encode
+_NOT_FINITE = ("NaN", "Infinity", "-Infinity")
 
 
-def _line(value: Any) -> str:
+def _line(value: Any, between_records: str = " ") -> str:
     try:
-        return _encode(value)
-    except (ValueError, TypeError):
-        return _encode(_plain(value))
+        text = _MARK + _encode(value)
+    except TypeError:  # NumPy values.
+        text = None
+    if text is None or any(f"[{word}" in text for word in _NOT_FINITE):
+        text = _MARK + _encode(_plain(value))
+    for word in _NOT_FINITE:
+        text = text.replace(_MARK + word, f"{_MARK}null")
+    return text[1:].replace(f"}},{_MARK}{{", f"}},{between_records}{{").replace(_MARK, " ")
 
 
 def _plain(value: Any) -> Any:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.arrays import Array, Bytes
 from stim_insitu._shots.formats import (
     DETS_LINES,
     HITS_LINES,
@@ -23,7 +23,9 @@ from stim_insitu._shots.layout import Layout, first_padded, from_ptb64
 
 HEAD_BYTES = 1 << 18
 # In standard errors. Far above five, since neighbouring detectors are not independent.
-_CERTAIN = 30
+_CERTAIN = 20
+_PARTS = 8
+_PAIRS = _PARTS * (_PARTS - 1) // 2
 
 _CONVERT = "Load it in Python and pass the array, or save it with stim.write_shot_data_file."
 _SIGNATURES = {
@@ -119,35 +121,47 @@ def recognise(head: Head, format: str, layout: Layout) -> str | None:
     for signature, remedy in _SIGNATURES.items():
         if head.data.startswith(signature):
             return remedy
-    if format not in ("b8", "ptb64", "r8"):
-        return None  # The text formats are strict enough to refuse each other.
+    if format not in ("b8", "ptb64"):
+        return None  # The other formats are strict enough to refuse what is not theirs.
     if text_format := _text_format(head, layout):
         return _NOT_SHOTS if text_format == "text" else _use(text_format, layout)
-    if format != "r8" and _is_r8(head, layout.bits):
+    if _is_r8(head, layout.bits):
         return _use("r8", layout)
     if format == "b8" and (rows := _parse(head, format, layout.bits)) is not None:
         for bits, remedy in layout.alternatives:
             if _is_padded_for(head, rows, bits):
                 return f"Its padding is that of shots of {bits} bits. {remedy}"
-    if format != "r8" and (sharper := _sharper_reading(head, format, layout)):
+    if sharper := _sharper_reading(head, format, layout):
         return f"Read so, its bits' rates are evened out, as if they were mixed up. {sharper}"
     return None
 
 
-def _contrast(rows: Bytes | None, bits: int) -> tuple[float, float]:
-    """The variance between the rates of a shot's bits, and its size in standard errors.
+def _agreement(parts: Array) -> tuple[float, bool]:
+    """The mean product of different rows, and whether all pairs of rows bear it out.
 
-    It is taken as the covariance between two halves of the shots, which chance does not inflate.
+    The rows are one pattern as seen in separate parts of the shots. Chance does not inflate their
+    product, and two bursts that happen to line up inflate that of one pair only.
     """
-    half = 0 if rows is None else len(rows) // 2
-    if rows is None or half < 64 or bits < 8:
-        return 0.0, 0.0
-    shots = np.unpackbits(rows[: 2 * half], axis=1, count=bits, bitorder="little")
-    rates = shots.reshape(2, half, bits).sum(axis=1, dtype=np.int32) / half
-    first, second = rates - rates.mean(axis=1, keepdims=True)
-    covariance, scale = float(first @ second), float(np.sqrt(np.sum((first * second) ** 2)))
-    noise = max(float(rates.mean()), 1 / half) / half * bits**0.5
-    return covariance / bits, covariance / noise if covariance > 2 * scale else 0.0
+    products = (parts @ parts.T)[np.triu_indices(len(parts), 1)]
+    return float(products.mean()), bool(products.mean() > 1.5 * products.std())
+
+
+def _contrast(head: Head, format: str, bits: int) -> tuple[float, bool]:
+    """The variance between the rates of a shot's bits, and whether it is beyond doubt.
+
+    The variance is NaN, which compares with nothing, where the head holds too few such shots.
+    """
+    rows = _parse(head, format, bits)
+    size = 0 if rows is None else len(rows) // _PARTS
+    if rows is None or size < 16:
+        return float("nan"), False
+    if format == "b8":  # The padding is structure too, and would show through in other readings.
+        bits = rows.shape[1] * 8
+    shots = np.unpackbits(rows[: _PARTS * size], axis=1, count=bits, bitorder="little")
+    rates = shots.reshape(_PARTS, size, bits).sum(axis=1, dtype=np.int32) / size
+    product, agreed = _agreement(rates - rates.mean(axis=1, keepdims=True))
+    noise = max(float(rates.mean()), 1 / size) / size * (bits / _PAIRS) ** 0.5
+    return product / bits, agreed and product > _CERTAIN * noise
 
 
 def _sharper_reading(head: Head, format: str, layout: Layout) -> str | None:
@@ -155,16 +169,18 @@ def _sharper_reading(head: Head, format: str, layout: Layout) -> str | None:
 
     Detectors fire at unequal rates. A wrong reading mixes them, which evens the rates out.
     """
+    if layout.bits < 8:
+        return None
     other = "b8" if format == "ptb64" else "ptb64"
-    stated = _contrast(_parse(head, format, layout.bits), layout.bits)[0]
+    stated = _contrast(head, format, layout.bits)[0]
     readings = [(other, layout.bits, _use(other, layout))]
     for bits, remedy in layout.alternatives:
         # A multiple of the right width keeps the rates apart too.
         if format == "ptb64" or (bits + 7) // 8 % layout.width:
             readings.append((format, bits, remedy))
     for candidate, bits, remedy in readings:
-        variance, significance = _contrast(_parse(head, candidate, bits), bits)
-        if significance > _CERTAIN and variance > 4 * stated:
+        variance, certain = _contrast(head, candidate, bits)
+        if certain and variance > 4 * stated:
             return remedy
     return None
 
@@ -183,15 +199,15 @@ def period(head: Head, layout: Layout) -> int | None:
     if layout.width > 1:
         excess -= excess.mean(axis=1, keepdims=True)
     excess = excess.ravel()
-    squares = excess**2
-    widths = np.arange(2, min(32 * layout.width, len(excess) // 128) + 1)
-    best, found = _CERTAIN / 2, None
+    variance = float(excess @ excess) / len(excess)
+    widths = np.arange(2, min(32 * layout.width, len(excess) // (16 * _PARTS)) + 1)
+    best, found = float(_CERTAIN), None
     for width in widths[head.size % widths == 0].tolist():
-        half = len(excess) // (2 * width)
-        ones = np.ones(half, np.float32)
-        sums, noise = (ones @ a[: 2 * half * width].reshape(2, half, -1) for a in (excess, squares))
-        significance = float(sums[0] @ sums[1]) / (float(noise[0] @ noise[1]) + 1) ** 0.5
-        if significance > best:
+        size = len(excess) // (_PARTS * width)
+        parts = excess[: _PARTS * size * width].reshape(_PARTS, size, width)
+        product, agreed = _agreement(np.ones(size, np.float32) @ parts)
+        significance = product / (max(size * variance, 1) * (width / _PAIRS) ** 0.5)
+        if agreed and significance > best:
             best, found = significance, width
     return found
 

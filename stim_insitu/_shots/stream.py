@@ -1,21 +1,20 @@
 """Shots from arrays, files or pipes, as one stream of bit-packed batches."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import file_identity
-from stim_insitu._shots.align import aligned, check_counts, names
+from stim_insitu._shots.align import check_counts
+from stim_insitu._shots.batches import ShotBatch, ShotStream
 from stim_insitu._shots.formats import unit
 from stim_insitu._shots.in_memory import ArrayRecords
-from stim_insitu._shots.layout import Layout, bit_columns, counted
+from stim_insitu._shots.layout import Layout, counted
 from stim_insitu._shots.records import FileRecords, Piece, Records
 from stim_insitu._shots.shot_files import (
     Shard,
@@ -28,123 +27,6 @@ from stim_insitu._shots.shot_files import (
 )
 
 __all__ = ["Shard", "ShotBatch", "ShotFiles", "ShotStream", "open_shots", "shards"]
-
-
-@dataclass(frozen=True, eq=False)
-class ShotBatch:
-    """Consecutive shots, one a row, packed as Stim packs them, with zeros as padding.
-
-    The arrays are C-contiguous. They may be views of the caller's own, so leave them unchanged.
-    """
-
-    detection_events: Bytes
-    observable_flips: Bytes | None
-
-    def __len__(self) -> int:
-        return len(self.detection_events)
-
-
-class ShotStream:
-    """Shots that are read a few MB at a time. `open_shots` makes one.
-
-    Attributes:
-        num_detectors: The detectors of a shot.
-        num_observables: The observables of the circuit, whether or not their flips are given.
-        has_observables: Whether the batches have observable flips.
-        num_shots: The number of shots, or None until a pass has counted them.
-    """
-
-    def __init__(
-        self,
-        source: Source,
-        layout: Layout,
-        shots: Sequence[Records],
-        flips: Records | None,
-        sweeps: Records | None,
-    ) -> None:
-        self.num_detectors: int = source.num_detectors
-        self.num_observables: int = source.num_observables
-        self._source, self._layout = source, layout
-        self._shots, self._flips, self._sweeps = shots, flips, sweeps
-        self._columns = [shots, *([records] for records in (flips, sweeps) if records)]
-        self._measurements = layout.sections[0][0] == "M"
-        self._appended = layout.sections[-1][0] == "L"
-        self.has_observables = self.num_observables > 0 and (
-            flips is not None or self._measurements or self._appended
-        )
-        self._converter: Any = None
-        self.num_shots: int | None = None
-        self._count()
-
-    def __repr__(self) -> str:
-        return (
-            f"ShotStream(num_shots={self.num_shots}, num_detectors={self.num_detectors}, "
-            f"has_observables={self.has_observables})"
-        )
-
-    def _count(self) -> None:
-        counts = [[records.num_shots for records in column] for column in self._columns]
-        totals = [None if None in part else sum(filter(None, part)) for part in counts]
-        check_counts(self._columns, totals)
-        self.num_shots = totals[0] or self.num_shots
-
-    def _spool(self) -> None:
-        for column in self._columns:
-            for records in column:
-                if isinstance(records, FileRecords):
-                    records.spool()
-        self._count()
-
-    def batches(self) -> Iterator[ShotBatch]:
-        """The shots in order. Each batch but the last holds a multiple of 512 shots."""
-        detectors = Layout("", (("D", self.num_detectors),))
-        size, total = min(self._layout.batch_size, detectors.batch_size), 0
-        # In b8, hits and dets, absent observables can pass for ones that never flip.
-        never_flipped, eventful = self._appended and self.has_observables, 0
-        with closing(aligned(self._columns, size)) as blocks:
-            for rows in blocks:
-                # Numba would compile each kernel a second time for read-only arrays.
-                batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
-                total += len(batch)
-                if never_flipped and batch.observable_flips is not None:
-                    never_flipped = not batch.observable_flips.any()
-                    eventful += int(np.count_nonzero(batch.detection_events.any(axis=1)))
-                yield batch
-        self.num_shots = total
-        if never_flipped and eventful >= 500:
-            warn(
-                f"No observable ever flips in {names(self._shots)}, though {eventful} shots have "
-                "detection events. If the shots hold no observables, leave out "
-                "--in_includes_appended_observables."
-            )
-
-    def _batch(self, rows: list[Bytes]) -> ShotBatch:
-        events, flips = rows[0], None
-        if self._measurements:
-            if self._converter is None:
-                self._converter = self._source.compile_m2d_converter()
-            events, flips = self._converter.convert(
-                measurements=events,
-                sweep_bits=rows[-1] if self._sweeps else None,
-                separate_observables=True,
-                bit_packed=True,
-            )
-            events, flips = np.ascontiguousarray(events), np.ascontiguousarray(flips)
-        elif self._appended:
-            flips = bit_columns(events, self.num_detectors, self.num_observables)
-            events = bit_columns(events, 0, self.num_detectors)
-        if self._flips:
-            flips = rows[1]
-        return ShotBatch(events, flips if self.has_observables else None)
-
-    def read_all(self) -> ShotBatch:
-        """All the shots as one batch, in memory."""
-        batches = list(self.batches())
-        flips = [b.observable_flips for b in batches if b.observable_flips is not None]
-        return ShotBatch(
-            np.concatenate([batch.detection_events for batch in batches]),
-            np.concatenate(flips) if flips else None,
-        )
 
 
 def open_shots(

@@ -161,6 +161,10 @@ def test_json_is_strict_and_takes_numpy():
         "scalars": [0.5, 3, True, None, None],
         "records": [{"a": [[1.0, None]]}, {"2": None}],
     }
+    nan, awkward = float("nan"), ["[NaN", "\x01NaN", "}, {"]
+    assert json_text(nan) == "null\n"
+    for given_value, expected in (([nan, 1], [None, 1]), ([1, -np.inf], [1, None]), (awkward,) * 2):
+        assert json.loads(json_text([{"a": given_value}] * 2)) == [{"a": expected}] * 2
     with pytest.raises(TypeError):
         json_text({"a": object()})
 

@@ -66,8 +66,9 @@ def test_a_wrong_width_names_the_flag(folder, format):
     if format != "hits":
         with pytest.raises(InputError, match="leave out --measurements"):
             read(folder / f"plain.{format}", measurements=True)
-    expect = pytest.warns if format in ("hits", "dets") else pytest.raises
-    with expect((InputError, InsituWarning)[expect is pytest.warns], match="leave out --in_incl"):
+    sparse = format in ("hits", "dets")
+    expect, kind = (pytest.warns, InsituWarning) if sparse else (pytest.raises, InputError)
+    with expect(kind, match="leave out --in_includes_appended_observables"):
         read(ShotFiles(folder / f"plain.{format}", appended_observables=True))
 
 
@@ -96,6 +97,22 @@ def test_bursts_drift_and_sorting_raise_no_alarm(tmp_path):
             path = tmp_path / f"x.{format}"
             stim.write_shot_data_file(data=data, path=path, format=format, num_detectors=120)
             assert len(read(path, dem)) == SHOTS
+
+
+@pytest.mark.parametrize("detectors", [9, 10, 13, 32, 48, 49])
+def test_empty_r8_shots_that_are_bytes_of_text_raise_no_alarm(tmp_path, detectors):
+    (tmp_path / "x.r8").write_bytes(bytes([detectors]) * 100)
+    batch = read(tmp_path / "x.r8", stim.DetectorErrorModel(f"detector D{detectors - 1}"))
+    assert (len(batch), batch.detection_events.any()) == (100, False)
+
+
+@pytest.mark.parametrize("shots", [64, 128, SHOTS])
+@pytest.mark.parametrize("detectors", [9, 17, 65])
+def test_padding_under_even_rates_raises_no_alarm(tmp_path, shots, detectors):
+    data = np.random.default_rng(4).random((shots * detectors, detectors)) < 0.5
+    (tmp_path / "x.b8").write_bytes(np.packbits(data, axis=1, bitorder="little").tobytes())
+    dem = stim.DetectorErrorModel(f"detector D{detectors - 1}\nlogical_observable L14")
+    assert len(read(tmp_path / "x.b8", dem)) == len(data)
 
 
 @pytest.mark.parametrize("name", SYCAMORE)
