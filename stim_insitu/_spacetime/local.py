@@ -26,6 +26,8 @@ def localize(
 
     `rounds` gives each measurement's round.
     """
+    # The ancillas' last results share a round with the data's, but often not an instruction.
+    rounds = [2 * r + ("R" in m.name) for r, m in zip(rounds, circuit.measurements, strict=True)]
     basis, weights = _descend(circuit.steps, _untangle(checks, rounds), logicals)
     # Where stabilizers are redundant, as on a torus, the one measured last shows up only in a
     # product with all the others. No short search undoes that, but another order avoids it.

@@ -226,3 +226,26 @@ def test_warns_where_logicals_cannot_be_told():
 def test_bad_input(text, options, message):
     with pytest.raises(InputError, match=message):
         annotate(stim.Circuit(text), **options)
+
+
+def shuffled(circuit, seed):
+    """The same circuit with each reset's and measurement's targets in a random order."""
+    rng, out = np.random.default_rng(seed), stim.Circuit()
+    for instruction in circuit.flattened():
+        if instruction.name in ("M", "MX", "MR", "R", "RX"):
+            qubits = [target.value for target in instruction.targets_copy()]
+            instruction = stim.CircuitInstruction(
+                instruction.name, rng.permutation(qubits).tolist()
+            )
+        out.append(instruction)
+    return out
+
+
+@pytest.mark.parametrize(("d", "rounds", "seed"), [(3, 1, 12), (5, 3, 0), (7, 2, 1)])
+@pytest.mark.parametrize("task", MATCHABLE)
+def test_the_order_of_measurements_does_not_matter(task, d, rounds, seed):
+    old = stim.Circuit.generated(task, distance=d, rounds=rounds)
+    new = annotate(shuffled(without(old, ALL), seed), noise="uniform", p=0.001)
+    assert matching_distance(new) == d
+    sizes = [sorted(map(len, read_steps(circuit).detectors)) for circuit in (old, new)]
+    assert sizes[0] == sizes[1]
