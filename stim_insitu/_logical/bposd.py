@@ -27,7 +27,7 @@ class BpOsd(sinter.Decoder):  # type: ignore[misc, unused-ignore]
 class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         try:
-            import ldpc
+            from ldpc.bposd_decoder import BpOsdDecoder
         except ImportError:
             raise InputError(
                 "The decoder 'bposd' needs the ldpc package: pip install 'stim-insitu[bposd]'."
@@ -54,7 +54,7 @@ class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore
             checks = self._matrix[: self._detectors]
             # The sweep's order may not exceed the number of columns outside a basis.
             order = min(7, len(chances) - self._detectors) if len(chances) <= _LARGEST_SWEPT else 0
-            self._solver = ldpc.BpOsdDecoder(
+            self._solver = BpOsdDecoder(
                 checks,
                 error_channel=chances.tolist(),
                 max_iter=30,

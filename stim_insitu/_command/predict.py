@@ -1,0 +1,181 @@
+"""`stim-insitu predict`: the logical error rate of given or fitted noise."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._command import options
+
+if TYPE_CHECKING:
+    from stim_insitu._logical.prediction import Prediction
+
+_SOLVERS = ("pooled", "likelihood", "nonlinear", "linear", "analytic")
+_SHOWN = 5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_source(parser)
+    options.add_shots(parser)
+    parser.add_argument("--solver", choices=_SOLVERS, help="how --in is fitted (default: pooled)")
+    group = parser.add_argument_group("the decoder")
+    group.add_argument(
+        "--decoder",
+        default="pymatching",
+        metavar="NAME",
+        help="pymatching (default), pymatching-correlated, bposd, or another of Sinter's names",
+    )
+    options.add_input(group, "--decoder_dem", help="what the decoder believes (default: the noise)")
+    group.add_argument(
+        "--custom_decoders_module_function",
+        metavar="MODULE:FUNCTION",
+        help="a function that returns more decoders by name, as for Sinter",
+    )
+    group = parser.add_argument_group("the estimate")
+    group.add_argument(
+        "--method",
+        choices=("auto", "direct", "rare"),
+        default="auto",
+        help="auto (default) takes rare where direct sampling would be slow",
+    )
+    group.add_argument(
+        "--precision",
+        type=options.probability,
+        default=0.1,
+        metavar="X",
+        help="the relative half-width of the estimator's 95%% interval (default: 0.1)",
+    )
+    count = {"type": options.whole_number(1), "metavar": "N"}
+    for flag, text in (
+        ("--max_decodes", "stop after about this many decodes"),
+        ("--rounds", "the rounds in a shot, to get the rate per round"),
+    ):
+        group.add_argument(flag, help=text, **count)  # type: ignore[arg-type]
+    options.add_seed(group)
+    options.add_threads(group, default=1)
+    group = parser.add_argument_group("post-selection")
+    indices: dict[str, Any] = {"type": options.whole_number(0), "metavar": "K", "nargs": "+"}
+    for flag, text in (
+        ("--postselected_detectors", "discard shots in which one of these detectors fires"),
+        ("--postselected_observables", "discard shots with one of these predicted wrongly"),
+    ):
+        group.add_argument(flag, action="extend", help=text, **indices)
+    group.add_argument(
+        "--postselect_detectors_with_non_zero_4th_coord",
+        action="store_true",
+        help="discard shots in which such a detector fires",
+    )
+    group.add_argument(
+        "--max_flags",
+        type=options.whole_number(0),
+        metavar="N",
+        help="discard shots in which more than N such detectors fire",
+    )
+    options.add_output(parser, "--json_out", help="write the prediction and its error budget")
+
+
+def run(args: argparse.Namespace) -> int:
+    from stim_insitu._base.files import json_text, write_outputs
+    from stim_insitu._base.stim_text import read_dem
+    from stim_insitu._logical.decoders import resolve_decoder
+    from stim_insitu._logical.estimate import Effort
+    from stim_insitu._logical.judge import flagged_detectors
+    from stim_insitu._logical.noise import require_observables
+    from stim_insitu._logical.predict import predict
+    from stim_insitu._shots.stream import open_shots
+
+    # Whatever can be refused is refused before the fit, which may take long.
+    Effort(args.method, args.precision, args.max_decodes, args.threads)
+    custom = _custom_decoders(args.custom_decoders_module_function)
+    decoder = resolve_decoder(args.decoder, custom)
+    source: Any = options.load_source(args)
+    require_observables(source)
+    belief = None if args.decoder_dem is None else read_dem(args.decoder_dem)
+    detectors = list(args.postselected_detectors or ())
+    if args.postselect_detectors_with_non_zero_4th_coord:
+        detectors += flagged_detectors(source)
+    detector_mask = _mask("detectors", detectors, source.num_detectors)
+    observable_mask = _mask("observables", args.postselected_observables, source.num_observables)
+    files, stream = options.load_shots(args), None
+    if files is None and args.solver is not None:
+        raise InputError("--solver has no effect without --in. Add --in FILE.")
+    if files is not None:
+        from stim_insitu._learn.fit import fit
+
+        counts = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
+        stream = open_shots(source, files, replay=counts)
+        solver = args.solver or "pooled"
+        source = fit(source, stream, solver=solver, seed=args.seed, threads=args.threads)
+    prediction = predict(
+        source,
+        decoder=decoder if args.decoder in custom else args.decoder,
+        decoder_dem=belief,
+        method=args.method,
+        precision=args.precision,
+        max_decodes=args.max_decodes,
+        rounds=args.rounds,
+        postselection_mask=detector_mask,
+        postselected_observables_mask=observable_mask,
+        max_flags=args.max_flags,
+        detection_events=stream if stream is not None and stream.has_observables else None,
+        seed=args.seed,
+        threads=args.threads,
+    )
+    if args.json_out is not None:
+        write_outputs({args.json_out: json_text(prediction.to_json())})
+    options.say(args, _summary(prediction))
+    return 0
+
+
+def _custom_decoders(name: str | None) -> dict[str, Any]:
+    import importlib
+
+    if name is None:
+        return {}
+    module, _, function = name.partition(":")
+    try:
+        return dict(getattr(importlib.import_module(module), function)())
+    except Exception as error:
+        raise InputError(
+            f"--custom_decoders_module_function {name} failed: {error}. It must be "
+            "MODULE:FUNCTION, and the function must return a dict of sinter.Decoder by name."
+        ) from None
+
+
+def _mask(what: str, indices: list[int] | None, size: int) -> Any:
+    import numpy as np
+
+    if indices and max(indices) >= size:
+        raise InputError(
+            f"--postselected_{what} names {max(indices)}, but the model has {size} {what}, "
+            "numbered from 0."
+        )
+    return np.isin(np.arange(size), indices or [])
+
+
+def _summary(result: "Prediction") -> str:
+    rate = f"{result.logical_error_rate:.3g} per shot (95%: {result.low:.3g} to {result.high:.3g})"
+    rows = [
+        ("logical error rate", rate + ("" if result.converged else ", NOT CONVERGED")),
+        ("method", f"{result.method}, {result.decodes:,} decodes by {result.decoder}"),
+    ]
+    if result.per_round:
+        rows.append(("per round", str(result.per_round)))
+    if len(result.observables) > 1:
+        rows += [(f"observable L{k}", str(each)) for k, each in enumerate(result.observables)]
+    if result.acceptance.value != 1:
+        rows.append(("acceptance", str(result.acceptance)))
+    if result.fit_error is not None:
+        rows.append(("estimator alone", str(result.estimator)))
+        rows.append(("from the fit", f"{result.fit_error:.1%} (one standard error)"))
+    if result.splits and result.splits[0] < result.splits[1]:
+        rows.append(("over open splits", f"{result.splits[0]:.3g} to {result.splits[1]:.3g}"))
+    if counted := result.counted:
+        verdict = "agrees" if counted.agrees else "DISAGREES"
+        tally = f"{counted.failures:,} of {counted.kept:,} shots"
+        rows.append(("counted", f"{counted.rate}, {tally}: {verdict}"))
+    lines = [f"{name:<20}{text}" for name, text in rows]
+    if budget := result.budget:
+        lines += ["", "error budget, d log(rate) / d log(p), with one standard error"]
+        for shares in ((budget.total, *budget.kinds[:_SHOWN]), budget.sites[:3], budget.qubits[:3]):
+            lines += [f"{s.sensitivity:8.3f} +- {s.stderr:.3f}  {s.name}" for s in shares]
+    return "\n".join(lines)

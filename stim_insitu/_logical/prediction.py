@@ -1,0 +1,133 @@
+"""What `predict` returns."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate and the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.3g} (95%: {self.low:.3g} to {self.high:.3g})"
+
+
+@dataclass(frozen=True)
+class Counted:
+    """What the decoder did on the user's own shots, and whether the prediction agrees."""
+
+    shots: int
+    kept: int
+    failures: int
+    rate: Interval
+    agrees: bool
+
+
+@dataclass(frozen=True)
+class Share:
+    """A group of channels, and `d log(rate) / d log(p)` when all their faults grow together.
+
+    `stderr` is the estimator's standard error of that `sensitivity`.
+    """
+
+    name: str
+    qubits: tuple[int, ...]
+    sensitivity: float
+    stderr: float
+
+
+@dataclass(frozen=True, repr=False)
+class Budget:
+    """The error budget by kind, by gate site and by qubit, each with the largest first."""
+
+    total: Share
+    kinds: tuple[Share, ...]
+    sites: tuple[Share, ...]
+    qubits: tuple[Share, ...]
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{share.name}: {share.sensitivity:.2f}" for share in self.kinds[:5])
+        return f"Budget({kinds}{', ...' * (len(self.kinds) > 5)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """A logical error rate, with each source of doubt kept apart.
+
+    Attributes:
+        logical_error_rate: The chance that a kept shot has any observable predicted wrongly.
+        low, high: Its 95% interval, which covers `estimator`, `fit_error` and `splits`.
+        method: `direct` or `rare`.
+        converged: If false, `doubt` says why, the rate is only a guess, and the interval is wide.
+        estimator: The rate with the interval of the estimator's own noise alone.
+        fit_error: The standard error of the rate's logarithm (about its relative error) that is
+            due to the fit. None without a fit, or if no failure was found.
+        splits: The lowest and the highest rate over the splits within classes, which detection
+            events leave open. Both are the rate itself if the split does not matter. None
+            without a fit.
+        observables: The rate of each observable.
+        per_round: The rate per round, if the rounds were given.
+        acceptance: The share of shots that post-selection keeps.
+        budget: What the rate is due to. None unless the estimate has converged.
+        counted: The rate in the shots that were given, if any.
+        decoder: The decoder's name.
+        decodes: The number of shots and fault sets that were tried.
+    """
+
+    logical_error_rate: float
+    low: float
+    high: float
+    method: str
+    converged: bool
+    doubt: str | None
+    estimator: Interval
+    fit_error: float | None
+    splits: tuple[float, float] | None
+    observables: tuple[Interval, ...]
+    per_round: Interval | None
+    acceptance: Interval
+    budget: Budget | None
+    counted: Counted | None
+    decoder: str
+    decodes: int
+
+    def __repr__(self) -> str:
+        return (
+            f"Prediction(logical_error_rate={self.logical_error_rate:.3g}, low={self.low:.3g}, "
+            f"high={self.high:.3g}, method={self.method!r}, converged={self.converged})"
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """Every attribute as plain data. An unknown value is None."""
+        return {"format_version": 1, **plain(asdict(self))}
+
+
+def plain(value: Any) -> Any:
+    """Nested data with lists for tuples, and None for what is not finite."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def per_round(rate: float, rounds: int, observables: int) -> float:
+    """The rate of one round, if each flips each observable independently, as Sinter takes it.
+
+    Sinter's own function rounds rates near 1e-16 coarsely, which this form does not.
+
+    >>> round(per_round(0.18, 2, 1), 12), round(per_round(3e-20, 3, 2), 30)
+    (0.1, 1e-20)
+    """
+    if math.isnan(rate) or rounds == 1 or rate in (0, 1):
+        return rate
+    each = -math.expm1(math.log1p(-rate) / observables)
+    rarer = min(each, 1 - each)
+    once = -math.expm1(math.log1p(-2 * rarer) / rounds) / 2 if rarer < 0.5 else 0.5
+    once = once if each <= 0.5 else 1 - once
+    return -math.expm1(math.log1p(-once) * observables) if once < 1 else 1.0
