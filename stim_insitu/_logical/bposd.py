@@ -49,20 +49,24 @@ class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore
         self._matrix, chances = matrix[:, used].tocsr(), chances[used]
         self._costs = np.log1p(-chances) - np.log(chances)
         self._known: dict[bytes, tuple[Bytes, float]] = {}
-        self._solver = None
-        if len(chances):
-            checks = self._matrix[: self._detectors]
-            # The sweep's order may not exceed the number of columns outside a basis.
-            order = min(7, len(chances) - self._detectors) if len(chances) <= _LARGEST_SWEPT else 0
-            self._solver = BpOsdDecoder(
-                checks,
+        small = len(chances) <= _LARGEST_SWEPT
+        # The sweep's order may not exceed the number of columns outside a basis.
+        order = max(0, min(7, len(chances) - self._detectors)) if small else 0
+        # On small dense codes BP can settle on a heavy correction of a single fault, and OSD is
+        # then skipped. One faint round never settles, so it gives a second candidate.
+        settings = [(30, 0.625), (1, 0.1)][: 1 + small] if len(chances) else []
+        self._solvers = [
+            BpOsdDecoder(
+                self._matrix[: self._detectors],
                 error_channel=chances.tolist(),
-                max_iter=30,
+                max_iter=rounds,
                 bp_method="minimum_sum",
-                ms_scaling_factor=0.625,
-                osd_method="osd_cs" if order > 0 else "osd_0",
-                osd_order=max(order, 0),
+                ms_scaling_factor=scaling,
+                osd_method="osd_cs" if order else "osd_0",
+                osd_order=order,
             )
+            for rounds, scaling in settings
+        ]
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Bytes) -> Bytes:
         return self.decode_with_weights(bit_packed_detection_event_data)[0]
@@ -84,8 +88,9 @@ class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore
         size = self._detectors
         syndrome = np.unpackbits(row, count=size, bitorder="little") ^ self._given[:size]
         errors = np.zeros(len(self._costs), np.uint8)
-        if self._solver is not None and syndrome.any():
-            errors = self._solver.decode(syndrome).astype(np.uint8)
+        if self._solvers and syndrome.any():
+            found = [solver.decode(syndrome).astype(np.uint8) for solver in self._solvers]
+            errors = min(found, key=lambda candidate: float(self._costs @ candidate))
         flipped = (self._matrix @ errors) % 2
         if (flipped[:size] != syndrome).any():
             raise ValueError("No set of the model's errors gives these detection events.")

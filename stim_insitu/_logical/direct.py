@@ -20,7 +20,7 @@ from stim_insitu._logical.tally import (
 )
 
 # With fewer failures than this, the interval is still exact but the estimate is a poor guide.
-_FEWEST_FAILURES = 10
+FEWEST_FAILURES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class Counts:
         if not self.failures:
             return math.inf
         spare = 1 - self.failures / (self.kept + 1)
-        wanted = max(spare * (NORMAL_95 / precision) ** 2 + 1 / precision, _FEWEST_FAILURES)
+        wanted = max(spare * (NORMAL_95 / precision) ** 2 + 1 / precision, FEWEST_FAILURES)
         return self.shots * wanted / self.failures
 
     def tally(self) -> Tally:
@@ -111,7 +111,7 @@ class Counts:
         unit = self._squares / total if total else 1.0
         rate, low, high = binomial(total / unit, self.kept / unit)
         kept_slopes, doubt = self.acceptance_slopes(), ""
-        if self.failures < _FEWEST_FAILURES:
+        if self.failures < FEWEST_FAILURES:
             doubt = f"only {self.failures} of {self.kept:,} kept shots failed"
         return Tally(
             method="direct",

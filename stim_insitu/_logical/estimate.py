@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._logical.direct import Counts, sample_until
+from stim_insitu._logical.direct import FEWEST_FAILURES, Counts, sample_until
 from stim_insitu._logical.judge import Judge, require_whole
 from stim_insitu._logical.noise import Noise
 from stim_insitu._logical.rare import estimate_rare
@@ -18,6 +18,8 @@ METHODS = ("auto", "direct", "rare")
 _DECODES = 30_000_000
 # BP+OSD takes milliseconds on a large model, where matching takes microseconds.
 _SLOW_WORK = 3e8
+# With fewer decodes annealing seldom converges, so a few counted failures are worth more.
+_LEAST_FOR_RARE = 200_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,11 @@ def estimate(
             sample(0, min(par, 1e6) / 50)
             if effort.method == "auto" and counts.shots_needed(precision) < 10 * par:
                 sample(0, min(par, 1e6) / 10)
-            if effort.method == "rare" or counts.shots_needed(precision) > par:
+            slow = counts.shots_needed(precision) > par
+            if effort.method == "auto" and budget < _LEAST_FOR_RARE:
+                sample(0, budget)
+                slow = counts.failures < FEWEST_FAILURES
+            if effort.method == "rare" or slow:
                 rates = Rates.of(noise, judge.detectors_read())
                 if rates is None and effort.method == "rare":
                     raise InputError(

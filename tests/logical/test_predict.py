@@ -284,7 +284,8 @@ def test_bposd_on_a_code_that_is_not_matchable():
     )
     with pytest.raises(InputError, match="at most two detectors"):
         predict(dem)
-    assert near(predict(dem, decoder="bposd", seed=1).estimator, brute_force(dem, "bposd")[0])
+    optimal = logical_classes(dem).optimal_error_rate.value
+    assert near(predict(dem, decoder="bposd", seed=1).estimator, optimal)
 
 
 def test_a_fit_that_is_not_fault_tolerant_gets_bounds():
