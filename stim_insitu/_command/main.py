@@ -183,6 +183,8 @@ def _was_interrupted(error: BaseException | None) -> bool:
 
 def run() -> NoReturn:
     """The entry point of the program."""
+    # Threaded BLAS gains nothing on our sparse solves, and would use cores beyond --threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
     try:
         if sys.stdout is not None:

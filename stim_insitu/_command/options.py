@@ -7,11 +7,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.files import is_standard_output
+from stim_insitu._base.files import file_identity, is_standard_output
 
 if TYPE_CHECKING:
     import stim
 
+    from stim_insitu._shots.counts import Counts
     from stim_insitu._shots.stream import ShotFiles
 
 # A parser, or one of its groups.
@@ -191,6 +192,28 @@ def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
     )
 
 
+def add_counts(parser: argparse.ArgumentParser) -> None:
+    """Adds `--counts`, which `load_counts` reads, and `--scheduler`."""
+    group = parser.add_argument_group("counts")
+    add_input(group, "--counts", nargs="+", help="files that `count` wrote; several are added up")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="count the --in files on this Dask cluster"
+    )
+
+
+def load_counts(args: argparse.Namespace) -> "Counts | None":
+    """The sum of the `--counts` files, or None without any."""
+    if args.scheduler is not None and not args.in_paths:
+        raise InputError("--scheduler has no effect without --in. Add --in FILE.")
+    if not args.counts:
+        return None
+    from stim_insitu._shots.counts import Counts
+
+    if len({file_identity(path) for path in args.counts}) < len(args.counts):
+        raise InputError("--counts names one file twice, which would count its shots twice.")
+    return sum(map(Counts.from_file, args.counts[1:]), Counts.from_file(args.counts[0]))
+
+
 def add_seed(parser: Flags, *, default: int | None = None) -> None:
     """Adds `--seed`."""
     parser.add_argument(
@@ -202,14 +225,14 @@ def add_seed(parser: Flags, *, default: int | None = None) -> None:
     )
 
 
-def add_threads(parser: Flags, *, default: int | None = None) -> None:
+def add_threads(parser: Flags, *, default: int = 1) -> None:
     """Adds `--threads`."""
     parser.add_argument(
         "--threads",
         type=whole_number(1, 4096),
         default=default,
         metavar="N",
-        help="how many threads to use; the result does not depend on it",
+        help="how many threads to use (default: 1); the result does not depend on it",
     )
 
 

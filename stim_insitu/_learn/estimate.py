@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
-from stim_insitu._base.arrays import Array, Bools, Floats
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints
 from stim_insitu._model.model import Model
 
 
@@ -17,9 +18,10 @@ class Estimate:
         deviations: Shape (faults, draws). Each column is a zero-mean draw of the probabilities'
             error, to first order, with the correlations between faults. The standard error of a
             smooth function is the root mean square of `gradient @ deviations`.
-        prior_deviations: The same draws had there been no shots. Where the two are alike, the
-            prior decided.
+        prior_deviations: The part of those draws that comes of leaning on the prior, and not
+            of shot noise. Where it is the larger part, the prior decided.
         saturated: The classes whose detectors are coin tosses, so that the shots give no rate.
+        fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
     """
 
@@ -28,7 +30,15 @@ class Estimate:
     deviations: Array
     prior_deviations: Array
     saturated: Bools
+    fixed: Bools
     spreads: dict[str, float] = field(default_factory=dict)
+
+
+def summing(group: Ints, size: int, weights: Array) -> sparse.csc_array:
+    """The matrix that sums weighted faults by group. Group -1 is left out."""
+    data = (weights * (group >= 0)).astype(np.float32)
+    columns = np.arange(len(group) + 1)
+    return sparse.csc_array((data, np.maximum(group, 0), columns), (size, len(group)))
 
 
 def root_mean_square(deviations: Array) -> Floats:

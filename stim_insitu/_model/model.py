@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import stim
@@ -14,7 +15,7 @@ from stim_insitu._model.from_circuit import read_channels
 from stim_insitu._model.from_dem import read_errors, read_lines
 from stim_insitu._model.template import Template
 
-Source = stim.Circuit | stim.DetectorErrorModel
+Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
 
 class Model:

@@ -1,9 +1,9 @@
 """The detector error model of a noise model at given probabilities."""
 
 import numpy as np
-import stim
 
-from stim_insitu._base.arrays import Array, Floats, Ints, Ragged, find, sum_by
+from stim_insitu._base.arrays import Array, Floats, Ints, find, sum_by
+from stim_insitu._model.decomposition import decomposed_lines
 from stim_insitu._model.dem_text import DemLines, target_texts
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
@@ -18,7 +18,7 @@ class DemWriter:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.lines = model.lines or _stim_lines(model)
+        self.lines = model.lines or decomposed_lines(model)
         known = model.symptoms.hashes()
         self.symptom: Ints = find(known, self.lines.symptoms.hashes())
         self._symptom_of_piece = find(known, self.lines.pieces.odd().hashes())
@@ -89,23 +89,3 @@ class DemWriter:
 def _is_matchable(lines: DemLines, num_detectors: int) -> bool:
     sizes: Array = lines.pieces.where(lines.pieces.values < num_detectors).sizes
     return bool(sizes.max(initial=0) <= 2)
-
-
-def _stim_lines(model: Model) -> DemLines:
-    assert isinstance(model.source, stim.Circuit)
-    circuit = model.source.without_tags()
-    for decompose in (True, False):
-        try:
-            dem = circuit.detector_error_model(
-                decompose_errors=decompose, approximate_disjoint_errors=True
-            )
-        except ValueError:
-            continue
-        return DemLines.of(dem, model.num_detectors)
-    # Stim has no DEM for a scattered chain or an over-mixing channel, so each symptom is a line.
-    declared = DemLines.of(circuit.without_noise().detector_error_model(), model.num_detectors)
-    real = model.symptoms.take(np.unique(model.symptom_of_fault))
-    texts = target_texts(real, model.num_detectors)
-    pieces = Ragged(np.arange(len(real) + 1), np.arange(len(real)))
-    stated = np.full(len(real), 0.125)
-    return DemLines([""] * len(real), stated, texts, real, pieces, declared.declarations)

@@ -1,0 +1,152 @@
+"""A table of results, column by column."""
+
+import csv
+import html
+import io
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from stim_insitu._base.files import PathLike, write_outputs
+
+_SHOWN = 12
+
+
+class Table:
+    """Named columns of equal length.
+
+    `table["probability"]` and `table.probability` are a column: a NumPy array if it holds numbers,
+    else a list. `table[3]` is a row as a dict, and iterating gives every row.
+
+    >>> table = Table({"tag": ["=1+1", "cz"], "probability": np.array([0.25, 0.5])})
+    >>> table[1]
+    {'tag': 'cz', 'probability': 0.5}
+    >>> print(table.to_csv(), end="")
+    tag,probability
+    '=1+1,0.25
+    cz,0.5
+    """
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        # A column may be a function, which is called when first needed.
+        self._columns = dict(columns)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._columns)
+
+    def __len__(self) -> int:
+        return len(self[self.columns[0]])
+
+    def __getitem__(self, key: str | int) -> Any:
+        if not isinstance(key, str):
+            return {name: _plain(self[name][key]) for name in self._columns}
+        if callable(self._columns[key]):
+            self._columns[key] = self._columns[key]()
+        return self._columns[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._columns:
+            raise AttributeError(f"The table has no column {name!r}.")
+        return self[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_columns": {name: self[name] for name in self._columns}}
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        names = self.columns
+        for row in zip(*(_plain(self[name]) for name in names), strict=True):
+            yield dict(zip(names, row, strict=True))
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """Every row, ready for JSON: an unknown number is None."""
+        columns = [_known(self[name]) for name in self._columns]
+        return [dict(zip(self._columns, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def select(self, *names: str) -> "Table":
+        """The table of these columns."""
+        return Table({name: self[name] for name in names})
+
+    def take(self, rows: Any) -> "Table":
+        """The table of these rows, given by indices or by a mask."""
+        index = np.arange(len(self))[rows]
+
+        def pick(name: str) -> Callable[[], Any]:
+            def column() -> Any:
+                values = self[name]
+                return values[index] if hasattr(values, "dtype") else [values[i] for i in index]
+
+            return column
+
+        return Table({name: pick(name) for name in self._columns})
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The table as CSV, also written to `path` if given. Unknown numbers are empty cells.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(self.columns)
+        writer.writerows([_csv_cell(value) for value in row.values()] for row in self)
+        if path is not None:
+            write_outputs({path: text.getvalue()})
+        return text.getvalue()
+
+    def _cells(self, most: int) -> list[list[str]]:
+        rows = (self[index].values() for index in range(min(most, len(self))))
+        return [self.columns, *([cell_text(v, "{:.3g}".format) for v in row] for row in rows)]
+
+    def to_text(self, most: int = _SHOWN) -> str:
+        """The first rows, in aligned columns."""
+        cells = [[c if len(c) <= 44 else c[:41] + "..." for c in row] for row in self._cells(most)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join(lines + [f"... {len(self):,} rows in all"] * (len(self) > most))
+
+    def to_html(self, most: int = _SHOWN) -> str:
+        """The first rows as an HTML table."""
+        names, *rows = ([html.escape(cell) for cell in row] for row in self._cells(most))
+        body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
+        rest = f"<caption>{most} of {len(self):,} rows</caption>" * (len(self) > most)
+        head = f"<tr><th>{'</th><th>'.join(names)}</th></tr>"
+        return f'<table class="tex2jax_ignore">{rest}<thead>{head}</thead>{body}</table>'
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _known(column: Any) -> Any:
+    if isinstance(column, np.ndarray):
+        unknown = column.dtype.kind == "f" and not np.isfinite(column).all()
+        return (np.where(np.isfinite(column), column, None) if unknown else column).tolist()
+    if column and isinstance(column[0], dict):
+        # NaN is the one value that differs from itself.
+        return [{k: v if v == v else None for k, v in cell.items()} for cell in column]
+    return column
+
+
+def cell_text(value: Any, number: Callable[[float], str]) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key}={cell_text(item, number)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        nested = any(isinstance(item, list | tuple | dict) for item in value)
+        return ("; " if nested else " ").join(cell_text(item, number) for item in value)
+    if isinstance(value, float):
+        return number(value) if math.isfinite(value) else ""
+    return "" if value is None else str(value)
+
+
+def _csv_cell(value: Any) -> str:
+    text = cell_text(value, repr).replace("\r", "\n")
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith("\t")
+    return f"'{text}" if is_formula and not isinstance(value, int | float) else text

@@ -1,0 +1,114 @@
+"""The paper's `linear` and `nonlinear` solvers, on the parities of its Algorithm 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse.linalg import splu
+
+from stim_insitu._base.arrays import Floats, Ints
+from stim_insitu._base.errors import InputError
+from stim_insitu._learn.minimal import flip_matrix, minimal_parities
+from stim_insitu._learn.moments import Matrix
+from stim_insitu._learn.problem import Point
+from stim_insitu._learn.split import Split
+
+MAX_CLASSES = 20_000
+
+
+def bounded_solver(matrix: Matrix) -> Callable[[Floats, Floats], Floats]:
+    """A function of `(right, lower)` that minimises `|matrix @ x - right|` with `x >= lower`."""
+    norms = np.sqrt(np.maximum(matrix.power(2).sum(axis=0), 1e-300))
+    scaled = sparse.csr_array(matrix @ sparse.diags_array(1 / norms))
+    transposed = scaled.T.tocsr()
+    try:
+        factor, square = splu(scaled.tocsc()), True
+    except (ValueError, RuntimeError):  # Ties leave more rows than unknowns, or some unknowns open.
+        ridge = 1e-10 * sparse.eye_array(len(norms))
+        factor, square = splu(sparse.csc_array(transposed @ scaled + ridge)), False
+
+    def solve(right: Floats, lower: Floats) -> Floats:
+        free = factor.solve(right if square else transposed @ right)
+        if (free >= lower * norms - 1e-13).all():
+            return np.asarray(np.maximum(free / norms, lower))
+        unit = np.abs(free).max() + 1e-300
+
+        def cost(x: Floats) -> tuple[float, Floats]:
+            residual = scaled @ x - right / unit
+            return residual @ residual / 2, transposed @ residual
+
+        bound = lower * norms / unit
+        starts = [np.maximum(x, bound) for x in (free / unit, np.zeros_like(free))]
+        best = optimize.minimize(
+            cost,
+            min(starts, key=lambda x: cost(x)[0]),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(bound, np.inf),
+            options={"maxiter": 1500, "ftol": 1e-13, "gtol": 1e-9},
+        )
+        return np.asarray(best.x * unit / norms)
+
+    return solve
+
+
+class LeastSquares:
+    """Fits `-log(mean) / 2` of the chosen parities, which is `flips @ class weights` exactly."""
+
+    def __init__(self, split: Split) -> None:
+        self._split, moments = split, split.problem.moments[0]
+        model, plan = moments.model, moments.plan
+        if model.num_classes > MAX_CLASSES:
+            raise InputError(
+                f"The model has {model.num_classes:,} classes, and the least-squares solvers take "
+                f"at most {MAX_CLASSES:,}. Use the default solver, or --solver analytic."
+            )
+        self._moments, self._chosen = moments, minimal_parities(plan)
+        sets = plan.parities.sets.take(self._chosen)
+        self._flips = flip_matrix(sets, model.classes, model.num_detectors)
+        self._real = self._flips[:, : model.num_classes]
+        self._solve_weights = bounded_solver(self._real)
+
+    def _residual(self, means: Floats, point: Point) -> Floats:
+        target = -self._moments.logs(means[self._chosen]) / 2
+        return np.asarray(target - self._flips @ point.class_weights[0])
+
+    def linear(self, means: Floats, near: Point) -> Floats:
+        """The class weights, none negative unless exclusive faults near this point make it so."""
+        weights = near.class_weights[0][: len(near.expected)]
+        lower = np.minimum(0, weights - self._split.problem.by_row(near.slope))
+        step = self._solve_weights(self._residual(means, near), lower - weights)
+        return np.asarray(near.expected + step)
+
+    def nonlinear(
+        self, means: Floats, uniform: Ints, scales: Floats | None = None, steps: int = 60
+    ) -> tuple[Floats, Point]:
+        """Gauss-Newton in the groups' probabilities, from the prior.
+
+        `uniform` lists the faults that the paper's uniformity constraints pull towards the rest.
+        """
+        split = self._split
+        scales = np.ones(split.num_groups) if scales is None else scales.copy()
+        point, free = split.at(scales), np.flatnonzero(split.measured)
+        pulls = self._uniformity(uniform)[:, free]
+        close_enough = max(1e-13, 0.02 / self._moments.shots**0.75)
+        for _ in range(steps if len(free) else 0):
+            slopes = split.jacobian(point)[:, free] @ sparse.diags_array(1 / scales[free])
+            matrix = sparse.vstack([self._real @ slopes, pulls], format="csr")
+            right = np.append(self._residual(means, point), -(pulls @ scales[free]))
+            step = bounded_solver(matrix)(right, (split.floor - scales)[free])
+            scales[free] = np.maximum(scales[free] + step, split.floor[free])
+            before, point = point, split.at(scales)
+            if np.abs(point.expected - before.expected).max() < close_enough:
+                break
+        return scales, point
+
+    def _uniformity(self, faults: Ints) -> Matrix:
+        """For each fault, its probability less what the mean scale of the others would give it."""
+        split = self._split
+        members = np.bincount(split.group, minlength=split.num_groups) * split.measured
+        rows = np.zeros((len(faults), split.num_groups))
+        rows[np.arange(len(faults)), split.group[faults]] = 1
+        rows -= (members - rows) / max(1, members.sum() - 1)
+        ratios = split.problem.constraints.prior * np.exp(split.offset)
+        return sparse.csr_array(rows * ratios[faults, None])

@@ -1,0 +1,59 @@
+"""Heavy tails: the search for effects too large for their level, such as one broken gate.
+
+An effect that is found leaves its level and gets a wide prior of its own, so that it is neither
+shrunk towards its neighbours nor allowed to widen their spread.
+"""
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
+from stim_insitu._learn.gaussian import Gaussian
+from stim_insitu._learn.levels import LEVELS, Effects
+
+UNUSUAL_VARIANCE = 4.0
+# The deviance needed beyond that which the largest of a level's effects reaches by chance.
+_MARGIN = 6.0
+
+
+def _deviance(pull: Floats, information: Floats, variance: Floats) -> Floats:
+    """Twice the log likelihood that freeing an effect gains, allowing for the skew of counts."""
+    information = np.maximum(information, 1e-12)
+    unshrunk = information / np.maximum(1 - variance * information, 1e-3)
+    count = np.minimum(unshrunk**4 / information**3, 1e8)
+    rise = np.maximum(pull / np.sqrt(information * count), 1e-9 - 1)
+    return np.asarray(2 * count * ((1 + rise) * np.log1p(rise) - rise))
+
+
+def find_unusual(
+    gaussian: Gaussian, effects: Effects, pulls: Array, ordinary: Bools, *, most: int, steps: int
+) -> list[int]:
+    """The effects to set free. `pulls` is as for `improved_spreads`."""
+    level, variances = effects.level, gaussian.variances
+    threshold = (2 * np.log(1 + sum_by(level, ordinary, len(LEVELS))) + _MARGIN)[level]
+    # A guess at each pull's variance picks the candidates, and a solve for each settles them.
+    guess = gaussian.information / (1 + variances * gaussian.information) * ordinary
+    drawn = np.einsum("ij,ij->i", pulls[:, 1:], pulls[:, 1:]) / (pulls.shape[1] - 1) * ordinary
+    guess *= (sum_by(level, drawn, 0) / np.maximum(sum_by(level, guess, 0), 1e-300))[level]
+    guess = (8 * guess + drawn * (pulls.shape[1] - 1)) / (7 + pulls.shape[1])
+    candidates = np.flatnonzero(ordinary & (pulls[:, 0] ** 2 > 0.8 * threshold * guess))
+    excess = _deviance(pulls[candidates, 0], guess[candidates], variances[candidates])
+    excess -= 0.8 * threshold[candidates]
+    candidates = candidates[np.argsort(-excess, kind="stable")[: min(most, (excess > 0).sum())]]
+    if not len(candidates):
+        return []
+    images = gaussian.columns(candidates)
+    information = images.T @ gaussian.solve(images, steps=steps, relative=True)
+    pull = pulls[candidates, 0]
+    found: list[int] = []
+    for _ in candidates:
+        excess = _deviance(pull, np.diag(information), variances[candidates])
+        excess = np.where(np.isin(candidates, found), -1, excess - threshold[candidates])
+        best = int(np.argmax(excess))
+        if excess[best] <= 0:
+            break
+        found.append(int(candidates[best]))
+        # What the freed effect explains can no longer argue for another.
+        share = information[best] / information[best, best]
+        pull = pull - share * pull[best]
+        information = information - np.outer(share, information[best]) * 0.999
+    return found
