@@ -18,6 +18,9 @@ from stim_insitu._logical.tally import GROUPS, Mapper, Tally, binomial, log_slop
 # Replicas that scatter by more than this share of their mean have a tail that a dozen may miss.
 _TRUSTED_SCATTER = 0.8
 _WANTED_SCATTER = 0.5
+# Replicas are skewed, and the run stops when they happen to agree. With lognormal ones Student's
+# interval then holds the mean 93% of the time, and 96% when it is this much wider.
+_CAUTION = 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,8 @@ class _Replicas:
         count = len(self.values)
         # Replicas can agree exactly, while a share this small of the failures escapes them all.
         unseen = 5 / (count * self._chains)
-        return math.hypot(student(count - 1) * self.scatter(column) / math.sqrt(count), unseen)
+        error = self.scatter(column) / math.sqrt(count)
+        return math.hypot(_CAUTION * student(count - 1) * error, unseen)
 
 
 def _replica(
