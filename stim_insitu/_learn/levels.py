@@ -21,18 +21,19 @@ class Level:
     name: str
     typical: float
     doubt: float
+    broad: bool = False  # Each of its effects spans many sites.
 
 
 LEVELS = (
-    Level("scale", 3.0, 0.01),
-    Level("instruction", 0.2, 0.7),
-    Level("kind", 0.2, 0.7),
-    Level("role", 0.1, 1.0),
+    Level("scale", 3.0, 0.01, broad=True),
+    Level("instruction", 0.2, 0.7, broad=True),
+    Level("kind", 0.2, 0.7, broad=True),
+    Level("role", 0.1, 1.0, broad=True),
     Level("site", 0.4, 0.7),
     Level("step", 0.1, 1.0),
-    Level("layer", 0.05, 1.5),
+    Level("layer", 0.05, 1.5, broad=True),
     Level("channel", 0.1, 1.5),
-    Level("kind_pauli", 0.1, 1.0),
+    Level("kind_pauli", 0.1, 1.0, broad=True),
     Level("site_pauli", 0.25, 0.7),
     Level("fault", 0.1, 1.0),
 )
@@ -84,6 +85,7 @@ class Effects:
         self.starts = offsets(sizes)
         self.num_shared = int(self.starts[-2])
         self.level = np.repeat(np.arange(len(LEVELS)), sizes)
+        self.broad = np.array([level.broad for level in LEVELS])[self.level]
         self.own = shaped & (np.bincount(leader)[leader] == 1)
 
         together = np.bincount(leader)[leader] > 1

@@ -8,19 +8,21 @@ import numpy as np
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, label, sum_by
 from stim_insitu._base.errors import warn
 from stim_insitu._base.progress import progress
-from stim_insitu._learn.agreement import Agreement
+from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._learn.constraints import Constraints
 from stim_insitu._learn.estimate import Estimate, summing
 from stim_insitu._learn.gaussian import Gaussian
 from stim_insitu._learn.levels import LEVELS, Effects
 from stim_insitu._learn.moments import Moments, own_variance
+from stim_insitu._learn.pace import Pace
 from stim_insitu._learn.problem import Point, Problem
+from stim_insitu._learn.skew import chance_pulls
 from stim_insitu._learn.split import prior_draws
 from stim_insitu._learn.spreads import TYPICAL, improved_spreads
 from stim_insitu._learn.unusual import UNUSUAL_VARIANCE, find_unusual
 
 _MOST_ITERATIONS = 40
-_LONGEST_STEP = 2.0
+_SEARCH_STEPS = 8
 # Beyond this many shots the effects outweigh the noise by more than double precision can hold.
 MOST_SHOTS = 1e10
 
@@ -72,7 +74,7 @@ class PooledFit:
         if constraints.free.any():
             if not start:
                 self._values[0] = self._rough_scale()
-            self._converge(settled_after=0 if start else 2)
+            self._converge(rough_steps=0 if start else 2)
 
     @property
     def end(self) -> Start:
@@ -104,39 +106,46 @@ class PooledFit:
         variances[self._unusual] = UNUSUAL_VARIANCE
         return Gaussian(problem, self._effects, point.slope, variances, own, coincidence)
 
-    def _agreements(self, point: Point, coincidence: Floats) -> list[Agreement]:
-        problem = self._problem
-        parts = zip(
-            problem.moments, point.class_weights, problem.split_rows(coincidence), strict=True
-        )
-        return [Agreement.of(*part) for part in parts]
+    def _agreements(self, point: Point, coincidence: Floats, shift: Floats) -> list[Agreement]:
+        """Tests each model, with its rows' weights moved by `shift`."""
+        problem, agreements = self._problem, []
+        rows = map(problem.split_rows, (coincidence, shift))
+        for part, weights, variance, moved in zip(
+            problem.moments, point.class_weights, *rows, strict=True
+        ):
+            real = part.model.num_classes
+            weights = np.append(weights[:real] + moved[:real], weights[real:])
+            agreements.append(Agreement.of(part, weights, variance))
+        return agreements
 
-    def _allow_for_misfit(self, point: Point, coincidence: Floats) -> None:
+    def _allow_for_misfit(self, agreements: list[Agreement], *, near: bool) -> bool:
         """Where the shots refute the model, widens the rows' noise, and gives up the spare rows.
 
         Their misfit has one sign throughout, so no variance would keep it from bending the rates.
+        Residuals count only once the fit is `near` its end. Returns whether misfit is new.
         """
-        problem, agreements = self._problem, self._agreements(point, coincidence)
-        for agreement, misfit, spare in zip(
-            agreements,
-            problem.split_rows(self._misfit),
-            problem.split_rows(problem.spare),
-            strict=True,
-        ):
-            if misfit.any() or not agreement.consistent:
+        is_new = False
+        rows = map(self._problem.split_rows, (self._misfit, self._problem.spare))
+        for agreement, misfit, spare in zip(agreements, *rows, strict=True):
+            varies = agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST
+            if misfit.any() or varies or (near and not agreement.consistent):
+                was_clean = not misfit.any()
                 misfit[:] = np.where(spare, 1.0, agreement.misfit)
+                is_new |= was_clean and bool(misfit.any())
+        return is_new
 
     def _draw(self, gaussian: Gaussian, rng: np.random.Generator, draws: int) -> Array:
         truth = rng.standard_normal((len(self._effects), draws))
         truth *= np.sqrt(gaussian.variances)[:, None]
         return truth
 
-    def _converge(self, *, settled_after: int) -> None:
+    def _converge(self, *, rough_steps: int) -> None:
+        pace = Pace()
         with progress("fitting", total=None, unit="steps") as advance:
             for self.iterations in range(1, _MOST_ITERATIONS + 1):
-                moved = self._step(settled=self.iterations > settled_after)
+                moved = self._step(pace, self.iterations - rough_steps)
                 advance(1)
-                if moved < 1 and self.iterations > settled_after:
+                if moved < 1 and self.iterations > rough_steps:
                     return
         if moved > 5:
             warn(
@@ -144,49 +153,59 @@ class PooledFit:
                 "bars are rough. `stim-insitu check` may say what the model lacks."
             )
 
-    def _step(self, *, settled: bool) -> float:
-        """Improves everything once. Returns how far it moved, where below one means hardly."""
+    def _step(self, pace: Pace, age: int) -> float:
+        """Improves everything once. Returns how far it moved, where below one means hardly.
+
+        `age` counts the steps since the rates came near enough to judge the model by them.
+        """
         problem, effects, effort = self._problem, self._effects, self._effort
         point, coincidence = self._point()
-        had_misfit = self._misfit.any()
-        if settled and self.iterations < 6:
-            self._allow_for_misfit(point, coincidence)
         gaussian = self._gaussian(point, coincidence)
-        data = problem.measured - point.expected + gaussian.push(self._values)
+        noise, residual = np.sqrt(gaussian.diagonal), problem.measured - point.expected
+        if age < 0:
+            # Far from the fit, a rate that is well measured should move by its log ratio.
+            unit = np.abs(point.expected) + 2 * noise
+            residual = unit * np.log1p(np.maximum(residual / unit, -0.9))
+        data = residual + gaussian.push(self._values)
         # The same draws at every step, so that the steps have a fixed point.
         rng = np.random.default_rng([self._seed, 0])
         probes = gaussian.push(self._draw(gaussian, rng, effort.probes))
         probes += gaussian.noise(rng, effort.probes)
-        tolerance = 0.04 if settled else 0.15
+        tolerance = 0.05 if age > 0 else 0.2
         solved = gaussian.solve(np.c_[data, probes], steps=effort.steps, tolerance=tolerance)
         pulls = gaussian.pull(solved)
+        skew = chance_pulls(problem, effects, point.slope, gaussian.variances, pulls[:, 1:])
+        image = gaussian.push(gaussian.variances * skew)[:, None]
+        pulls[:, 0] += gaussian.pull(gaussian.roughly_solve(image))[:, 0] - skew
+        step = gaussian.variances * pulls[:, 0] - self._values
+        change = effects.log_factors(step)
+        shift = problem.by_row(point.slope * change)
 
-        ordinary = (gaussian.variances > 0) & ~self._unusual
         found = []
-        if settled and self.iterations < _MOST_ITERATIONS // 2:
+        distance = float(np.sqrt(np.mean((shift / noise) ** 2)))
+        if age < _SEARCH_STEPS or not self._misfit.any():
+            agreements = self._agreements(point, coincidence, shift)
+            if self._allow_for_misfit(agreements, near=age > 0 and distance < 1):
+                return np.inf
+        ordinary = (gaussian.variances > 0) & ~self._unusual
+        if age > 0 and distance < 3 and (age < _SEARCH_STEPS or distance > 1):
             found = find_unusual(
                 gaussian, effects, pulls, ordinary, most=effort.candidates, steps=effort.steps
             )
-        self._unusual[found] = True
+            self._unusual[found], ordinary[found] = True, False
         before = self._spreads
-        self._spreads = improved_spreads(
-            gaussian, effects, before, pulls, ordinary & ~self._unusual
-        )
-        step = gaussian.variances * pulls[:, 0] - self._values
-        change = effects.log_factors(step)
-        # A rate that should rise r-fold asks for a step of r - 1, where log(r) is right.
-        rise, fall = max(change.max(), 1e-9), max(-change.min(), 1e-9)
-        length = min(1.0, _LONGEST_STEP / fall, np.log1p(rise) / rise if rise > 1 else 1.0)
-        self._values += step * length * (1.0 if self.iterations < 10 else 0.6)
-        # Once the classes stand still, what moves within them is far inside the error bars.
-        classes = np.abs(problem.by_row(point.slope * change)) / np.sqrt(gaussian.diagonal)
+        wanted = improved_spreads(gaussian, effects, before, pulls, ordinary)
+        self._spreads = pace.spreads(before, wanted)
+        self._values += step * pace.length(change) if age >= 0 else np.clip(step, -3, 3)
+
+        curvature = problem.by_row(point.slope * change**2) / 2
+        scale = 0.01 + 0.05 * before[1:].max() ** 2
         return max(
-            change.std() / 0.03,
-            np.abs(self._spreads**2 - before**2).max() / (0.01 + 0.05 * before[1:].max() ** 2),
-            np.abs(problem.by_row(point.slope * change**2) / np.sqrt(gaussian.diagonal)).max()
-            / 0.5,
-            float(np.sqrt(np.mean(classes**2))) / 0.25,
-            2.0 * (bool(found) or had_misfit != self._misfit.any()),
+            change.std() / (0.04 + 0.005 * max(age, 0)),
+            np.abs(self._spreads**2 - before**2).max() / scale,
+            np.abs(curvature / noise).max() / 0.25,
+            distance / 0.25,
+            2.0 * bool(found),
         )
 
     def _assumed(self, point: Point, rng: np.random.Generator) -> Iterator[tuple[Ints, Array]]:
@@ -228,7 +247,7 @@ class PooledFit:
         parts = zip(
             problem.moments,
             *map(problem.split, (point.probabilities, total, leaning, constraints.fixed)),
-            self._agreements(point, coincidence),
+            self._agreements(point, coincidence, np.zeros(len(problem))),
             strict=True,
         )
         return [

@@ -10,8 +10,9 @@ from stim_insitu._learn.estimate import Estimate, root_mean_square, summing
 from stim_insitu._model.exclusive import probability_of
 
 _VERDICTS = np.array(["data", "prior", "fixed", "saturated"])
-# A rate that the classes fix, and that is known this well, is the data's whatever pooling added.
-_PRECISE = 0.1
+# The prior has not decided a rate if the error that it leaves is below this share of the rate.
+# The bound is stricter where the classes alone do not fix the rate.
+_SLIGHT, _SLIGHT_IF_SPLIT = 0.1, 0.03
 
 
 def rate_columns(
@@ -37,7 +38,8 @@ def rate_columns(
     np.maximum.at(high, classes[fitted], group[fitted])
     identifiable = ~any_of(fitted & ((classes < 0) | (low != high)[classes]))
     saturated = any_of(fitted & np.append(estimate.saturated, False)[classes])
-    by_prior = (2 * leaning**2 > stderr**2) & ~(identifiable & (stderr < _PRECISE * values))
+    slight = leaning < values * np.where(identifiable, _SLIGHT, _SLIGHT_IF_SPLIT)
+    by_prior = (2 * leaning**2 > stderr**2) & ~slight
     verdict = np.select([~any_of(fitted), saturated, by_prior], [2, 3, 1], 0)
     return {
         "probability": values,

@@ -99,7 +99,7 @@ def warn_of_doubts(result: FitResult) -> None:
     if not result.consistent:
         test, p_value = min(result.p_values.items(), key=lambda item: item[1])
         warn(
-            f"The shots do not agree with the model (test {test}, p = {p_value:.1g}). The rates are "
-            "the nearest Pauli model, and their error bars may be too small. `stim-insitu check` "
-            "says what is missing."
+            f"The shots do not agree with the model (test {test}, p = {p_value:.1g}). The rates "
+            "are the nearest Pauli model, and their error bars may be too small. "
+            "`stim-insitu check` says what is missing."
         )

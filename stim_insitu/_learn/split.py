@@ -57,7 +57,7 @@ class Split:
         self.is_plain = not (bound & constraints.free).any()
         self._moving = constraints.free & problem.seen
         self.measured = np.bincount(self.group, self._moving, self.num_groups) > 0
-        # A rate of zero would take an edge away from the decoder, so it stops at a tenth of an event.
+        # A rate of zero would take an edge away from the decoder, so it stops at 0.1 events.
         share = sum_by(self.group, ratios * self._moving, self.num_groups)
         self.floor = np.minimum(0.1 / problem.shots[0] / np.maximum(share, 1e-300), 1.0)
 

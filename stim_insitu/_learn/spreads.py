@@ -8,6 +8,8 @@ from stim_insitu._learn.levels import LEVELS, Effects
 
 TYPICAL = np.array([level.typical for level in LEVELS])
 _DOUBT = np.array([level.doubt for level in LEVELS])
+# Rates that the data push towards zero would otherwise widen their level without end.
+_WIDEST = 1.5
 
 
 def improved_spreads(
@@ -43,4 +45,4 @@ def improved_spreads(
         slope -= (logs - np.log(TYPICAL)) / _DOUBT**2
         step = np.linalg.solve(curvature, slope)
         logs += step / max(1.0, 2 * np.abs(step).max())
-    return np.asarray(np.clip(np.exp(logs), spreads / 4, np.minimum(spreads * 3, 3.0)))
+    return np.asarray(np.minimum(np.exp(logs), np.maximum(TYPICAL, _WIDEST)))

@@ -81,7 +81,7 @@ class Parities:
         )
 
     def subsets(self, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """In pieces of one size: positions in `rows`, and each one's subsets indexed by bit mask."""
+        """In pieces of one size: positions in `rows`, and their subsets, indexed by bit mask."""
         sizes = self.sets.sizes[rows]
         for size in np.flatnonzero(np.bincount(sizes)).tolist():
             members = np.flatnonzero(sizes == size)
