@@ -1,0 +1,40 @@
+"""`stim-insitu compare`."""
+
+import argparse
+
+from stim_insitu._base.files import json_text, write_outputs
+from stim_insitu._command import options
+
+_FORMAT_VERSION = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input(parser, "before", metavar="BEFORE", help="what `fit --device_out` wrote")
+    options.add_input(parser, "after", metavar="AFTER", help="the same, from later shots")
+    parser.add_argument(
+        "--significance",
+        type=options.probability,
+        default=0.01,
+        metavar="P",
+        help="the accepted chance of listing anything that did not change (default: 0.01)",
+    )
+    parser.add_argument("--strict", action="store_true", help="exit with 1 if anything changed")
+    options.add_output(parser, "--json_out", help="the changes")
+    options.add_output(parser, "--csv_out", help="the changes, for a spreadsheet")
+
+
+def run(args: argparse.Namespace) -> int:
+    from stim_insitu._learn.device import Device
+
+    before, after = Device.from_file(args.before), Device.from_file(args.after)
+    changes, outputs = before.compare(after, significance=args.significance), {}
+    if args.json_out:
+        record = {"significance": args.significance, "changes": changes.to_records()}
+        outputs[args.json_out] = json_text({"format_version": _FORMAT_VERSION, **record})
+    if args.csv_out:
+        outputs[args.csv_out] = changes.to_csv()
+    write_outputs(outputs)
+    shown = ("instruction", "tag", "qubits", "role", "before", "after", "ratio", "sigmas")
+    summary = f"{len(changes):,} significant change(s).\n\n{changes.select(*shown).to_text(20)}"
+    options.say(args, summary if len(changes) else "No rate changed significantly.")
+    return int(args.strict and len(changes) > 0)
