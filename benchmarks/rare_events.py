@@ -162,7 +162,7 @@ def distance_11(precision=0.3, seed=100):
     print(f"{result}: {result.decodes:,} decodes in {seconds:.0f} s")
 
 
-def scaler(distance=5, p=1e-4, shots=2e8):
+def scaler(distance=5, p=3e-4, shots=1e8):
     """Beside scalerqec, on its own noise model, with Stim and PyMatching as the reference."""
     from scalerqec.QEC.noisemodel import SIDNoiseModel
     from scalerqec.Stratified import Scaler

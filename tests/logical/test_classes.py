@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ import stim
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._codes.generate import generate
 from stim_insitu._codes.ghz import BASES
-from stim_insitu._learn.estimate import Estimate
 from stim_insitu._logical.classes import logical_classes
 from stim_insitu._logical.decoders import compile_decoder
 from stim_insitu._logical.fidelity import logical_fidelity
@@ -49,7 +49,7 @@ def enumerated(rates):
 
 def with_draws(source, deviations):
     model = Model(source)
-    return Estimate(model, model.faults.prior, deviations, deviations, np.zeros(0, bool))
+    return SimpleNamespace(model=model, probabilities=model.faults.prior, deviations=deviations)
 
 
 def near(interval, truth):

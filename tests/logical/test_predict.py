@@ -13,7 +13,6 @@ import sinter
 import stim
 
 from stim_insitu._base.errors import InputError, InsituWarning
-from stim_insitu._learn.estimate import Estimate
 from stim_insitu._logical.classes import logical_classes
 from stim_insitu._logical.counted import compare
 from stim_insitu._logical.decoders import compile_decoder
@@ -67,8 +66,8 @@ def fitted(source, relative, draws=256):
     assert len(prior) <= draws
     # Orthogonal rows give the covariance exactly.
     deviations = np.eye(len(prior), draws) * math.sqrt(draws) * (relative * prior)[:, None]
-    saturated = np.zeros(model.num_classes, bool)
-    return SimpleNamespace(estimate=Estimate(model, prior, deviations, deviations, saturated))
+    estimate = SimpleNamespace(model=model, probabilities=prior, deviations=deviations)
+    return SimpleNamespace(estimate=estimate)
 
 
 def brute_force(source, decoder="pymatching", keep=lambda syndrome: True):
