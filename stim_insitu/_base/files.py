@@ -70,15 +70,19 @@ def text_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def read_bytes(path: PathLike) -> bytes:
+    """All of a file (`-` is standard input), decompressed if it is gzipped."""
+    with reading(path):
+        data = sys.stdin.buffer.read() if os.fspath(path) == "-" else Path(path).read_bytes()
+        return gzip.decompress(data) if data.startswith(b"\x1f\x8b\x08") else data
+
+
 def read_text(path: PathLike) -> str:
     """The text of a file (`-` is standard input), with every line ending made a line feed.
 
     Reads UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, plain or gzipped.
     """
-    with reading(path):
-        data = sys.stdin.buffer.read() if os.fspath(path) == "-" else Path(path).read_bytes()
-        if data.startswith(b"\x1f\x8b\x08"):
-            data = gzip.decompress(data)
+    data = read_bytes(path)
     name, encoding = input_name(path), text_encoding(data)
     binary = InputError(f"{name} holds binary data, but text is expected. Is it the right file?")
     try:

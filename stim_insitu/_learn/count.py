@@ -11,7 +11,7 @@ from stim_insitu._learn.moments import exact_means
 from stim_insitu._learn.result import FitResult
 from stim_insitu._learn.solve import Options, solve, warn_of_doubts
 from stim_insitu._model.model import Model, Source, as_model
-from stim_insitu._shots.counting import Counter, event_batches
+from stim_insitu._shots.counting import Counter, check_threads, event_batches
 from stim_insitu._shots.counts import Counts
 from stim_insitu._shots.parities import Parities
 from stim_insitu._shots.plan import Plan
@@ -43,6 +43,7 @@ def count(
     >>> (count(dem, [[1, 1], [0, 0]]) + count(dem, [[0, 0]])).shots
     3
     """
+    check_threads(threads)
     plan = Plan(as_model(source))
     counter, source = Counter.of(plan, windows=windows), plan.model.source
     if client is not None:
@@ -71,7 +72,7 @@ def expected_counts(source: Source, *, shots: int = 2**52, windows: bool = False
     [250]
     """
     if not isinstance(shots, int | np.integer) or not 0 < shots < 2**62:
-        raise InputError(f"shots is {shots!r}, but must be a whole number from 1 to 2**62.")
+        raise InputError(f"shots is {shots!r}, but must be a whole number from 1 to below 2**62.")
     plan = Plan(as_model(source))
     model = plan.model
     weights = model.class_weights(model.faults.prior)
@@ -119,9 +120,10 @@ class Accumulator:
         threads: int = 1,
     ) -> None:
         self._options = Options(solver=solver, split=split, tie_rounds=tie_rounds, seed=seed)
+        check_threads(threads)
         self._plan, self._threads = Plan(as_model(source)), threads
         self._counter = Counter.of(self._plan, windows=solver == "likelihood")
-        self._counts = replace(self._counter.count(iter([])), name="the accumulator")
+        self._counts = replace(self._counter.empty(), name="the accumulator")
         self._start: Any = None
 
     @property
@@ -148,6 +150,12 @@ class Accumulator:
                 sweep_bits=sweep_bits,
             )
             counts = self._counter.count(event_batches(stream, "counting"), threads=self._threads)
+        elif len(counts.window_odd) < len(self._counts.window_odd):
+            counts.require(self._counts.fingerprint, len(self._counts.odd), of="the accumulator")
+            raise InputError(
+                f"The likelihood solver needs windows, and there are none in {counts.name}. Count "
+                "the shots again with windows=True."
+            )
         self._counts += counts
 
     def fit(self) -> FitResult:

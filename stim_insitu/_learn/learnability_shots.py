@@ -6,13 +6,15 @@ efficient estimate, so its variance is the inverse Fisher information. The covar
 means is `exp(4 w) - 1`, where `w` is the weight of the classes that flip both parities.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, label, sum_by
 from stim_insitu._base.progress import progress
 from stim_insitu._learn.moments import Matrix, Moments, own_variance
-from stim_insitu._shots.counts import Counts
+from stim_insitu._shots.counting import Counter
 from stim_insitu._shots.plan import Plan
 
 # A detector whose total weight is this large has a mean parity below 1e-4: a coin toss.
@@ -28,8 +30,7 @@ def one_shot_variances(plan: Plan) -> tuple[Floats, Bools]:
     """
     model, size = plan.model, plan.model.num_classes
     classes, weights = model.classes, model.class_weights(model.faults.prior)
-    zeros = [np.zeros(n, np.int64) for n in (len(plan.parities), model.num_detectors, 1, 0)]
-    moments = Moments(plan, Counts(model.fingerprint, 1, *zeros))
+    moments = Moments(plan, replace(Counter.of(plan).empty(), shots=1))
     variance = own_variance(weights[:size]) + moments.spread(moments.coincidence(weights))
     load = sum_by(classes.values, weights[classes.rows], model.num_detectors)
     coin = load[classes.values] > _SATURATED_WEIGHT

@@ -98,7 +98,7 @@ class Slots:
         for (_, span, rank), flips in zip(self._tables, self._flips(probabilities), strict=True):
             table = hadamard(1 / np.maximum(np.abs(1 - 2 * flips), 1e-6)) / (1 << rank)
             result[span] = (table[:, :1] - table).ravel()
-        return result[self.of_fault]
+        return np.asarray(result[self.of_fault])
 
     def inverted(self, probabilities: Floats) -> Bools:
         """The slots that fire more often than not, and so invert their detectors."""

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, offsets, sum_by
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError
 from stim_insitu._model.dem_text import DemLines
 from stim_insitu._model.exclusive import Slots
@@ -95,11 +95,11 @@ class Model:
         weights = self.symptom_weights(probabilities)
         return sum_by(self.class_of_symptom + 1, weights, len(self.classes) + 1)[1:]
 
-    def sum_by_class(self, values: Floats) -> Floats:
+    def sum_by_class(self, values: Array) -> Floats:
         """The sum of a value of each fault over each class, ghosts left out."""
         return sum_by(self.class_of_fault + 1, values, self.num_classes + 1)[1:]
 
-    def sum_by_channel(self, values: Floats) -> Floats:
+    def sum_by_channel(self, values: Array) -> Floats:
         return sum_by(self.faults.channel, values, len(self.channels))
 
     @cached_property
@@ -117,9 +117,10 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for models whose counts mean the same: those with the same classes."""
+        """Equal for models whose counts mean the same: those with the same real classes."""
         digest = hashlib.sha256(f"{self.num_detectors} {self.num_classes}".encode())
-        for part in (self.classes.starts, self.classes.values):
+        starts = self.classes.starts[: self.num_classes + 1]
+        for part in (starts, self.classes.values[: starts[-1]]):
             digest.update(part.astype("<i8").tobytes())
         return digest.hexdigest()[:32]
 

@@ -32,9 +32,7 @@ def event_batches(stream: ShotStream, what: str) -> Iterator[Bytes]:
             advance(len(batch.detection_events))
 
 
-def sliced_blocks(
-    batches: Iterable[Bytes], num_detectors: int
-) -> Iterator[tuple[Hashes, Ints, Ragged]]:
+def sliced_blocks(batches: Iterable[Bytes], num_detectors: int) -> Iterator[tuple[Hashes, Ints]]:
     """Blocks of shots, bit-sliced, with each shot's number of events. The arrays are reused."""
     from stim_insitu._shots.kernels import BLOCK, WORDS, slice_block
 
@@ -95,6 +93,12 @@ class Counter:
                 for sets in families
             ],
         )
+
+    def empty(self) -> Counts:
+        """The counts of no shots."""
+        odd, fired, *windows = (np.zeros(len(depth), np.int64) for depth, _ in self.families)
+        events = np.zeros(self.num_detectors + 1, np.int64)
+        return Counts(self.fingerprint, 0, odd, fired, events, windows[0] if windows else odd[:0])
 
     def count(self, batches: Iterator[Bytes], *, threads: int = 1) -> Counts:
         first, *others = on_threads(self._count, batches, threads)

@@ -5,17 +5,18 @@ import json
 import zipfile
 import zlib
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from stim_insitu._base.arrays import Ints
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.files import PathLike, write_outputs
+from stim_insitu._base.files import PathLike, input_name, read_bytes, write_outputs
 
 FORMAT_VERSION = 1
 _FORMAT = "stim-insitu counts"
 _ARRAYS = ("odd", "fired", "events", "window_odd")
+# What a changed byte can make zipfile raise.
+_BAD_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +76,10 @@ class Counts:
             self.name,
         )
 
+    def __radd__(self, other: int) -> "Counts":
+        """Lets `sum` add up counts."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def require(self, fingerprint: str, size: int, *, of: str) -> None:
         """Refuses counts that were made for another model."""
         if self.fingerprint != fingerprint or len(self.odd) != size:
@@ -104,28 +109,30 @@ class Counts:
     @staticmethod
     def from_file(path: PathLike) -> "Counts":
         """Reads what `to_file` or `stim-insitu count` wrote."""
+        name = input_name(path)
+        data = read_bytes(path)
         try:
-            with zipfile.ZipFile(Path(path)) as archive:
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 header = json.loads(archive.read("header.json"))
-                version = header["format_version"] if header["format"] == _FORMAT else None
+                if header["format"] != _FORMAT:
+                    raise ValueError(header["format"])
+                version = header["format_version"]
                 if version == FORMAT_VERSION:
                     odd, fired, events, window_odd = (
                         np.frombuffer(archive.read(key), "<i8").astype(np.int64) for key in _ARRAYS
                     )
                     fingerprint, shots = str(header["fingerprint"]), int(header["shots"])
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError):
+        except (*_BAD_ARCHIVE, KeyError, ValueError, TypeError):
             raise InputError(
-                f"{path} is cut off, damaged or not a counts file. Copy it again, or make it "
+                f"{name} is cut off, damaged or not a counts file. Copy it again, or make it "
                 "with `stim-insitu count`."
             ) from None
         if version != FORMAT_VERSION:
             raise InputError(
-                f"{path} has counts format {version}, but this release reads {FORMAT_VERSION}. "
+                f"{name} has counts format {version}, but this release reads {FORMAT_VERSION}. "
                 "Upgrade stim-insitu."
             )
         in_range = all(((a >= 0) & (a <= shots)).all() for a in (odd, fired, events, window_odd))
         if not in_range or len(events) != len(fired) + 1 or events.sum() > shots:
-            raise InputError(f"{path} is damaged: its counts do not add up to {shots} shots.")
-        return Counts(fingerprint, shots, odd, fired, events, window_odd, str(path))
+            raise InputError(f"{name} is damaged: its counts do not add up to {shots} shots.")
+        return Counts(fingerprint, shots, odd, fired, events, window_odd, name)

@@ -77,17 +77,3 @@ def count_parities(sliced: Hashes, depth: Array, last: Array, stack: Hashes, odd
             after[w] = word
             total += popcount(word)
         odd[i] += np.int64(total)
-
-
-@kernel
-def count_pairs(sliced: Hashes, first: int, together: Ints) -> None:
-    """Adds to `together[i, j]` the shots in which `first + i` and a later detector `j` fire."""
-    for tile in range(first, together.shape[1], 64):
-        for i in range(len(together)):
-            row = sliced[first + i]
-            for j in range(max(tile, first + i + 1), min(tile + 64, together.shape[1])):
-                other = sliced[j]
-                total = np.uint64(0)
-                for w in range(WORDS):
-                    total += popcount(row[w] & other[w])
-                together[i, j] += np.int64(total)

@@ -80,10 +80,15 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def names_files(shots: Any) -> bool:
+    """Whether the shots are given as a path or a list of paths."""
+    return _is_path(shots) or (isinstance(shots, list | tuple) and any(map(_is_path, shots[:1])))
+
+
 def _open(
     source: Source, shots: Any, bit_packed: bool, flips: Any, measurements: bool, sweeps: Any
 ) -> ShotStream:
-    if _is_path(shots) or (isinstance(shots, list | tuple) and any(map(_is_path, shots[:1]))):
+    if names_files(shots):
         shots = ShotFiles(shots)
     pieces, appended = [], False
     if isinstance(shots, ShotFiles):
