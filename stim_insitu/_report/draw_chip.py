@@ -1,0 +1,146 @@
+"""The chip: qubits and couplers, coloured by their learned rate."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from scipy.spatial import KDTree
+
+from stim_insitu._base.arrays import Array, Floats, Ints, label
+from stim_insitu._base.table import Table
+from stim_insitu._report import marks
+from stim_insitu._report.layout import Layout
+from stim_insitu._report.subject import Subject, Unavailable
+
+_MOST_LABELLED = 80
+# Matplotlib's SVG has links but no tooltips, so a tooltip travels as a link with this prefix.
+TOOLTIP = "#tooltip:"
+
+
+def chip(
+    subject: Subject,
+    ax: Axes,
+    *,
+    kind: str | None = None,
+    relative: bool = False,
+    most_shapes: int = 10_000,
+    tooltips: bool = False,
+) -> None:
+    """With more than `most_shapes`, the shapes become an image, which has no tooltips."""
+    layout = subject.layout
+    if isinstance(layout, str):
+        raise Unavailable(layout)
+    table, first, last = _spots(subject, layout, kind)
+    values = marks.rates(table, relative=relative)[0]
+    scale = _scale(values[table["decided_by"] != "saturated"], relative)
+    colours = scale.to_rgba(np.maximum(values, 1e-300))
+    colours[table["decided_by"] == "saturated"] = 0, 0, 0, 1
+    dense = len(table) > most_shapes
+    tips = np.array(list(_tooltips(table, layout, first, last)) if tooltips and not dense else [])
+
+    points, hollow = layout.points, table["decided_by"] == "prior"
+    gap = float(np.median(KDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 1.0
+    labelled = len(points) <= _MOST_LABELLED and any(layout.labels)
+    is_node, edge = first == last, 0.5 if len(points) < 300 else 0.15
+
+    def style(rows: Array) -> dict[str, Any]:
+        urls = tips[rows].tolist() if len(tips) else None
+        return {"facecolors": colours[rows], "urls": urls, "edgecolors": marks.GREY}
+
+    def bars(rows: Array, width: float, **look: Any) -> None:
+        if rows.any():
+            corners = _bars(points[first[rows]], points[last[rows]], width * gap)
+            ax.add_collection(PolyCollection(list(corners), rasterized=dense, **look))
+
+    def discs(centres: Floats, width: float, **look: Any) -> None:
+        if len(centres):
+            place = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
+            shapes = EllipseCollection(width * gap, width * gap, 0, **place, **look)
+            shapes.set_rasterized(dense)
+            ax.add_collection(shapes)
+
+    # Links cross where they join more than nearest neighbours, so there they are thinner.
+    width = 0.24 if (~is_node).sum() <= 2 * len(points) else 0.13
+    core = {"facecolors": "white", "linewidths": 0, "gid": "core"}
+    bars(~is_node, width, linewidths=edge, **style(~is_node))
+    bars(~is_node & hollow, width / 4.5, **core)
+    bare = np.setdiff1d(np.arange(len(points)), first[is_node])
+    discs(points[bare], 0.46 if labelled else 0.3, facecolors=marks.FAINT, linewidths=0)
+    discs(points[first[is_node]], 0.62, linewidths=edge, **style(is_node))
+    discs(points[first[is_node & hollow]], 0.33 if labelled else 0.2, **core)
+
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = np.maximum(0.5 * gap, (5 * gap - (high - low)) / 2)
+    (left, top), (right, bottom) = low - margin, high + margin
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    if labelled:
+        dark = np.zeros(len(points), bool)
+        dark[first[is_node]] = ((colours[:, :3] @ [0.3, 0.6, 0.1] < 0.5) & ~hollow)[is_node]
+        size = min(10.0, 62 * gap / max(right - left, bottom - top))
+        for (x, y), text, on_dark in zip(points, layout.labels, dark, strict=True):
+            tint = "white" if on_dark else marks.INK
+            ax.text(x, y, text, color=tint, size=size, ha="center", va="center_baseline")
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0, labelsize="small", labelcolor=marks.GREY)
+    if not layout.given:
+        ax.set(xticks=[], yticks=[])
+    _colour_bar(ax, scale, values, "learned / prior" if relative else "learned probability")
+
+
+def _spots(subject: Subject, layout: Layout, kind: str | None) -> tuple[Table, Ints, Ints]:
+    """The mean rate on each node and link, and its two ends."""
+    nodes = layout.nodes
+    drawn = np.flatnonzero(subject.channels_of(kind) & (nodes.sizes >= 1) & (nodes.sizes <= 2))
+    first, last, group = np.full((3, len(nodes)), -1)
+    first[drawn], last[drawn] = (nodes.values[nodes.starts[drawn + k] - k] for k in (0, 1))
+    if len(drawn):
+        group[drawn] = label(first[drawn], last[drawn])
+        table = subject.means(group, by_class=not subject.is_circuit)
+        if len(table):
+            return table, first[table["example"]], last[table["example"]]
+    what = "acts on one or two qubits" if subject.is_circuit else "flips one or two detectors"
+    raise Unavailable(f"None of this noise {what}, so it has no place on the map.")
+
+
+def _scale(values: Floats, relative: bool) -> ScalarMappable:
+    """Colours on a log scale. The lowest few rates are cut off, lest they flatten the rest."""
+    positive = values[values > 0] if (values > 0).any() else np.ones(1)
+    low, high = max(np.quantile(positive, 0.02), np.median(positive) / 100), positive.max()
+    if relative:
+        reach = max(1.5, high, 1 / low)
+        return ScalarMappable(LogNorm(1 / reach, reach), "RdBu_r")
+    room = max(1.0, 1.5 * low / high) ** 0.5
+    return ScalarMappable(LogNorm(low / room, high * room), "YlOrRd")
+
+
+def _colour_bar(ax: Axes, scale: ScalarMappable, values: Floats, name: str) -> None:
+    low, high = scale.get_clim()
+    bar = ax.figure.colorbar(
+        scale,
+        ax=ax,
+        location="bottom",
+        shrink=0.75,
+        aspect=35,
+        pad=0.03,
+        label=name,
+        extend="min" if values.min() < low * 0.999 else "neither",
+    )
+    bar.outline.set(visible=False)
+    marks.log_ticks(bar.ax.xaxis, low, high)
+
+
+def _bars(start: Floats, end: Floats, width: float) -> Floats:
+    along = end - start
+    across = along[:, ::-1] * [1, -1] * (width / 2 / np.hypot(*along.T))[:, None]
+    return np.stack([start + across, end + across, end - across, start - across], axis=1)
+
+
+def _tooltips(table: Table, layout: Layout, first: Ints, last: Ints) -> Iterator[str]:
+    for row, a, b in zip(table, first.tolist(), last.tolist(), strict=True):
+        where = layout.names[a] + f" and {layout.names[b]}" * (a != b)
+        rate = marks.with_error(row["probability"], row["stderr"])
+        yield f"{TOOLTIP}{where}: {rate} [{row['decided_by']}], prior {row['prior']:.3g}"

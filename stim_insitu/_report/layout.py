@@ -1,0 +1,137 @@
+"""Where to draw a chip's qubits or, for a detector error model, its detectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import stim
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+
+from stim_insitu._base.arrays import Floats, Ragged
+from stim_insitu._model.model import Model
+
+# Laying out a graph takes quadratic memory, and relaxing it quadratic time at each step.
+_MOST_UNPLACED, _MOST_RELAXED = 3000, 250
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Nodes in the plane.
+
+    Attributes:
+        points: Shape (nodes, 2).
+        labels: What is written on each node, if there is room.
+        names: What its tooltip calls each node.
+        nodes: The nodes that each channel touches, in rising order.
+        given: The points are the user's coordinates, and not worked out from the links.
+    """
+
+    points: Floats
+    labels: list[str]
+    names: list[str]
+    nodes: Ragged
+    given: bool
+
+
+def layout_of(model: Model) -> Layout | str:
+    """The layout, or the reason why there is none."""
+    return _of_qubits(model) if model.template else _of_detectors(model)
+
+
+def _of_qubits(model: Model) -> Layout | str:
+    touched = model.channels.qubits
+    qubits, index = np.unique(touched.values, return_inverse=True)
+    if not len(qubits):
+        return "No channel acts on a qubit, so there is no chip to draw."
+    nodes = _distinct(Ragged(touched.starts, index))
+    known = model.source.get_final_qubit_coordinates()
+    places = [known.get(qubit, []) for qubit in qubits.tolist()]
+    labels = [str(qubit) for qubit in qubits.tolist()]
+    names = [
+        f"qubit {q}" + f" at {_point(place)}" * bool(place)
+        for q, place in zip(labels, places, strict=True)
+    ]
+    points = np.array([[*place, 0.0, 0.0][:2] for place in places])
+    if all(places) and len(np.unique(points, axis=0)) == len(points):
+        return Layout(points, labels, names, nodes, True)
+    if len(qubits) > _MOST_UNPLACED:
+        return f"{len(qubits):,} qubits are too many to arrange. Give each its own QUBIT_COORDS."
+    return Layout(_arranged(len(qubits), nodes), labels, names, nodes, False)
+
+
+def _of_detectors(model: Model) -> Layout | str:
+    syndromes, grid = _syndromes(model), _detector_grid(model.source)
+    if grid is not None:
+        points, place = np.unique(grid[:, :-1], axis=0, return_inverse=True)
+        names = [f"detectors at {_point(point)}" for point in points.tolist()]
+        points = np.c_[points, np.zeros(len(points))][:, :2]
+        # A fault of more than two detectors would pass for an edge once time is dropped.
+        edges = syndromes.where((syndromes.sizes <= 2)[syndromes.rows])
+        nodes = _distinct(Ragged(edges.starts, place.reshape(-1)[edges.values]))
+        return Layout(points, [""] * len(points), names, nodes, True)
+    if model.num_detectors > _MOST_UNPLACED:
+        return f"{model.num_detectors:,} detectors are too many to arrange. Give them coordinates."
+    names = [f"D{k}" for k in range(model.num_detectors)]
+    return Layout(_arranged(len(names), syndromes), [n[1:] for n in names], names, syndromes, False)
+
+
+def detector_times(model: Model) -> Floats | None:
+    """For each line of a DEM, the time of its first detector, or NaN. None without coordinates."""
+    syndromes, grid = _syndromes(model), _detector_grid(model.source)
+    if grid is None:
+        return None
+    times = np.full(len(syndromes), np.nan)
+    np.fmin.at(times, syndromes.rows, grid[syndromes.values, -1])
+    return times
+
+
+def _syndromes(model: Model) -> Ragged:
+    symptoms = model.channels.generators
+    return symptoms.where(symptoms.values < model.num_detectors)
+
+
+def _detector_grid(dem: stim.DetectorErrorModel) -> Floats | None:
+    """Each detector's place and time. Time is the third coordinate, or the second of two."""
+    coordinates = list(dem.get_detector_coordinates().values())
+    width = min(3, *map(len, coordinates))
+    return np.array([point[:width] for point in coordinates]) if width > 1 else None
+
+
+def _point(coordinates: list[float]) -> str:
+    return f"({', '.join(f'{x:g}' for x in coordinates)})"
+
+
+def _distinct(rows: Ragged) -> Ragged:
+    span = int(rows.values.max(initial=0)) + 1
+    cells = np.unique(rows.rows * span + rows.values)
+    return Ragged.from_pairs(cells // span, cells % span, len(rows))
+
+
+def _arranged(size: int, nodes: Ragged) -> Floats:
+    """Points whose distances follow those along the links; a grid if there are no links."""
+    first = nodes.starts[:-1][nodes.sizes == 2]
+    if not len(first):
+        row, column = np.divmod(np.arange(size), int(np.ceil(size**0.5)))
+        return np.column_stack([column, row]).astype(np.float64)
+    ends = nodes.values[first].astype(np.int32), nodes.values[first + 1].astype(np.int32)
+    links = sparse.csr_array((np.ones(len(first)), ends), (size, size))
+    steps = shortest_path(links, directed=False, unweighted=True)
+    steps[np.isinf(steps)] = steps[np.isfinite(steps)].max() + 1
+    # Classical scaling, against a sample of the nodes. The jitter parts nodes that it would stack.
+    squares = steps[:, :: -(-size // 100)] ** 2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    axes, strengths, _ = np.linalg.svd(squares, full_matrices=False)
+    points = axes[:, :2] * np.sqrt(strengths[:2])
+    points *= steps.max() / np.ptp(points, axis=0).max()
+    points += np.random.default_rng(0).normal(0, 0.05, points.shape)
+    if size > _MOST_RELAXED:
+        return np.asarray(points)
+    import networkx
+
+    relaxed = networkx.kamada_kawai_layout(
+        networkx.empty_graph(size),
+        dist={k: dict(enumerate(row)) for k, row in enumerate(steps.tolist())},
+        pos=dict(enumerate(points)),
+    )
+    return np.array([relaxed[k] for k in range(size)])

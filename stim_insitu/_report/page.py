@@ -1,0 +1,159 @@
+"""`report`: one HTML page that needs no network and runs no script."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from stim_insitu._base.progress import progress
+from stim_insitu._learn.result import FitResult
+from stim_insitu._logical.prediction import Prediction
+from stim_insitu._report import marks, markup, sections
+from stim_insitu._report.draw_budget import quick_prediction, require_prediction
+from stim_insitu._report.markup import Html, tag
+from stim_insitu._report.subject import Subject, Unavailable
+
+if TYPE_CHECKING:
+    from stim_insitu._learn.check import CheckResult
+
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
+    '<link rel="icon" href="data:,">'
+)
+
+
+def report(
+    result: "FitResult | CheckResult",
+    *,
+    title: str | None = None,
+    prediction: Prediction | None = None,
+) -> str:
+    """The report of a fit, as the text of one HTML file. Save it as UTF-8.
+
+    Args:
+        result: What `fit` returned or, to add the unexplained correlations and the drift, what
+            `check` returned.
+        title: The page's heading.
+        prediction: What `predict` returned for this fit, as the error budget. By default a few
+            seconds go into one under PyMatching, or under BP+OSD where matching cannot decode.
+
+    >>> import stim, stim_insitu
+    >>> circuit = stim.Circuit("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")
+    >>> result = stim_insitu.fit(circuit, [[1]] * 200 + [[0]] * 800)
+    >>> "<h1>Monday &amp; Tuesday</h1>" in report(result, title="Monday & Tuesday")
+    True
+    """
+    subject, title = Subject(result), str(title or "Learned noise")
+    require_prediction(prediction)
+    predicted: Prediction | str
+    try:
+        predicted, notes = (prediction, []) if prediction else quick_prediction(subject)
+    except Unavailable as reason:
+        predicted, notes = str(reason), []
+    contents = {
+        "chip": ("The chip" if subject.is_circuit else "The detectors", sections.chip(subject)),
+        "kinds": ("Learned against prior", sections.kinds(subject)),
+        "layers": ("Layers", sections.layers(subject)),
+        "sites": ("Worst sites", sections.sites(subject)),
+        "agreement": ("Detection fractions", sections.agreement(subject)),
+        "unmodelled": ("Unexplained correlations", sections.unmodelled(subject)),
+        "budget": ("Error budget", sections.budget(subject, predicted, notes)),
+        "learnability": ("Not learnable", sections.learnability(subject)),
+    }
+    written = []
+    with progress("drawing", total=len(contents), unit="sections") as advance:
+        for name, (heading, parts) in contents.items():
+            written.append(tag("section", tag("h2", heading), *_or_reason(parts), id=name))
+            advance(1)
+    links = (tag("a", heading, href=f"#{name}") for name, (heading, _) in contents.items())
+    style = Html(files(__package__).joinpath("page.css").read_text(encoding="utf-8"))
+    page = tag(
+        "html",
+        tag("head", _HEAD, tag("title", title), tag("style", style)),
+        tag(
+            "body",
+            tag("header", *_header(subject, title, predicted)),
+            tag("nav", tag("div", *links)),
+            tag("main", *written),
+            tag("footer", f"Made by stim-insitu {version('stim-insitu')}."),
+        ),
+        lang="en",
+    )
+    # In ASCII, the page survives whatever encoding it is saved in.
+    return f"<!DOCTYPE html>\n{page}\n".encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _or_reason(parts: Iterator[Html]) -> Iterator[Html]:
+    try:
+        yield from parts
+    except Unavailable as reason:
+        yield markup.absent(str(reason))
+
+
+def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterator[Html]:
+    fit, model, check = subject.fit, subject.model, subject.check
+    yield tag("p", "stim-insitu noise report", class_="over")
+    yield tag("h1", title)
+    yield markup.text(
+        f"{fit.shots:,} shots of {model.num_detectors:,} detectors, fitted by the {fit.solver} "
+        f"solver to {len(model.channels):,} channels in {model.num_classes:,} classes."
+    )
+    yield tag("div", *_cards(subject, predicted), class_="cards")
+    findings = list(check.findings if check else ())
+    if not (check or fit).consistent:
+        findings.append(
+            "The rates below are the nearest Pauli model, and their error bars may be too small."
+        )
+    if findings:
+        yield tag(
+            "div", *(markup.text(each, class_="finding") for each in findings), class_="warning"
+        )
+    yield tag(
+        "p",
+        "Every ± and bar is one standard error. A rate marked ",
+        sections.mark("data"),
+        " was decided by the shots. One marked ",
+        sections.mark("prior"),
+        " owes most of its error to what the shots leave open, which the prior and like gates "
+        "filled in.",
+        class_="text",
+    )
+
+
+def _card(section: str, name: str, value: str, detail: str, mood: str = "") -> Html:
+    return tag("a", name, tag("strong", value), detail, href=f"#{section}", class_=f"card {mood}")
+
+
+def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
+    judged = subject.check or subject.fit
+    tests = f"{len(judged.p_values)} tests" + " on the counts alone" * (subject.check is None)
+    if judged.consistent:
+        yield _card("agreement", "Shots and model", "Agree", f"in {tests}", "good")
+    else:
+        worst = min(judged.p_values, key=judged.p_values.__getitem__)
+        detail = f"of {tests}, {worst} fails by most"
+        yield _card("agreement", "Shots and model", "Do not agree", detail, "bad")
+
+    name = "Logical errors per shot, predicted"
+    if isinstance(predicted, str):
+        yield _card("budget", name, "Not given", "the error budget says why")
+    else:
+        rate = f"{predicted.logical_error_rate:.3g}" if predicted.converged else "Bounds only"
+        span = f"95%: {predicted.low:.3g} to {predicted.high:.3g}, {predicted.decoder}"
+        yield _card("budget", name, rate, span)
+
+    name = "Site furthest from its prior"
+    if len(subject.unusual_sites):
+        site = subject.unusual_sites[0]
+        factor = marks.with_error(site["ratio"], site["stderr"] / site["prior"])
+        factor = "Saturated" if site["decided_by"] == "saturated" else f"{factor} times"
+        detail = markup.join([marks.short(site["name"]), " ", sections.mark(site["decided_by"])])
+        yield _card("sites", name, factor, detail)
+    else:
+        yield _card("sites", name, "None", "differs by two standard errors")
+
+    verdicts = subject.fit.classes["decided_by"]
+    count = f"{(verdicts == 'data').sum():,} of {len(verdicts):,}"
+    yield _card("learnability", "Classes that the data decided", count, "a class is a DEM's error")

@@ -1,0 +1,89 @@
+"""`plot`: any plot of the report, on Matplotlib axes."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.axes import Axes
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._learn.result import FitResult
+from stim_insitu._logical.prediction import Prediction
+from stim_insitu._report import draw_agreement, draw_budget, draw_chip, draw_rates
+from stim_insitu._report.subject import Subject
+
+if TYPE_CHECKING:
+    from stim_insitu._learn.check import CheckResult
+
+PLOTS: dict[str, Callable[..., None]] = {
+    "chip": draw_chip.chip,
+    "kinds": draw_rates.kinds,
+    "layers": draw_rates.layers,
+    "worst_sites": draw_rates.worst_sites,
+    "detection_fractions": draw_agreement.detection_fractions,
+    "unmodelled": draw_agreement.unmodelled,
+    "unmodelled_map": draw_agreement.unmodelled_map,
+    "drift": draw_agreement.drift,
+    "budget": draw_budget.budget,
+    "learnability": draw_rates.learnability,
+}
+
+
+def plot(
+    result: "FitResult | CheckResult",
+    name: str = "chip",
+    *,
+    ax: Axes | None = None,
+    relative: bool = False,
+    kind: str | None = None,
+    by: str | None = None,
+    prediction: Prediction | None = None,
+) -> Axes:
+    """Draws one plot of the report, and returns its axes.
+
+    Bars are one standard error. A mark is filled if the data decided its rate, and hollow if it
+    leans on the prior. A plot that the result cannot give raises `InputError`, with the reason.
+
+    Args:
+        result: What `fit` or `check` returned.
+        name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
+            `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`.
+        ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
+        relative: For the first four, show learned over prior. For `detection_fractions`, show
+            each detector's distance from the model.
+        kind: For `chip`, show only these channels, as in `DEPOLARIZE2[cz]`.
+        by: For `budget`, one of `kinds` (the default), `sites` and `qubits`.
+        prediction: For `budget`, what `predict` returned. By default a quick one is made.
+
+    >>> import matplotlib.figure, stim, stim_insitu
+    >>> circuit = stim.Circuit("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")
+    >>> result = stim_insitu.fit(circuit, [[1]] * 200 + [[0]] * 800)
+    >>> ax = plot(result, "worst_sites", ax=matplotlib.figure.Figure().add_subplot())
+    >>> ax.get_yticklabels()[0].get_text()
+    'X_ERROR 0'
+    """
+    subject = Subject(result)
+    if not isinstance(name, str) or name not in PLOTS:
+        raise InputError(f"name is {name!r}, but the plots are {', '.join(PLOTS)}.")
+    given: dict[str, Any] = {"kind": kind, "by": by, "prediction": prediction}
+    given = {option: value for option, value in given.items() if value is not None}
+    given.update({"relative": True} if relative else {})
+    for option in given:
+        takers = [n for n, draw in PLOTS.items() if option in inspect.signature(draw).parameters]
+        if name not in takers:
+            raise InputError(f"{option} is for {', '.join(takers)}, not {name}. Leave it out.")
+    draw_budget.require_prediction(prediction)
+    if ax is not None:
+        if not isinstance(ax, Axes):
+            raise InputError(f"ax is a {type(ax).__name__}, but must be one Matplotlib Axes.")
+        PLOTS[name](subject, ax, **given)
+        return ax
+    from matplotlib import pyplot
+
+    figure, own = pyplot.subplots(layout="constrained")
+    try:
+        PLOTS[name](subject, own, **given)
+    except InputError:
+        pyplot.close(figure)
+        raise
+    return own

@@ -1,0 +1,155 @@
+"""What a report is about: a fit, perhaps with its check, and its rates grouped for display."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Ints, label, sum_by
+from stim_insitu._base.errors import InputError
+from stim_insitu._base.table import Table
+from stim_insitu._learn.analysis import Analysis, analyze
+from stim_insitu._learn.rates import ranked_sites, rate_columns
+from stim_insitu._learn.result import FitResult
+from stim_insitu._model.dem_text import target_texts
+from stim_insitu._model.from_circuit import number
+from stim_insitu._model.kinds import Kind
+from stim_insitu._report.layout import Layout, detector_times, layout_of
+
+if TYPE_CHECKING:
+    from stim_insitu._learn.check import CheckResult
+
+# With more kinds than this, colours and tabs stop telling them apart.
+_MOST_FAMILIES = 10
+
+
+class Unavailable(InputError):
+    """A plot that this result cannot give. The page prints the message in its place."""
+
+
+class Subject:
+    """A fit, with the tables that several plots share.
+
+    Rates are averaged over *units*: the channels of a circuit, or the classes of a DEM, where one
+    class may stand on many lines. A *family* is the kinds that differ only in their tie.
+    """
+
+    def __init__(self, result: "FitResult | CheckResult") -> None:
+        fit: Any = getattr(result, "fit", result)
+        if not isinstance(fit, FitResult):
+            raise InputError(
+                f"Expected the result of fit or of check, but got {type(result).__name__}."
+            )
+        self.fit: FitResult = fit
+        self.check: CheckResult | None = None if isinstance(result, FitResult) else result
+        self.model = fit.estimate.model
+        self.is_circuit = self.model.template is not None
+        self.families, self.family_of_kind = _families(self.model.channels.kinds)
+        self.family_of_channel: Ints = self.family_of_kind[self.model.channels.kind]
+
+    def means(self, group: Ints, *, by_class: bool = False) -> Table:
+        """The mean rate of each group of channels that has any noise; -1 is no group.
+
+        The column `example` is a channel of the group.
+        """
+        model, estimate = self.model, self.fit.estimate
+        size, of_fault = int(group.max(initial=-1)) + 1, group[model.faults.channel]
+        members = group
+        if by_class:
+            units = label(of_fault + 1, model.class_of_fault + 1)
+            members = of_fault[np.unique(units, return_index=True)[1]]
+        count = np.bincount(members + 1, minlength=size + 1)[1:]
+        weights = np.append(1 / np.maximum(count, 1), 0)[of_fault]
+        learned, prior = (
+            sum_by(of_fault + 1, values * weights, size + 1)[1:]
+            for values in (estimate.probabilities, model.faults.prior)
+        )
+        example = np.zeros(size + 1, np.int64)
+        example[group] = np.arange(len(group))
+        columns = {"example": example[:-1], "count": count, "prior": prior}
+        return Table({**columns, **rate_columns(estimate, of_fault, learned, weights)}).take(
+            prior > 0
+        )
+
+    @cached_property
+    def layout(self) -> Layout | str:
+        """Where to draw the chip, or why it cannot be drawn."""
+        return layout_of(self.model)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return analyze(self.model)
+
+    @cached_property
+    def kinds(self) -> Table:
+        """The mean channel of each family."""
+        table = self.means(self.family_of_channel)
+        family = self.family_of_channel[table["example"]]
+        return extended(table, family=family, name=[self.families[k] for k in family.tolist()])
+
+    @cached_property
+    def sites(self) -> Table:
+        """The fit's sites that have any noise, with a `name` and a `family`."""
+        channels = self.model.channels
+        example = np.unique(channels.site, return_index=True)[1]
+        if self.is_circuit:
+            places = [" ".join(map(str, row)) for row in channels.qubits.take(example).to_lists()]
+        else:
+            places = target_texts(channels.generators.take(example), self.model.num_detectors)
+        kinds = [str(kind) for kind in channels.kinds]
+        names = [
+            f"{kinds[k]} {place}".strip()
+            for k, place in zip(channels.kind[example].tolist(), places, strict=True)
+        ]
+        sites = extended(self.fit.sites, name=names, family=self.family_of_channel[example])
+        return sites.take(sites["prior"] > 0)
+
+    @cached_property
+    def unusual_sites(self) -> Table:
+        return ranked_sites(self.sites)
+
+    @cached_property
+    def layers(self) -> Table:
+        """The mean of each family at each `time`: a layer, or a DEM's time coordinate."""
+        time: Array | None = self.model.channels.layer
+        if not self.is_circuit:
+            time = detector_times(self.model)
+        if time is None or len(np.unique(time[np.isfinite(time)])) < 2:
+            raise Unavailable(
+                "All the noise is in one layer. Put TICK instructions between the circuit's layers."
+                if self.is_circuit
+                else "A detector error model has no layers, and its detectors have no time "
+                "coordinate to stand in for them. Fit the circuit in its place."
+            )
+        group = label(np.unique(time, return_inverse=True)[1], self.family_of_channel)
+        table = self.means(np.where(np.isfinite(time), group, -1), by_class=not self.is_circuit)
+        example = table["example"]
+        return extended(table, time=time[example], family=self.family_of_channel[example])
+
+    def channels_of(self, kind: str | None) -> Array:
+        """A mask of the channels of a family or a kind; by default of all."""
+        channels = self.model.channels
+        names = [str(each) for each in channels.kinds]
+        if kind is None:
+            return np.ones(len(channels), bool)
+        if kind in self.families:
+            return np.asarray(self.family_of_channel == self.families.index(kind))
+        if kind in names:
+            return np.asarray(channels.kind == names.index(kind))
+        raise InputError(f"kind is {kind!r}, but the kinds are {', '.join(self.families)}.")
+
+
+def extended(table: Table, **columns: Any) -> Table:
+    """The table with more columns."""
+    return Table({**{name: table[name] for name in table.columns}, **columns})
+
+
+def _families(kinds: list[Kind]) -> tuple[list[str], Ints]:
+    def untied(kind: Kind) -> str:
+        words = [word for word in kind.tag.split(";") if not word.strip().startswith("tie=")]
+        return str(Kind(kind.instruction, ";".join(words)))
+
+    names, family = number(map(untied, kinds))
+    if len(names) > _MOST_FAMILIES:
+        names, family = number(kind.instruction for kind in kinds)
+    return names, family
