@@ -27,7 +27,12 @@ def number(keys: Iterable[_Key]) -> tuple[list[_Key], Ints]:
 def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, Faults]:
     """Unrolls the template into one entry per channel and per fault."""
     root, origins = template.root, template.origins
-    check_size(faults=root.faults, detectors=circuit.num_detectors, operations=root.operations)
+    check_size(
+        faults=root.faults,
+        detectors=circuit.num_detectors,
+        observables=circuit.num_observables,
+        operations=root.operations,
+    )
     origin, layer, link, _ = _unroll(root)
     generators = _propagate(circuit, template)
     rank = np.array([o.rank for o in origins], np.int64)[origin[link == 0]]

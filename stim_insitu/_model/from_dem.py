@@ -24,7 +24,12 @@ def read_lines(dem: stim.DetectorErrorModel) -> tuple[DemLines, Ints]:
             passes.append(passes[-1] * _repeat_count(line))
         elif line == "}":
             passes.pop()
-    check_size(faults=dem.num_errors, detectors=dem.num_detectors, operations=operations)
+    check_size(
+        faults=dem.num_errors,
+        detectors=dem.num_detectors,
+        observables=dem.num_observables,
+        operations=operations,
+    )
     stack: list[tuple[int, list[int]]] = [(1, [])]
     for at, line in enumerate(lines):
         if line.startswith("repeat"):
