@@ -1,17 +1,10 @@
 """`stim-insitu apply`."""
 
 import argparse
-from typing import TYPE_CHECKING
 
-from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._command import options
 
-if TYPE_CHECKING:
-    import stim
-
-# Above this many faults, an unrolled DEM takes gigabytes.
-_MOST_UNROLLED_FAULTS = 3_000_000
 _SOURCES = {
     "step": "take the rates learned for their step",
     "site": "are scaled as their site was",
@@ -47,6 +40,7 @@ def run(args: argparse.Namespace) -> int:
     import stim
 
     from stim_insitu._learn.device import Device, transfer
+    from stim_insitu._learn.device_dem import dem_text_of
 
     device, circuit = Device.from_file(args.device), options.load_source(args)
     result = transfer(device, circuit, draw_new_sites=args.draw_new_sites, seed=args.seed)
@@ -54,35 +48,10 @@ def run(args: argparse.Namespace) -> int:
     if args.circuit_out:
         outputs[args.circuit_out] = text
     if args.dem_out:
-        outputs[args.dem_out] = _dem_text(stim.Circuit(text))
+        outputs[args.dem_out] = dem_text_of(stim.Circuit(text))
     write_outputs(outputs)
     lines = [f"Of {sum(result.sources.values()):,} channels:"]
     lines += [f"  {n:,} {_SOURCES[name]}" for name, n in result.sources.items() if n]
     lines += ["Nothing was written. Add --circuit_out or --dem_out."] * (not outputs)
     options.say(args, "\n".join(lines))
     return 0
-
-
-def _dem_text(circuit: "stim.Circuit") -> str:
-    from stim_insitu._model.model import Model
-    from stim_insitu._model.template import Template
-    from stim_insitu._model.write_dem import DemWriter
-
-    if Template(circuit).root.faults <= _MOST_UNROLLED_FAULTS:
-        model = Model(circuit)
-        model.require_learnable()
-        return DemWriter(model).text(model.faults.prior)
-    warn(
-        "The circuit is too long to unroll, so its DEM is Stim's, with loops kept. That treats "
-        "exclusive faults as independent, which is off at second order in the rates."
-    )
-    for decompose in (True, False):
-        try:
-            dem = circuit.detector_error_model(
-                decompose_errors=decompose, approximate_disjoint_errors=True
-            )
-        except ValueError as error:
-            cause = str(error).strip().splitlines()[0]
-        else:
-            return f"{dem}\n"
-    raise InputError(f"Stim cannot analyse the circuit: {cause}")

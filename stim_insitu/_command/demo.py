@@ -25,11 +25,13 @@ def run(args: argparse.Namespace) -> int:
     folder = None if args.out_dir is None else Path(args.out_dir)
     if folder is not None and folder.exists() and not folder.is_dir():
         raise InputError(f"--out_dir {folder} is a file. Name a folder; it need not exist yet.")
-    result = demo(seed=args.seed)
+    result = demo(seed=args.seed, threads=args.threads)
     options.say(args, repr(result))
     if folder is not None:
+        from stim_insitu._learn.check import check
         from stim_insitu._report.page import report
 
+        checked = check(result.fit, result.detection_events, bit_packed=True, threads=args.threads)
         outputs: dict[str, str | bytes] = {
             "prior.stim": circuit_text(result.prior),
             "device.stim": circuit_text(result.device),
@@ -37,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
             "calibrated.stim": result.fit.circuit_text(),
             "calibrated.dem": result.fit.dem_text(),
             "fit.json": json_text(result.fit.to_json()),
-            "report.html": report(result.fit, title="A simulated device"),
+            "report.html": report(checked, title="A simulated device"),
         }
         folder.mkdir(parents=True, exist_ok=True)
         write_outputs({folder / name: content for name, content in outputs.items()})

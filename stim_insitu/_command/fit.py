@@ -1,16 +1,38 @@
 """`stim-insitu fit`."""
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import json_text, write_outputs
 from stim_insitu._command import options
+
+if TYPE_CHECKING:
+    from stim_insitu._learn.result import FitResult
+
+# What a joint fit cannot do, and each flag's default.
+_NOT_JOINTLY = {
+    "solver": "pooled",
+    "split": "prior",
+    "uniformity": 0,
+    "drop_outliers": False,
+    "add_unmodelled": False,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_source(parser)
     options.add_shots(parser)
     options.add_counts(parser)
+    options.add_input(
+        parser,
+        "--jointly_with",
+        nargs=2,
+        action="extend",
+        metavar=("CIRCUIT", "SHOTS"),
+        help="another experiment on the same device, read as the first is; may be repeated. "
+        "--device_out covers them all, and the other outputs are of the first",
+    )
     group = parser.add_argument_group("the solver")
     group.add_argument(
         "--solver",
@@ -54,37 +76,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._learn.count import count
-    from stim_insitu._learn.fit import fit
+    from stim_insitu._learn.fit import fit, fit_jointly
 
     if args.dem is not None and (args.circuit_out or args.device_out):
         raise InputError(
             "--circuit_out and --device_out need a circuit, but the model is a DEM. "
             "Pass --circuit, or ask for --dem_out."
         )
-    source, shots, counts = (
-        options.load_source(args),
-        options.load_shots(args),
-        options.load_counts(args),
-    )
-    if (shots is None) == (counts is None):
-        raise InputError(
-            "Pass either the shots with --in FILE, or their counts with --counts FILE."
-        )
-    if args.scheduler is not None and shots is not None:
-        counts = count(source, shots, windows=args.solver == "likelihood", client=args.scheduler)
-    result = fit(
-        source,
-        counts or shots,
-        solver=args.solver,
-        split=args.split,
-        tie_rounds=args.tie_rounds,
-        uniformity=args.uniformity,
-        drop_outliers=args.drop_outliers,
-        add_unmodelled=args.add_unmodelled,
-        seed=args.seed,
-        threads=args.threads,
-    )
+    experiments = [args, *_other_experiments(args)]
+    (source, data, shots), *others = map(_load, experiments)
+    common = {"tie_rounds": args.tie_rounds, "seed": args.seed, "threads": args.threads}
+    if others:
+        results = fit_jointly([(source, data), *(other[:2] for other in others)], **common)
+    else:
+        results = [fit(source, data, **{k: getattr(args, k) for k in _NOT_JOINTLY}, **common)]
+    result = results[0]
     outputs = {}
     if args.circuit_out:
         outputs[args.circuit_out] = result.circuit_text(independent_errors=args.independent_errors)
@@ -97,11 +103,61 @@ def run(args: argparse.Namespace) -> int:
     if args.device_out:
         from stim_insitu._learn.device import Device
 
-        outputs[args.device_out] = json_text(Device.from_fit(result).to_json())
+        outputs[args.device_out] = json_text(Device.from_fit(results).to_json())
     if args.report_out:
-        from stim_insitu._report.page import report
-
-        outputs[args.report_out] = report(result, title=args.circuit or args.dem)
+        outputs[args.report_out] = _report(args, result, shots)
     write_outputs(outputs)
-    options.say(args, str(result))
+    names = [f"{each.circuit or each.dem}: " * bool(others) for each in experiments]
+    options.say(args, "\n\n".join(f"{n}{r}" for n, r in zip(names, results, strict=True)))
     return 0
+
+
+def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
+    """For each --jointly_with, the flags as they would be if it were the first experiment."""
+    paths = args.jointly_with or []
+    for flag, default in _NOT_JOINTLY.items():
+        if paths and getattr(args, flag) != default:
+            raise InputError(f"A joint fit is by the pooled solver as it is. Leave out --{flag}.")
+    if paths and args.sweep:
+        raise InputError(
+            "--sweep holds the bits of one experiment only. Reduce each with `stim-insitu count`, "
+            "and pass the files to --counts and --jointly_with."
+        )
+    model, data = "dem" if args.dem else "circuit", "counts" if args.counts else "in_paths"
+    shared = {**vars(args), "obs_in": None, "obs_in_format": None, "report_out": None}
+    return [
+        argparse.Namespace(**{**shared, model: source, data: [shots]})
+        for source, shots in zip(paths[::2], paths[1::2], strict=True)
+    ]
+
+
+def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
+    """The model, its shots or counts to fit, and its shots to read again, if there are any."""
+    from stim_insitu._learn.count import count
+    from stim_insitu._shots.stream import open_shots
+
+    source = options.load_source(args)
+    shots: Any = options.load_shots(args)
+    counts = options.load_counts(args)
+    if (shots is None) == (counts is None):
+        raise InputError(
+            "Pass either the shots with --in FILE, or their counts with --counts FILE."
+        )
+    if shots is not None and args.scheduler is not None:
+        counts = count(source, shots, windows=args.solver == "likelihood", client=args.scheduler)
+    if shots is not None and args.report_out:
+        shots = open_shots(source, shots, replay=True)
+    return source, counts or shots, shots
+
+
+def _report(args: argparse.Namespace, result: "FitResult", shots: Any) -> str:
+    from stim_insitu._learn.check import check
+    from stim_insitu._report.page import report
+
+    shown = result if shots is None else check(result, shots, seed=args.seed, threads=args.threads)
+    if result.consistent and not shown.consistent:
+        warn(
+            "The shots pass the fit's quick tests, but not the full check behind the report. "
+            f"{args.report_out} says what the model lacks."
+        )
+    return report(shown, title=args.circuit or args.dem)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import PathLike, json_text, write_outputs
 from stim_insitu._base.table import Table
 from stim_insitu._learn.device_changes import changes, shared_kinds, shared_steps
+from stim_insitu._learn.device_dem import dem_text_of
 from stim_insitu._learn.device_file import read_device, step_record, to_record
 from stim_insitu._learn.device_steps import KindMean, Step, learned_steps
 from stim_insitu._learn.device_transfer import Transfer
@@ -53,7 +55,7 @@ class Device:
     @staticmethod
     def from_fit(results: FitResult | Sequence[FitResult]) -> "Device":
         """The device behind the fit of a circuit, or behind those that `fit_jointly` returns."""
-        fits = list(results) if isinstance(results, list | tuple) else [results]
+        fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
         if not fits or not all(isinstance(fit, FitResult) for fit in fits):
             raise InputError(
                 f"Expected the result of fit, or a list of them, but got {repr(results)[:60]}."
@@ -104,6 +106,7 @@ class Device:
                 "channels": np.array(columns["channels"]),
                 "probability": np.array([step.probability for step in self._steps]),
                 "stderr": np.array(columns["stderr"], np.float64),
+                "decided_by": np.array(columns["decided_by"]),
                 "prior": np.array([step.prior for step in self._steps]),
                 **{name: columns[name] for name in ("paulis", "pauli_stderr", "pauli_prior")},
             }
@@ -126,6 +129,13 @@ class Device:
         return stim.Circuit(
             transfer(self, circuit, draw_new_sites=draw_new_sites, seed=seed).text()
         )
+
+    def dem_for(self, circuit: stim.Circuit) -> stim.DetectorErrorModel:
+        """The DEM of `apply(circuit)`, for a decoder.
+
+        Prefer it to Stim's own, which is off at second order and splits likely edges in two.
+        """
+        return stim.DetectorErrorModel(dem_text_of(self.apply(circuit)))
 
     def coverage(self, circuit: stim.Circuit) -> dict[str, int]:
         """How many of the circuit's channels `apply` would take from where.
@@ -170,6 +180,10 @@ class Device:
             f"<stim_insitu.Device: {len(self._steps):,} steps on {len(qubits):,} qubits, "
             f"from {self.shots:,} shots>"
         )
+
+    def _repr_html_(self) -> str:
+        shown = ("instruction", "tag", "qubits", "role", "probability", "stderr", "decided_by")
+        return f"<p>{escape(repr(self)[1:-1])}</p>{self.steps.select(*shown).to_html()}"
 
 
 def _checked(circuit: object) -> stim.Circuit:

@@ -20,6 +20,7 @@ def step_record(step: Step) -> dict[str, Any]:
         "qubits": [q if isinstance(q, int) else list(q) for q in step.key.qubits],
         "channels": step.channels,
         "stderr": step.stderr,
+        "decided_by": step.decided_by,
         "paulis": dict(step.paulis),
         "pauli_stderr": dict(step.pauli_stderr),
         "pauli_prior": dict(step.pauli_prior),
@@ -63,6 +64,7 @@ _TEXT = "text", lambda value: isinstance(value, str)
 _COUNT = "a whole number above 0", _is_count
 _LIST = "a list of one or more entries", lambda value: isinstance(value, list) and bool(value)
 _ERROR = "null or a number of at least 0", lambda value: value is None or _is_number(value)
+_VERDICT = "data, prior or saturated", lambda value: value in ("data", "prior", "saturated")
 _DEVICE: _Rules = {
     "shots": _COUNT,
     "draws": _COUNT,
@@ -76,6 +78,7 @@ _KIND: _Rules = {
     "tag": _TEXT,
     "probability": ("a probability above 0", lambda value: _is_number(value, 1e-300, 1 + 1e-9)),
     "stderr": _ERROR,
+    "decided_by": _VERDICT,
 }
 _STEP: _Rules = {
     "instruction": _TEXT,
@@ -87,6 +90,7 @@ _STEP: _Rules = {
     "role": _TEXT,
     "channels": _COUNT,
     "stderr": _ERROR,
+    "decided_by": _VERDICT,
     "paulis": ("probabilities that sum to at most 1", _is_channel),
     "pauli_stderr": ("numbers of at least 0", _is_map),
     "pauli_prior": ("probabilities above 0", lambda value: _is_channel(value, 1e-300)),

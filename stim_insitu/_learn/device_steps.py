@@ -9,18 +9,15 @@ import stim
 
 from stim_insitu._base.arrays import Floats, Ints, label, sum_by
 from stim_insitu._learn.estimate import root_mean_square, summing
+from stim_insitu._learn.rates import rate_columns
 from stim_insitu._learn.result import FitResult
+from stim_insitu._model.noise_line import GENERAL_FORM
+from stim_insitu._model.places import qubit_places
 from stim_insitu._model.template import Origin, Template, link_paulis
 
 # A qubit's coordinates, or its index if it has none of its own.
 Place: TypeAlias = int | tuple[float, ...]
 
-# A calibrated circuit writes the left as the right, and must still match its device.
-GENERAL_FORM = {
-    "DEPOLARIZE1": "PAULI_CHANNEL_1",
-    "DEPOLARIZE2": "PAULI_CHANNEL_2",
-    "HERALDED_ERASE": "HERALDED_PAULI_CHANNEL_1",
-}
 # Priors this far apart mark different operations, such as an idle and a wait for the readout.
 _GAP = 1.5
 
@@ -41,6 +38,7 @@ class Step:
     key: Key
     channels: int
     stderr: float | None  # Of the total. None if it is saturated.
+    decided_by: str
     paulis: dict[str, float]
     pauli_stderr: dict[str, float]
     pauli_prior: dict[str, float]
@@ -62,15 +60,15 @@ class KindMean:
     tag: str
     probability: float
     stderr: float | None
+    decided_by: str
 
 
 def keys_of(circuit: stim.Circuit, template: Template) -> list[Key]:
     """The key of each channel in the circuit's text."""
-    places = {q: tuple(c) for q, c in circuit.get_final_qubit_coordinates().items() if c}
-    if len(set(places.values())) < len(places):
-        places = {}
+    places = qubit_places(circuit)
     return [
         Key(
+            # A calibrated circuit has the general form, and must still match its device.
             GENERAL_FORM.get(origin.kind.instruction, origin.kind.instruction),
             origin.kind.tag,
             tuple(places.get(qubit, qubit) for qubit in origin.qubits),
@@ -177,7 +175,7 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
     by_kind = _Means(results, kind_of[origin], np.arange(len(kinds)))
     by_entry = _Means(results, entry_of[origin, position], step_of_entry)
     steps = [
-        Step(key, int(by_step.channels[k]), by_step.error(k), {}, {}, {})
+        Step(key, int(by_step.channels[k]), by_step.error(k), by_step.verdict(k), {}, {}, {})
         for k, key in enumerate(step_keys)
     ]
     columns = by_entry.mean.tolist(), by_entry.stderr.tolist(), by_entry.prior.tolist()
@@ -187,7 +185,8 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
             steps[step].pauli_stderr[name] = stderr
             steps[step].pauli_prior[name] = prior
     return steps, [
-        KindMean(*kind, float(by_kind.mean[k]), by_kind.error(k)) for kind, k in kinds.items()
+        KindMean(*kind, float(by_kind.mean[k]), by_kind.error(k), by_kind.verdict(k))
+        for kind, k in kinds.items()
     ]
 
 
@@ -201,6 +200,7 @@ class _Means:
         size = len(owner)
         sums: Floats = np.zeros((4, size))
         self.channels, self._saturated = np.zeros(size, np.int64), np.zeros(size, bool)
+        self._by_data = np.zeros(size, bool)
         start = 0
         for result in results:
             estimate, model = result.estimate, result.estimate.model
@@ -218,7 +218,13 @@ class _Means:
             sums += result.shots * np.array([mean, prior, stderr, channels])
             self.channels += channels
             self._saturated |= lost > 0
+            self._by_data |= rate_columns(estimate, own, mean)["decided_by"] == "data"
         self.mean, self.prior, self.stderr = sums[:3] / sums[3]
 
     def error(self, index: int) -> float | None:
         return None if self._saturated[index] else float(self.stderr[index])
+
+    def verdict(self, index: int) -> str:
+        if self._saturated[index]:
+            return "saturated"
+        return "data" if self._by_data[index] else "prior"

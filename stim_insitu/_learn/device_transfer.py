@@ -8,7 +8,6 @@ import numpy as np
 import stim
 
 from stim_insitu._learn.device_steps import (
-    GENERAL_FORM,
     Key,
     Step,
     by_key,
@@ -17,6 +16,7 @@ from stim_insitu._learn.device_steps import (
     partners,
     pauli_names,
 )
+from stim_insitu._model.noise_line import noise_line
 from stim_insitu._model.template import Block, Noise, Origin, Template, head
 
 SOURCES = ("step", "site", "new_site", "unknown_kind", "fixed")
@@ -193,7 +193,7 @@ class Transfer:
                 yield node.text
             else:
                 yield from (
-                    _line(self._origins[k], self._rates[k], node.link) for k in node.origins
+                    noise_line(self._origins[k], self._rates[k], node.link) for k in node.origins
                 )
 
 
@@ -233,17 +233,3 @@ def _turned(step: Step) -> Step:
     paulis, priors = ({k[::-1]: v for k, v in x.items()} for x in (step.paulis, step.pauli_prior))
     key = step.key._replace(qubits=step.key.qubits[::-1])
     return replace(step, key=key, paulis=paulis, pauli_prior=priors)
-
-
-def _line(origin: Origin, rates: list[float], link: int) -> str:
-    if origin.link_tags:
-        left = 1 - sum(rates[:link])
-        chance = min(1.0, rates[link] / left) if left > 0 else 0.0
-        start = head("ELSE_CORRELATED_ERROR" if link else "E", origin.link_tags[link])
-        return f"{start}({chance!r}) {origin.targets[link]}"
-    name = origin.kind.instruction
-    if name in GENERAL_FORM and max(rates) - min(rates) <= 1e-14 * rates[0]:
-        rates = [rates[0] * len(rates)]
-    else:
-        name = GENERAL_FORM.get(name, name)
-    return f"{head(name, origin.kind.tag)}({', '.join(map(repr, rates))}) {origin.targets[0]}"

@@ -8,11 +8,11 @@ import stim
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.table import Table
 from stim_insitu._codes.simulate import simulate_device
+from stim_insitu._learn.device_dem import dem_text_of
 from stim_insitu._learn.fit import fit
 from stim_insitu._learn.result import FitResult
 from stim_insitu._logical.decoders import resolve_decoder
-from stim_insitu._model.model import Model
-from stim_insitu._model.write_dem import DemWriter
+from stim_insitu._logical.estimate import generator
 
 _DISTANCE, _NOISE, _SPREAD = 5, 0.003, 1.0
 _TRAINING_SHOTS, _TEST_SHOTS = 10_000, 200_000
@@ -38,13 +38,13 @@ class Demo:
         )
 
 
-def demo(*, seed: int | None = None) -> Demo:
+def demo(*, seed: int | None = None, threads: int = 1) -> Demo:
     """Simulates an uneven device, learns it from detection events, and decodes fresh shots.
 
     Print the result. It also holds the `prior`, the true `device`, the bit-packed training
     `detection_events` and the `fit`.
     """
-    seeds = np.random.default_rng(seed).integers(2**62, size=3).tolist()
+    seeds = generator(seed).integers(2**62, size=3).tolist()
     prior = stim.Circuit.generated(
         "surface_code:rotated_memory_z",
         distance=_DISTANCE,
@@ -57,7 +57,7 @@ def demo(*, seed: int | None = None) -> Demo:
     device = simulate_device(prior, spread=_SPREAD, seed=seeds[0])
     sampler = device.compile_detector_sampler(seed=seeds[1])
     training = sampler.sample(_TRAINING_SHOTS, bit_packed=True)
-    result = fit(prior, training, bit_packed=True, seed=seeds[2])
+    result = fit(prior, training, bit_packed=True, seed=seeds[2], threads=threads)
 
     events, flips = sampler.sample(_TEST_SHOTS, bit_packed=True, separate_observables=True)
     decoder, mistakes = resolve_decoder("pymatching-correlated"), []
@@ -78,5 +78,4 @@ def demo(*, seed: int | None = None) -> Demo:
 
 
 def _dem_of(circuit: stim.Circuit) -> stim.DetectorErrorModel:
-    model = Model(circuit)
-    return stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
+    return stim.DetectorErrorModel(dem_text_of(circuit))

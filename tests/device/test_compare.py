@@ -1,0 +1,64 @@
+import pytest
+import stim
+from lab import events, memory, scaled, uneven
+
+from stim_insitu import Device, InputError, InsituWarning, fit
+
+PRIOR = memory(3, 5)
+TRUTH = uneven(PRIOR, spread=0.3)
+COUPLER = [[3.0, 3.0], [2.0, 2.0]]
+
+
+def device(truth, seed, prior=PRIOR, shots=100_000):
+    return Device.from_fit(fit(prior, events(truth, shots, seed)))
+
+
+@pytest.fixture(scope="module")
+def before():
+    return device(TRUTH, 1)
+
+
+def test_an_unchanged_device_lists_nothing(before):
+    assert len(before.compare(device(TRUTH, 2), significance=1e-6)) == 0
+
+
+def test_a_worse_coupler_comes_first_with_its_factor(before):
+    worse = scaled(TRUTH, lambda _, where: 5 if where == COUPLER else 1)
+    after = device(worse, 3, prior=before.apply(PRIOR))
+    first = next(row for row in before.compare(after) if row["qubits"])
+    assert (first["qubits"], first["role"]) == (COUPLER, "after CX")
+    assert first["ratio"] == pytest.approx(5, rel=0.35)
+    assert first["sigmas"] > 5 and first["p_value"] < 1e-3
+    assert next(row for row in after.compare(before) if row["qubits"])["sigmas"] < -5
+
+
+def test_a_slight_change_everywhere_shows_in_the_mean_of_a_kind(before):
+    first = before.compare(device(scaled(TRUTH, lambda *_: 1.3), 4))[0]
+    assert (first["role"], first["qubits"]) == ("all", [])
+    assert first["ratio"] == pytest.approx(1.3, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:.*saturated", "ignore:The shots")
+def test_a_qubit_that_dies_is_listed():
+    text = "X_ERROR({}) 0\nX_ERROR(0.02) 1\nM 0 1\nDETECTOR rec[-1]\nDETECTOR rec[-2]"
+    well, dead = stim.Circuit(text.format(0.02)), stim.Circuit(text.format(0.55))
+    changes = device(well, 1, well, 5000).compare(device(dead, 2, well, 5000)).to_records()
+    (row,) = (row for row in changes if row["qubits"] == [0])
+    assert (row["after_decided_by"], row["after_stderr"]) == ("saturated", None)
+
+
+def test_only_shared_steps_are_compared(before):
+    other = memory(3, 5, basis="x")
+    with pytest.warns(InsituWarning, match="Only the .* steps that both devices have"):
+        changes = before.compare(device(uneven(other, spread=0.3), 5, other), significance=1e-6)
+    assert len(changes) == 0
+
+
+def test_bad_arguments(before):
+    lone = stim.Circuit("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]")
+    with pytest.raises(InputError, match="no step in common"):
+        before.compare(device(lone, 1, lone, 100))
+    with pytest.raises(InputError, match="Expected a Device"):
+        before.compare(PRIOR)
+    with pytest.raises(InputError, match="between 0 and 1"):
+        before.compare(before, significance=0)
