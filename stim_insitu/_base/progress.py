@@ -21,7 +21,7 @@ def showing_progress(shown: bool) -> Iterator[None]:
 @contextmanager
 def progress(what: str, *, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     """Gives a function that advances a bar by a number of units."""
-    if not (_SHOWN.get() and sys.stderr.isatty()):
+    if not (_SHOWN.get() and sys.stderr is not None and sys.stderr.isatty()):
         yield lambda _: None
         return
     from tqdm import tqdm

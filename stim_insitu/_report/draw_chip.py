@@ -58,20 +58,19 @@ def chip(
 
     def discs(centres: Floats, width: float, **look: Any) -> None:
         if len(centres):
-            place = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
-            shapes = EllipseCollection(width * gap, width * gap, 0, **place, **look)
-            shapes.set_rasterized(dense)
-            ax.add_collection(shapes)
+            look.update(offsets=centres, offset_transform=ax.transData, rasterized=dense)
+            ax.add_collection(EllipseCollection(width * gap, width * gap, 0, units="xy", **look))
 
     # Links cross where they join more than nearest neighbours, so there they are thinner.
-    width = 0.24 if (~is_node).sum() <= 2 * len(points) else 0.13
+    crowded = (~is_node).sum() > 2 * len(points)
+    width, disc = (0.11, 0.62 if labelled else 0.4) if crowded else (0.24, 0.62)
     core = {"facecolors": "white", "linewidths": 0, "gid": "core"}
     bars(~is_node, width, linewidths=edge, **style(~is_node))
     bars(~is_node & hollow, width / 4.5, **core)
     bare = np.setdiff1d(np.arange(len(points)), first[is_node])
     discs(points[bare], 0.46 if labelled else 0.3, facecolors=marks.FAINT, linewidths=0)
-    discs(points[first[is_node]], 0.62, linewidths=edge, **style(is_node))
-    discs(points[first[is_node & hollow]], 0.33 if labelled else 0.2, **core)
+    discs(points[first[is_node]], disc, linewidths=edge, **style(is_node))
+    discs(points[first[is_node & hollow]], 0.33 if labelled else disc / 3, **core)
 
     low, high = points.min(axis=0), points.max(axis=0)
     margin = np.maximum(0.5 * gap, (5 * gap - (high - low)) / 2)

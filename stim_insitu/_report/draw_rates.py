@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from stim_insitu._base.arrays import sum_by
+from stim_insitu._base.arrays import Floats, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._report import marks
 from stim_insitu._report.subject import Subject, Unavailable
@@ -91,8 +91,8 @@ def layers(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
 def learnability(subject: Subject, ax: Axes) -> None:
     table, shown = subject.analysis.kinds, subject.kinds["family"]
 
-    def by_family(column: str) -> np.ndarray:
-        return sum_by(subject.family_of_kind, table[column], len(subject.families))[shown]
+    def by_family(column: str) -> Floats:
+        return sum_by(subject.family_of_kind, table[column], len(subject.families)).take(shown)
 
     left, keys = np.zeros(len(shown)), []
     for status, (name, tint) in _LEARNABLE.items():

@@ -20,6 +20,8 @@ _COLOURS = (
 )
 # Beyond this many marks, a vector drawing grows large and slow.
 MOST_VECTOR = 1500
+# The ticks within a decade, for axes of up to so many decades.
+_TICKS = ((0.5, ()), (1, (1, 1.5, 2, 3, 5, 7)), (1.9, (1, 2, 5)), (3, (1, 3)), (math.inf, (1,)))
 _SHAPES = {"data": "o", "prior": "o", "fixed": "s", "saturated": "X"}
 _MEANINGS = {
     "data": "decided by data",
@@ -75,8 +77,10 @@ def floor_of(values: Floats) -> float:
 def log_ticks(axis: Axis, low: float, high: float) -> None:
     """Plain numbers, as many as suit the span."""
     decades = math.log10(high / low)
-    steps = (1.0, 2.0, 5.0) if decades < 1.9 else (1.0, 3.0) if decades < 3 else (1.0,)
-    axis.set_major_locator(MaxNLocator(4) if decades < 0.8 else LogLocator(subs=steps, numticks=7))
+    steps = next(steps for most, steps in _TICKS if decades < most)
+    axis.set_major_locator(
+        LogLocator(subs=steps, numticks=7) if steps else MaxNLocator(5, steps=[1, 2, 5, 10])
+    )
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
 

@@ -71,7 +71,7 @@ def download(name: str, rows: Table) -> Html:
     if len(rows) > _MOST_DOWNLOADED_ROWS:
         return Html()
     address = "data:text/csv;base64," + base64.b64encode(rows.to_csv().encode()).decode()
-    link = tag("a", f"Save all {len(rows):,} rows as {name}", href=Html(address), download=name)
+    link = tag("a", f"Save the numbers as {name}", href=Html(address), download=name)
     return tag("p", link, class_="save")
 
 

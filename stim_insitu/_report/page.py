@@ -6,6 +6,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from stim_insitu._base.progress import progress
+from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._learn.result import FitResult
 from stim_insitu._logical.prediction import Prediction
 from stim_insitu._report import marks, markup, sections
@@ -128,13 +129,14 @@ def _card(section: str, name: str, value: str, detail: str, mood: str = "") -> H
 
 def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
     judged = subject.check or subject.fit
-    tests = f"{len(judged.p_values)} tests" + " on the counts alone" * (subject.check is None)
+    tests = f"{len(judged.p_values)} {'tests' if subject.check else 'quick tests'}"
     if judged.consistent:
         yield _card("agreement", "Shots and model", "Agree", f"in {tests}", "good")
     else:
-        worst = min(judged.p_values, key=judged.p_values.__getitem__)
-        detail = f"of {tests}, {worst} fails by most"
-        yield _card("agreement", "Shots and model", "Do not agree", detail, "bad")
+        failed = sum(p < FALSE_ALARMS_PER_TEST for p in judged.p_values.values())
+        yield _card(
+            "agreement", "Shots and model", "Do not agree", f"in {failed} of {tests}", "bad"
+        )
 
     name = "Logical errors per shot, predicted"
     if isinstance(predicted, str):
@@ -156,4 +158,6 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
 
     verdicts = subject.fit.classes["decided_by"]
     count = f"{(verdicts == 'data').sum():,} of {len(verdicts):,}"
-    yield _card("learnability", "Classes that the data decided", count, "a class is a DEM's error")
+    yield _card(
+        "learnability", "Classes that the data decided", count, "each is one error of a DEM"
+    )

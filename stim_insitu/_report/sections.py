@@ -141,7 +141,8 @@ def agreement(subject: Subject) -> Iterator[Html]:
     check, draw = subject.check, partial(draw_agreement.detection_fractions, subject)
     yield text(
         "How often each detector fired, against what the model says. These shots trained the "
-        "model, so a match proves little, but a miss is noise that no rates can explain."
+        "model, so a match proves little. A miss means that it cannot explain both these and "
+        "the correlations between detectors."
     )
     yield pair(
         figure(draw, "Detection fractions", height=3.5),
@@ -215,9 +216,9 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
         "sampling's error alone, and the marks say what decided the rate behind each share."
     )
     draw = partial(draw_budget.budget, subject, prediction=prediction)
-    height = _height(min(len(shares.sites), draw_budget.MOST_ROWS))
+    height, few = _height(min(len(shares.sites), draw_budget.MOST_ROWS)), len(shares.kinds)
     yield pair(
-        figure(partial(draw, by="kinds"), "By kind", height=height),
+        figure(partial(draw, by="kinds"), "By kind", height=min(height, _height(2 * few))),
         figure(partial(draw, by="sites"), "The sites that matter most", height=height),
     )
 
