@@ -1,37 +1,71 @@
 """Simulated devices: a circuit's noise, made uneven."""
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar, overload
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import label
+from stim_insitu._base.arrays import Floats, Ints, label, offsets
 from stim_insitu._base.errors import InputError
 from stim_insitu._model.model import Model
 from stim_insitu._model.write_circuit import circuit_text_with
 from stim_insitu._model.write_dem import DemWriter
 
 _Source = TypeVar("_Source", stim.Circuit, stim.DetectorErrorModel)
+# A normal factor can be negative. Stopping above zero keeps every fault in the model.
+_LEAST_FACTOR = 0.01
+
+
+@overload
+def simulate_device(
+    source: list[stim.Circuit],
+    *,
+    spread: float = ...,
+    pauli_spread: float = ...,
+    scale: float = ...,
+    every_channel: bool = ...,
+    distribution: str = ...,
+    seed: int | None = ...,
+) -> list[stim.Circuit]: ...
+
+
+@overload
+def simulate_device(
+    source: _Source,
+    *,
+    spread: float = ...,
+    pauli_spread: float = ...,
+    scale: float = ...,
+    every_channel: bool = ...,
+    distribution: str = ...,
+    seed: int | None = ...,
+) -> _Source: ...
 
 
 def simulate_device(
-    source: _Source,
+    source: Any,
     *,
     spread: float = 0.5,
     pauli_spread: float = 0.3,
     scale: float = 1.0,
     every_channel: bool = False,
+    distribution: str = "lognormal",
     seed: int | None = None,
-) -> _Source:
+) -> Any:
     """The same circuit or DEM with uneven noise, to stand in for hardware.
 
-    Each site (a kind of channel on some qubits) is multiplied by `scale` and by a log-normal factor
+    Each site (a kind of channel on some qubits) is multiplied by `scale` and by a random factor
     of `spread`, and each of its Paulis by one of `pauli_spread`. Channels tagged `fixed` stay as
     they are, tied ones move together, and `uniform` ones keep their ratios. No channel is raised
     to flip a parity more than 45% of the time.
 
     Args:
+        source: A circuit or a DEM. A list of circuits gives a list that ran on one device: a kind
+            of channel on the same qubit indices has the same factors in all of them.
         every_channel: Draw each channel anew, so that rounds differ.
+        distribution: `lognormal` factors have median 1, and the spread is their logarithm's.
+            `normal` ones, which the paper uses, have mean 1 and stop at 0.01.
 
     >>> device = simulate_device(stim.Circuit("DEPOLARIZE1(0.01) 0 1"), seed=1)
     >>> [instruction.name for instruction in device]
@@ -42,24 +76,63 @@ def simulate_device(
             f"spread is {spread}, pauli_spread {pauli_spread} and scale {scale}, but the spreads "
             "must be at least 0 and the scale above 0."
         )
-    model, rng = Model(source), np.random.default_rng(seed)
-    channels, faults = model.channels, model.faults
-    if not len(faults):
+    if distribution not in ("lognormal", "normal"):
+        raise InputError(f"distribution is {distribution!r}, but must be lognormal or normal.")
+    family = isinstance(source, list | tuple)
+    if family and not (source and all(isinstance(each, stim.Circuit) for each in source)):
+        raise InputError(
+            "A list must hold one or more stim.Circuit, since sites are matched by their qubits. "
+            "Give a detector error model by itself."
+        )
+    models = [Model(each) for each in (source if family else [source])]
+    if not all(len(model.faults) for model in models):
         raise InputError("There is no noise to make uneven. Add some first, with `annotate`.")
-    kinds, kind = channels.kinds, channels.kind[faults.channel]
-    ties = [k.tie for k in kinds]
-    tie = np.array([-1 if name is None else ties.index(name) for name in ties])[kind]
-    site = faults.channel if every_channel else channels.site[faults.channel]
-    site = label(tie, np.where(tie < 0, site, 0))
-    pauli = label(site, faults.slot)
+    rng = np.random.default_rng(seed)
+
+    def factors(group: Ints, width: float) -> Floats:
+        draws = width * rng.standard_normal(group.max() + 1)[group]
+        normal = distribution == "normal"
+        return np.asarray(np.maximum(1 + draws, _LEAST_FACTOR) if normal else np.exp(draws))
+
+    site = _sites(models, every_channel)
+    by_site = scale * factors(site, spread)
+    by_pauli = factors(label(site, np.concatenate([m.faults.slot for m in models])), pauli_spread)
+    ends = offsets(np.array([len(model.faults) for model in models]))[1:-1]
+    devices = list(map(_scaled, models, np.split(by_site, ends), np.split(by_pauli, ends)))
+    return devices if family else devices[0]
+
+
+def _sites(models: Sequence[Model], every_channel: bool) -> Ints:
+    """Numbers the faults of all models alike where they share a site or a tie."""
+    names = [kind.tie for model in models for kind in model.channels.kinds]
+    known: dict[object, int] = {}
+    ties, sites, count = [], [], 0
+    for model in models:
+        channels, channel = model.channels, model.faults.channel
+        site = count + (np.arange(len(channels)) if every_channel else channels.site)
+        count += len(channels)
+        if len(models) > 1 and not every_channel:
+            places = zip(channels.kind, channels.qubits.to_lists(), strict=True)
+            site = np.array(
+                [known.setdefault((channels.kinds[k], *qubits), len(known)) for k, qubits in places]
+            )
+        tie = np.array([-1 if k.tie is None else names.index(k.tie) for k in channels.kinds])
+        ties.append(tie[channels.kind[channel]])
+        sites.append(np.where(ties[-1] < 0, site[channel], 0))
+    return label(np.concatenate(ties), np.concatenate(sites))
+
+
+def _scaled(
+    model: Model, by_site: Floats, by_pauli: Floats
+) -> stim.Circuit | stim.DetectorErrorModel:
+    faults = model.faults
+    kinds, kind = model.channels.kinds, model.channels.kind[faults.channel]
     uniform = np.array([k.uniform for k in kinds])[kind]
-    logs = spread * rng.standard_normal(site.max() + 1)[site]
-    logs += pauli_spread * rng.standard_normal(pauli.max() + 1)[pauli] * ~uniform
-    rates = faults.prior * scale * np.exp(logs)
+    rates = faults.prior * by_site * np.where(uniform, 1, by_pauli)
     excess = np.maximum(model.slots.load(rates) / 0.45, model.sum_by_channel(rates))
     rates /= np.maximum(excess, 1)[faults.channel]
     known = np.array([k.fixed for k in kinds])[kind] | model.overmixed[faults.channel]
     rates = np.where(known, faults.prior, rates)
-    if isinstance(source, stim.Circuit):
+    if isinstance(model.source, stim.Circuit):
         return stim.Circuit(circuit_text_with(model, rates))
     return stim.DetectorErrorModel(DemWriter(model).text(rates))
