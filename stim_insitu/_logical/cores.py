@@ -20,6 +20,7 @@ _MOST_CORES = 20_000
 _PATHS = 64
 _PARTS_PER_PATH = 48
 _OBSERVABLES_SEARCHED = 16
+_SYMPTOMS_IN_TRIPLES = 1500
 
 
 class Cores:
@@ -40,6 +41,8 @@ class Cores:
             families.append(self._failing(Ragged(2 * np.arange(len(pairs) + 1), pairs.ravel())))
         listed = Ragged.concatenate(families)
         parts = {part for path in _likely_logicals(rates) for part in _parts(path, rng)}
+        if judge.selection.reads_detectors:
+            parts |= _undetected_triples(rates)
         found = Ragged.from_lists(sorted(part for part in parts if len(part) > len(families)))
         found = found.take(
             np.flatnonzero(~_contained(found, listed, count).sum(axis=1).astype(bool))
@@ -110,6 +113,18 @@ def _parts(path: tuple[int, ...], rng: np.random.Generator) -> list[tuple[int, .
         return [path, *itertools.combinations(path, half)]
     halves = (rng.choice(path, half, replace=False).tolist() for _ in range(_PARTS_PER_PATH))
     return [path, *(tuple(sorted(part)) for part in halves)]
+
+
+def _undetected_triples(rates: Rates) -> set[tuple[int, ...]]:
+    """The logical errors of three likely symptoms. Unlike paths, these may hold hyperedges."""
+    likely = np.argsort(-rates.sizes)[:_SYMPTOMS_IN_TRIPLES]
+    syndromes, symptoms = rates.detectors.hashes()[likely], rates.bits.hashes()[likely]
+    one, two = np.triu_indices(len(likely), 1)
+    order, wanted = np.argsort(syndromes), syndromes[one] ^ syndromes[two]
+    three = order[np.minimum(np.searchsorted(syndromes[order], wanted), len(order) - 1)]
+    logical = (syndromes[three] == wanted) & (symptoms[three] != symptoms[one] ^ symptoms[two])
+    triples = np.column_stack([one, two, three])[logical & (three > two)]
+    return set(map(tuple, np.sort(likely[triples]).tolist()))
 
 
 def _likely_logicals(rates: Rates) -> set[tuple[int, ...]]:

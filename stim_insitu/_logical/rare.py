@@ -143,7 +143,8 @@ def estimate_rare(
 
 def _overlooked(replicas: _Replicas) -> bool:
     """Whether annealing misses short cuts that matter, of which the search lists only some."""
-    planted, annealed = replicas.mean(-2), replicas.mean(-1)
+    # The median, because one lucky replica can lift the mean while the others find nothing.
+    planted, annealed = replicas.mean(-2), float(np.median(np.array(replicas.values)[:, -1]))
     return planted > 0.05 * replicas.mean() > 0 and annealed < 0.3 * planted
 
 
