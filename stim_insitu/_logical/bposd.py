@@ -30,7 +30,8 @@ class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore
             from ldpc.bposd_decoder import BpOsdDecoder
         except ImportError:
             raise InputError(
-                "The decoder 'bposd' needs the ldpc package: pip install 'stim-insitu[bposd]'."
+                "The decoder 'bposd' needs the ldpc package. Run `pip install ldpc`, or "
+                '`pip install ".[bposd]"` in the source folder.'
             ) from None
         self._detectors, self._width = dem.num_detectors, (dem.num_observables + 7) // 8
         lines = DemLines.of(dem, self._detectors)

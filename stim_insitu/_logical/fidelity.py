@@ -59,9 +59,10 @@ def logical_fidelity(
     """The fidelity of the logical state that a family of circuits, or one circuit, prepares.
 
     Args:
-        sources: A list of circuits, detector error models or results of one `fit_jointly`, that
-            measure the state in different bases. Or a single one, whose observables generate
-            all the state's logical stabilizers.
+        sources: A list of circuits, detector error models or fits, that measure the state in
+            different bases. Or a single one, whose observables generate all the state's logical
+            stabilizers. The fits come from one `fit_jointly`, or each from a `fit` with a seed of
+            its own; with one seed their errors count as correlated, which widens the interval.
         stabilizers: For each of the list, the logical Pauli string that each of its observables
             measures, such as `[["XX"], ["YY"], ["ZZ"]]`. Products of one circuit's strings count
             as measured too, and every stabilizer of the state must be. Signs do not matter.
@@ -88,9 +89,12 @@ def logical_fidelity(
         open_symptoms(noises[0].model, "The fidelity rests on the prior's ratios.")
     if perfect_ending is not None:
         noises = [_with_ending(noises[0], perfect_ending)]
-    draws = {None if noise.deviations is None else noise.deviations.shape[1] for noise in noises}
-    if len(draws) > 1:
-        raise InputError("The circuits were not fitted together. Pass the results of fit_jointly.")
+    draws = [noise.deviations.shape[1] for noise in noises if noise.deviations is not None]
+    if 0 < len(draws) < len(noises):
+        raise InputError(
+            f"{len(draws)} of the {len(noises)} sources are fits, and the others have known noise. "
+            "Pass a fit for each, as fit_jointly gives them, or for none."
+        )
     losses = [(1.0, None)] if stabilizers is None else _losses(noises, stabilizers)
     parts: list[tuple[float, Tally]] = []
     for noise, (scale, loss) in zip(noises, losses, strict=True):
@@ -105,10 +109,10 @@ def logical_fidelity(
     low = total - math.hypot(*(scale * (tally.rate - tally.low) for scale, tally in parts))
     high = total + math.hypot(*(scale * (tally.high - tally.rate) for scale, tally in parts))
     fit_error = None
-    if draws != {None} and total > 0:
+    if draws and total > 0:
         fit_error, width = fit_width(
             [
-                (scale * tally.rate / total, tally.slopes, noise.deviations)
+                (scale * tally.rate / total, tally.slopes, noise.deviations[:, : min(draws)])
                 for (scale, tally), noise in zip(parts, noises, strict=True)
                 if noise.deviations is not None
             ]

@@ -94,5 +94,5 @@ def test_bposd_gives_weights_and_takes_likely_errors():
 
 def test_bposd_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ldpc.bposd_decoder", None)
-    with pytest.raises(InputError, match=r"stim-insitu\[bposd\]"):
+    with pytest.raises(InputError, match=r"\.\[bposd\]"):
         compile_decoder("bposd", CHAIN)

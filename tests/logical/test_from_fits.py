@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+import pytest
 
+from stim_insitu._base.errors import InputError
 from stim_insitu._codes.generate import generate
 from stim_insitu._learn.fit import fit, fit_jointly
 from stim_insitu._logical.classes import logical_classes
@@ -47,3 +49,18 @@ def test_fidelity_from_a_joint_fit():
     true_rate, prior_rate = (logical_classes(c).optimal_error_rate.value for c in (device, prior))
     assert sigmas(*ends, 1.5 * true_rate) < 5 < sigmas(*ends, 1.5 * prior_rate)
     assert 0 < state.fit_error < math.log(ends[2] / ends[1]) / 3.92
+
+
+def test_errors_of_separate_fits_add_in_quadrature():
+    prior = generate("repetition", basis="Z", p=0.05)
+    events, bases = prior.compile_detector_sampler().sample(2000), [["XX"], ["YY"], ["ZZ"]]
+    # These solvers keep different numbers of draws.
+    solvers = ("analytic", "linear", "nonlinear")
+    results = [fit(prior, events, solver=name, seed=k) for k, name in enumerate(solvers)]
+    apart, same = (
+        logical_fidelity(sources, stabilizers=bases, seed=1).fit_error
+        for sources in (results, results[:1] * 3)
+    )
+    assert 0.35 < apart / same < 0.85  # One over the root of three is 0.58.
+    with pytest.raises(InputError, match="2 of the 3 sources are fits"):
+        logical_fidelity([*results[:2], prior], stabilizers=bases)
