@@ -1,0 +1,44 @@
+"""The flags that choose a decoder."""
+
+import argparse
+import importlib
+from typing import TYPE_CHECKING
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._command.options import Flags
+
+if TYPE_CHECKING:
+    from stim_insitu._logical.decoders import DecoderLike
+
+
+def add_decoder(parser: Flags) -> None:
+    """Adds `--decoder` and `--custom_decoders_module_function`, which `load_decoder` reads."""
+    parser.add_argument(
+        "--decoder",
+        default="pymatching",
+        metavar="NAME",
+        help="pymatching (default), pymatching-correlated, bposd, or another of Sinter's names",
+    )
+    parser.add_argument(
+        "--custom_decoders_module_function",
+        metavar="MODULE:FUNCTION",
+        help="a function that returns more decoders by name, as for Sinter",
+    )
+
+
+def load_decoder(args: argparse.Namespace) -> "DecoderLike":
+    """A custom decoder's object, or else the name once it is known to be one."""
+    from stim_insitu._logical.decoders import resolve_decoder
+
+    name, custom = args.custom_decoders_module_function, {}
+    if name is not None:
+        module, _, function = name.partition(":")
+        try:
+            custom = dict(getattr(importlib.import_module(module), function)())
+        except Exception as error:
+            raise InputError(
+                f"--custom_decoders_module_function {name} failed: {error}. It must be "
+                "MODULE:FUNCTION, and the function must return a dict of sinter.Decoder by name."
+            ) from None
+    decoder = resolve_decoder(args.decoder, custom)
+    return decoder if args.decoder in custom else args.decoder
