@@ -1,0 +1,65 @@
+"""`stim-insitu check`."""
+
+import argparse
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._base.files import json_text, write_outputs
+from stim_insitu._command import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_source(parser)
+    options.add_shots(parser)
+    group = parser.add_argument_group("the tests")
+    options.add_input(
+        group, "--counts", nargs="+", help="files that `count` wrote, which allow only some tests"
+    )
+    group.add_argument(
+        "--blocks",
+        type=options.whole_number(2),
+        metavar="N",
+        help="how many runs of consecutive shots to compare for drift (default: 20)",
+    )
+    group.add_argument(
+        "--fit_blocks", action="store_true", help="also fit each block by itself, for --json_out"
+    )
+    group.add_argument(
+        "--strict", action="store_true", help="exit with 1 if the shots do not agree with the model"
+    )
+    options.add_seed(parser)
+    options.add_threads(parser)
+    group = parser.add_argument_group("outputs")
+    options.add_output(group, "--json_out", help="the verdict, the p-values and all that was found")
+    options.add_output(group, "--report_out", help="one HTML page that needs no network")
+    parser.set_defaults(scheduler=None)
+
+
+def run(args: argparse.Namespace) -> int:
+    from stim_insitu._learn.check import check
+
+    if args.fit_blocks and not args.json_out:
+        raise InputError("--fit_blocks has no effect without --json_out. Add --json_out FILE.")
+    source = options.load_source(args)
+    shots, counts = options.load_shots(args), options.load_counts(args)
+    if (shots is None) == (counts is None):
+        raise InputError(
+            "Pass either the shots with --in FILE, or their counts with --counts FILE."
+        )
+    result = check(
+        source,
+        counts or shots,
+        blocks=args.blocks,
+        fit_blocks=args.fit_blocks,
+        seed=args.seed,
+        threads=args.threads,
+    )
+    outputs = {}
+    if args.json_out:
+        outputs[args.json_out] = json_text(result.to_json())
+    if args.report_out:
+        from stim_insitu._report.page import report
+
+        outputs[args.report_out] = report(result, title=args.circuit or args.dem)
+    write_outputs(outputs)
+    options.say(args, str(result))
+    return int(args.strict and not result.consistent)
