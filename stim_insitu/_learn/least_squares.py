@@ -3,53 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
 from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._base.errors import InputError
+from stim_insitu._learn.least_squares_bounded import BoundedSolver
 from stim_insitu._learn.minimal import flip_matrix, minimal_parities
 from stim_insitu._learn.moments import Matrix
 from stim_insitu._learn.problem import Point
 from stim_insitu._learn.split import Split
 
 MAX_CLASSES = 20_000
-
-
-def bounded_solver(matrix: Matrix) -> Callable[[Floats, Floats], Floats]:
-    """A function of `(right, lower)` that minimises `|matrix @ x - right|` with `x >= lower`."""
-    norms = np.sqrt(np.maximum(matrix.power(2).sum(axis=0), 1e-300))
-    scaled = sparse.csr_array(matrix @ sparse.diags_array(1 / norms))
-    transposed = scaled.T.tocsr()
-    try:
-        factor, square = splu(scaled.tocsc()), True
-    except (ValueError, RuntimeError):  # Ties leave more rows than unknowns, or some unknowns open.
-        ridge = 1e-10 * sparse.eye_array(len(norms))
-        factor, square = splu(sparse.csc_array(transposed @ scaled + ridge)), False
-
-    def solve(right: Floats, lower: Floats) -> Floats:
-        free = factor.solve(right if square else transposed @ right)
-        if (free >= lower * norms - 1e-13).all():
-            return np.asarray(np.maximum(free / norms, lower))
-        unit = np.abs(free).max() + 1e-300
-
-        def cost(x: Floats) -> tuple[float, Floats]:
-            residual = scaled @ x - right / unit
-            return residual @ residual / 2, transposed @ residual
-
-        bound = lower * norms / unit
-        starts = [np.maximum(x, bound) for x in (free / unit, np.zeros_like(free))]
-        best = optimize.minimize(
-            cost,
-            min(starts, key=lambda x: cost(x)[0]),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(bound, np.inf),
-            options={"maxiter": 1500, "ftol": 1e-13, "gtol": 1e-9},
-        )
-        return np.asarray(best.x * unit / norms)
-
-    return solve
 
 
 class LeastSquares:
@@ -67,7 +31,7 @@ class LeastSquares:
         sets = plan.parities.sets.take(self._chosen)
         self._flips = flip_matrix(sets, model.classes, model.num_detectors)
         self._real = self._flips[:, : model.num_classes]
-        self._solve_weights = bounded_solver(self._real)
+        self._solve_weights = BoundedSolver(self._real).solve
 
     def _residual(self, means: Floats, point: Point) -> Floats:
         target = -self._moments.logs(means[self._chosen]) / 2
@@ -80,28 +44,36 @@ class LeastSquares:
         step = self._solve_weights(self._residual(means, near), lower - weights)
         return np.asarray(near.expected + step)
 
-    def nonlinear(
-        self, means: Floats, uniform: Ints, scales: Floats | None = None, steps: int = 60
-    ) -> tuple[Floats, Point]:
+    def nonlinear(self, means: Floats, uniform: Ints) -> tuple[Floats, Point]:
         """Gauss-Newton in the groups' probabilities, from the prior.
 
         `uniform` lists the faults that the paper's uniformity constraints pull towards the rest.
         """
         split = self._split
-        scales = np.ones(split.num_groups) if scales is None else scales.copy()
-        point, free = split.at(scales), np.flatnonzero(split.measured)
-        pulls = self._uniformity(uniform)[:, free]
+        scales = np.ones(split.num_groups)
+        point = split.at(scales)
         close_enough = max(1e-13, 0.02 / self._moments.shots**0.75)
-        for _ in range(steps if len(free) else 0):
-            slopes = split.jacobian(point)[:, free] @ sparse.diags_array(1 / scales[free])
-            matrix = sparse.vstack([self._real @ slopes, pulls], format="csr")
-            right = np.append(self._residual(means, point), -(pulls @ scales[free]))
-            step = bounded_solver(matrix)(right, (split.floor - scales)[free])
-            scales[free] = np.maximum(scales[free] + step, split.floor[free])
+        for _ in range(60 if split.measured.any() else 0):
+            scales = self.stepper(scales, point, uniform)(means)
             before, point = point, split.at(scales)
             if np.abs(point.expected - before.expected).max() < close_enough:
                 break
         return scales, point
+
+    def stepper(self, scales: Floats, point: Point, uniform: Ints) -> Callable[[Floats], Floats]:
+        """The function from measured means to the scales one Gauss-Newton step from these."""
+        split, free = self._split, np.flatnonzero(self._split.measured)
+        pulls = self._uniformity(uniform)[:, free]
+        slopes = split.jacobian(point)[:, free] @ sparse.diags_array(1 / scales[free])
+        solver = BoundedSolver(sparse.vstack([self._real @ slopes, pulls], format="csr"))
+
+        def step(means: Floats) -> Floats:
+            right = np.append(self._residual(means, point), -(pulls @ scales[free]))
+            moved = scales.copy()
+            moved[free] += solver.solve(right, (split.floor - scales)[free])
+            return np.maximum(moved, split.floor)
+
+        return step
 
     def _uniformity(self, faults: Ints) -> Matrix:
         """For each fault, its probability less what the mean scale of the others would give it."""

@@ -102,10 +102,10 @@ def _least_squares(
             )
         uniform = rng.choice(candidates, uniformity, replace=False)
         scales, point = solver.nonlinear(means, uniform)
-        if uniformity:
-            return point, _replicas(
-                moments, point, lambda m: solver.nonlinear(m, uniform, scales, 1)[1].expected, rng
-            )
+        # Without constraints it is the linear solver in other variables, and that one is cheaper.
+        if uniformity or not groups.is_plain:
+            step = solver.stepper(scales, point, uniform)
+            return point, _replicas(moments, point, lambda m: groups.at(step(m)).expected, rng)
     return point, _replicas(moments, point, lambda m: solver.linear(m, point), rng)
 
 
@@ -132,7 +132,7 @@ def _replicas(
     shots = int(min(moments.shots, _REPLICA_SHOTS))
     counter, centre = Counter.of(plan, windows=windows), exact_means(family, plan.classes, sampled)
     fitted = exact_means(family, model.classes, point.class_weights[0])
-    draws = int(np.clip(10_000 // len(moments), 24, 100))
+    draws = int(np.clip((10_000 if windows else 80_000) // len(moments), 24, 100))
     errors = np.empty((len(moments), draws))
     with progress("error bars", total=draws, unit="replicas") as advance:
         for draw in range(draws):
