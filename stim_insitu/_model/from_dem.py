@@ -7,6 +7,7 @@ import stim
 
 from stim_insitu._base.arrays import Hashes, Ints, Ragged, label, scramble
 from stim_insitu._model.dem_text import DemLines
+from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.from_circuit import number
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.limits import check_size
@@ -86,13 +87,11 @@ def _places(dem: stim.DetectorErrorModel, syndromes: Ragged, origin: Ints) -> tu
     Time is the third coordinate, or the second of two. If that guess is wrong, the pooling finds
     that lines of one place have nothing in common, and no harm is done.
     """
-    coordinates = list(dem.get_detector_coordinates().values())
-    width = min(3, min(map(len, coordinates), default=0))
-    if width < 2:
+    grid = detector_grid(dem)
+    if grid is None:
         # The first pass of a loop names the place of them all.
         _, first, inverse = np.unique(origin, return_index=True, return_inverse=True)
         return syndromes.hashes()[first][inverse], scramble(syndromes.sizes)
-    grid = np.round(np.array([c[:width] for c in coordinates]) * 1024).astype(np.int64)
     points = grid[syndromes.values]
     offset = points - points[syndromes.starts[syndromes.rows]]
 

@@ -30,6 +30,10 @@ class Kind:
         return "uniform" in self._words
 
     @property
+    def unmodelled(self) -> bool:
+        return "unmodelled" in self._words
+
+    @property
     def tie(self) -> str | None:
         names = {word[4:].strip() for word in self._words if word.startswith("tie=")}
         if len(names) > 1 or "" in names:

@@ -163,7 +163,9 @@ class Template:
         measures = stim.gate_data(name).produces_measurements
         if measures:
             self.measuring_layers.add(self._layer)
-        for target in [] if name == "MPAD" else op.targets_copy():
+        # A gate that only carries an added correlation must not change the role of other noise.
+        carrier = bool(op.tag) and Kind(name, op.tag).unmodelled
+        for target in [] if name == "MPAD" or carrier else op.targets_copy():
             if (qubit := target.qubit_value) is not None:
                 self._last_gate[qubit] = (name, self._layer)
                 for origin in self._waiting.pop(qubit, ()):

@@ -8,13 +8,8 @@ from stim_insitu._base.arrays import Floats, offsets
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model
-from stim_insitu._model.template import FAULTS_OF, Block, Noise, Origin, head
-
-_GENERAL_FORM = {
-    "DEPOLARIZE1": "PAULI_CHANNEL_1",
-    "DEPOLARIZE2": "PAULI_CHANNEL_2",
-    "HERALDED_ERASE": "HERALDED_PAULI_CHANNEL_1",
-}
+from stim_insitu._model.noise_line import GENERAL_FORM, all_equal, noise_line
+from stim_insitu._model.template import Block, Noise, Origin, head
 
 
 def circuit_text_with(model: Model, probabilities: Floats, *, independent: bool = False) -> str:
@@ -89,24 +84,12 @@ class _Writer:
             if self._pseudo is not None and self._needs_splitting(origin, channel, rates):
                 if node.link == 0:
                     yield from self._independent(origin, channel, self._pseudo)
-            elif origin.link_tags:
-                left = 1 - sum(rates[: node.link])
-                chance = min(1.0, rates[node.link] / left) if left > 0 else 0.0
-                name = "ELSE_CORRELATED_ERROR" if node.link else "E"
-                start = head(name, origin.link_tags[node.link])
-                yield f"{start}({chance!r}) {origin.targets[node.link]}"
             else:
-                name = origin.kind.instruction
-                if name in _GENERAL_FORM and _all_equal(rates):
-                    rates = [rates[0] * len(rates)]
-                else:
-                    name = _GENERAL_FORM.get(name, name)
-                arguments = ", ".join(map(repr, rates))
-                yield f"{head(name, origin.kind.tag)}({arguments}) {origin.targets[0]}"
+                yield noise_line(origin, rates, node.link)
 
     def _needs_splitting(self, origin: Origin, channel: int, rates: list[float]) -> bool:
         name = origin.kind.instruction
-        if len(rates) == 1 or (name.startswith("DEPOLARIZE") and _all_equal(rates)):
+        if len(rates) == 1 or (name.startswith("DEPOLARIZE") and all_equal(rates)):
             return False
         if name.startswith("HERALDED") or origin.scattered or self._model.overmixed[channel]:
             self.kept_exclusive.add(str(origin.kind))
@@ -114,32 +97,29 @@ class _Writer:
         return True
 
     def _independent(self, origin: Origin, channel: int, pseudo: Floats) -> Iterator[str]:
-        model = self._model
+        model, tag = self._model, origin.kind.tag
         rank, first = int(model.channels.rank[channel]), int(model.slots.first[channel])
+        chances = pseudo[first : first + (1 << rank)].tolist()
+        self.dropped = min(self.dropped, *chances)
         if origin.link_tags:
-            low, high = np.searchsorted(model.faults.channel, [channel, channel + 1])
-            links = dict(
-                zip(model.faults.slot[low:high], model.faults.position[low:high], strict=True)
-            )
-            targets = {0: ""}
-            for slot, link in links.items():
-                targets = {
-                    **{s ^ slot: f"{t} {origin.targets[link]}" for s, t in targets.items()},
-                    **targets,
-                    slot: origin.targets[link],
-                }
-        else:
-            targets = {
-                slot: " ".join(
-                    f"{p}{q}" for p, q in zip(pauli, origin.qubits, strict=True) if p != "I"
-                )
-                for pauli, slot in FAULTS_OF[origin.kind.instruction]
-            }
-        for slot, chance in enumerate(pseudo[first : first + (1 << rank)].tolist()):
-            self.dropped = min(self.dropped, chance)
-            if chance > 0:
-                yield f"{head('E', origin.kind.tag)}({chance!r}) {targets[slot].strip()}"
+            for slot, targets in sorted(self._products(origin, channel).items()):
+                if chances[slot] > 0:
+                    yield f"{head('E', tag)}({chances[slot]!r}) {targets.strip()}"
+            return
+        # Stim converts a Pauli channel with one term exactly, and splits it into X and Z parts as
+        # it did the prior. As an E, a Y fault could become an edge between the two matching graphs.
+        name = origin.kind.instruction
+        start, slots = head(GENERAL_FORM.get(name, name), tag), origin.slots
+        for slot in slots:
+            if chances[slot] > 0:
+                arguments = ", ".join(repr(chances[slot]) if s == slot else "0" for s in slots)
+                yield f"{start}({arguments}) {origin.targets[0]}"
 
-
-def _all_equal(rates: list[float]) -> bool:
-    return max(rates) - min(rates) <= 1e-14 * rates[0]
+    def _products(self, origin: Origin, channel: int) -> dict[int, str]:
+        """For each slot that a chain's links reach, Pauli targets that have its effect."""
+        faults, targets = self._model.faults, {0: ""}
+        low, high = np.searchsorted(faults.channel, [channel, channel + 1])
+        for slot, link in zip(faults.slot[low:high], faults.position[low:high], strict=True):
+            products = {s ^ slot: f"{t} {origin.targets[link]}" for s, t in targets.items()}
+            targets = {**products, **targets, int(slot): origin.targets[link]}
+        return targets

@@ -171,6 +171,14 @@ def test_kinds_sites_and_layers_through_nested_loops():
     assert list(map(str, channels.kinds)) == ["X_ERROR[a]", "DEPOLARIZE2[b]", "MPP[a]"]
 
 
+def test_a_gate_that_carries_an_added_correlation_changes_no_role():
+    def roles(between):
+        text = f"R 0 1\nX_ERROR(0.1) 0\n{between}" + READOUT
+        return Model(stim.Circuit(text)).channels.role_names
+
+    assert roles("") == roles("CX[noiseless;unmodelled] 2 0") != roles("CX[noiseless] 2 0")
+
+
 @pytest.mark.parametrize(
     ("tag", "meaning"),
     [

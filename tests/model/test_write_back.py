@@ -174,6 +174,12 @@ def test_the_circuit_the_dem_and_the_independent_circuit_of_a_fit_agree():
     independent = stim.Circuit(result.circuit_text(independent_errors=True))
     with pytest.raises(ValueError, match="approximate_disjoint_errors"):
         result.circuit.detector_error_model()
+    graphs = (
+        pymatching.Matching(circuit.detector_error_model(decompose_errors=True))
+        for circuit in (MEMORY, independent)
+    )
+    old, new = ({frozenset(edge[:2]) for edge in graph.edges()} for graph in graphs)
+    assert new == old
     exact = expected_counts(result.circuit).odd
     for other in (result.dem, independent.detector_error_model(decompose_errors=True)):
         np.testing.assert_allclose(expected_counts(other).odd, exact, rtol=1e-9)
