@@ -20,6 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     shots, counts = options.load_shots(args), options.load_counts(args)
+    if args.windows and counts is not None and not len(counts.window_odd):
+        raise InputError(
+            f"--windows asks for windows, but there are none in {counts.name}. Count those shots "
+            "again with --windows, or leave it out."
+        )
     if shots is not None:
         from stim_insitu._learn.count import count
 

@@ -156,6 +156,8 @@ class Accumulator:
                 f"The likelihood solver needs windows, and there are none in {counts.name}. Count "
                 "the shots again with windows=True."
             )
+        elif not len(self._counts.window_odd):
+            counts = replace(counts, window_odd=counts.window_odd[:0])
         self._counts += counts
 
     def fit(self) -> FitResult:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Ints
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import PathLike, input_name, read_bytes, write_outputs
 
 FORMAT_VERSION = 1
@@ -65,7 +65,13 @@ class Counts:
         if not isinstance(other, Counts):
             return NotImplemented
         other.require(self.fingerprint, len(self.odd), of=self.name)
+        poorer = other if len(other.window_odd) < len(self.window_odd) else self
         both = len(self.window_odd) == len(other.window_odd)
+        if not both:
+            warn(
+                f"There are no windows in {poorer.name}, so the sum has none, and the likelihood "
+                "solver cannot fit it. To keep them, count every part with --windows."
+            )
         return Counts(
             self.fingerprint,
             self.shots + other.shots,
@@ -73,7 +79,7 @@ class Counts:
             self.fired + other.fired,
             self.events + other.events,
             self.window_odd + other.window_odd if both else self.window_odd[:0],
-            self.name,
+            poorer.name,
         )
 
     def __radd__(self, other: int) -> "Counts":

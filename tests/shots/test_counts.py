@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import stim
 
-from stim_insitu import Accumulator, Counts, InputError, count, expected_counts, fit
+from stim_insitu import Accumulator, Counts, InputError, InsituWarning, count, expected_counts, fit
 from stim_insitu import simulate_device as uneven
 
 STORED = Path(__file__).with_name("version_1.counts")
@@ -68,7 +68,8 @@ def test_merged_files_equal_one_pass(tmp_path, windows):
 
 
 def test_windows_survive_a_merge_only_if_both_have_them():
-    merged = count(PRIOR, EVENTS[:50], windows=True) + count(PRIOR, EVENTS[50:])
+    with pytest.warns(InsituWarning, match="the sum has none"):
+        merged = count(PRIOR, EVENTS[:50], windows=True) + count(PRIOR, EVENTS[50:])
     assert merged == count(PRIOR, EVENTS)
     with pytest.raises(InputError, match="needs windows"):
         fit(PRIOR, merged, solver="likelihood")
@@ -153,7 +154,7 @@ def test_a_billion_billion_shots_fit_in_a_file(tmp_path):
 def test_the_accumulator_agrees_with_one_fit():
     accumulator, errors = Accumulator(PRIOR), []
     for part in np.split(EVENTS, [500, 5000]):
-        accumulator.add(part if len(errors) != 1 else count(PRIOR, part))
+        accumulator.add(part if len(errors) != 1 else count(PRIOR, part, windows=True))
         result = accumulator.fit()
         errors.append(np.median(result.classes["stderr"]))
     assert accumulator.counts == count(PRIOR, EVENTS)
