@@ -29,7 +29,7 @@ __all__ = ["TuneResult", "tune"]
 
 FOLDS = 4
 # The held-out gain must exceed this many standard errors.
-_CLEAR = 1.5
+CLEAR = 2.0
 
 
 def tune(
@@ -106,7 +106,7 @@ def tune(
                 advance(1)
         method = tuner.method
     gain, stderr = paired_gain(before, after)
-    improved = gain > _CLEAR * stderr
+    improved = gain > CLEAR * stderr
     return TuneResult(
         improved=improved,
         gain=gain,

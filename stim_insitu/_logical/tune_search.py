@@ -33,6 +33,9 @@ def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_ar
     line, chances = model.faults.channel, np.clip(model.faults.prior, 1e-300, 0.5)
     targets = model.lines.symptoms.take(line)
     detectors = targets.where(targets.values < model.num_detectors)
+    # Errors that differ only in their observables move apart: the flips alone can weigh them.
+    logical = targets.where(targets.values >= model.num_detectors).hashes()
+    site = label(model.channels.site[line], np.unique(logical, return_inverse=True)[1])
     grid = detector_grid(dem)
     place = np.arange(model.num_detectors) if grid is None else label(*grid.T[:-1])
     centred = logit(chances) - np.average(logit(chances), weights=chances)
@@ -42,7 +45,7 @@ def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_ar
         indicators(model.lines.line_pieces.sizes[line], _SPREADS["pieces"]),
         indicators(detectors.sizes, _SPREADS["size"]),
         indicators(model.channels.role[line], _SPREADS["shape"]),
-        indicators(model.channels.site[line], _SPREADS["site"]),
+        indicators(site, _SPREADS["site"]),
         sparse.csr_array(
             (np.full(len(cells[0]), _SPREADS["place"]), cells), (len(line), len(place))
         ),

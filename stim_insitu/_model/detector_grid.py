@@ -18,4 +18,4 @@ def detector_grid(source: stim.Circuit | stim.DetectorErrorModel) -> Ints | None
     width = min(3, min(map(len, coordinates), default=0))
     if width < 2:
         return None
-    return np.round(np.array([c[:width] for c in coordinates]) * 1024).astype(np.int64)
+    return np.asarray(np.round(np.array([c[:width] for c in coordinates]) * 1024), np.int64)
