@@ -16,10 +16,7 @@ import numpy as np
 import pymatching
 import stim
 
-from stim_insitu._codes.generate import generate
-from stim_insitu._learn.fit import fit
-from stim_insitu._logical.classes import logical_classes
-from stim_insitu._logical.predict import predict
+from stim_insitu import fit, generate, logical_classes, predict, simulate_device
 from stim_insitu._logical.tally import binomial
 from stim_insitu._model.model import Model
 from stim_insitu._model.write_circuit import circuit_text_with
@@ -50,12 +47,10 @@ def uneven(circuit, rng):
     return stim.Circuit(circuit_text_with(model, model.faults.prior * factors))
 
 
-def gaussian(circuit, rng, *, by_qubit):
+def gaussian(circuit, seed, *, by_qubit):
     """The paper's true noise: each qubit or each Pauli at its prior, give or take half of that."""
-    model = Model(circuit)
-    factors = np.maximum(rng.normal(1, 0.5, len(model.faults)), 0.01)
-    factors = factors[model.faults.channel] if by_qubit else factors
-    return stim.Circuit(circuit_text_with(model, model.faults.prior * factors))
+    spreads = {"spread": 0.5 * by_qubit, "pauli_spread": 0.5 * (not by_qubit)}
+    return simulate_device(circuit, distribution="normal", seed=seed, **spreads)
 
 
 def sampled(circuit, shots, dem=None):
@@ -91,7 +86,7 @@ def optimal_repetition(rates):
     return float(np.prod(1 - rates) * (np.exp(-halves[0]) @ beyond))
 
 
-def repetition(repeats=20):
+def repetition(repeats=10):
     """Against the exact rate of a repetition code whose rates have a lognormal spread of 0.8."""
     for size, target in ((11, 1e-6), (17, 1e-12), (25, 1e-18)):
         rows = []
@@ -110,8 +105,8 @@ def repetition(repeats=20):
         )
 
 
-def agreement():
-    """Against Stim and PyMatching, where both can run."""
+def agreement(*only):
+    """Against Stim and PyMatching, where both can run. Arguments such as `d5` choose circuits."""
     rng = np.random.default_rng(100)
     for name, circuit, shots in (
         ("d5 p=0.001", surface(5, 1e-3), 10**7),
@@ -120,6 +115,8 @@ def agreement():
         ("d5 p=0.0003 uneven", uneven(surface(5, 3e-4), rng), 4 * 10**7),
         ("d7 p=0.0007 uneven", uneven(surface(7, 7e-4), rng), 2 * 10**7),
     ):
+        if only and name.split()[0] not in only:
+            continue
         dem = circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
         failures, direct_seconds = timed(sampled, circuit, shots, dem)
         result, seconds = timed(predict, circuit, decoder_dem=dem, method="rare", seed=100)
@@ -127,7 +124,7 @@ def agreement():
         print(f"{name}: {direct} in {direct_seconds:.0f} s; {result.estimator} in {seconds:.0f} s")
 
 
-def speed(repeats=10):
+def speed(repeats=5):
     """The time to a 95% interval of 20% either way. Direct sampling's is extrapolated."""
     circuit, shots = surface(7, 2.8e-4), 5 * 10**6
     seeds = range(100, 100 + int(repeats))
@@ -162,7 +159,15 @@ def distance_11(precision=0.3, seed=100):
     print(f"{result}: {result.decodes:,} decodes in {seconds:.0f} s")
 
 
-def scaler(distance=5, p=3e-4, shots=1e8):
+def trend():
+    """What distances 5, 7 and 9 at p = 0.0005 lead one to expect of distance 11."""
+    runs = [predict(surface(d, 5e-4), precision=0.3, seed=100) for d in (5, 7, 9)]
+    logs = np.log([run.logical_error_rate for run in runs])
+    print(*runs, sep="\n")
+    print(f"extrapolated: {np.exp(np.polyval(np.polyfit((5, 7, 9), logs, 1), 11)):.3g}")
+
+
+def scaler(distance=5, p=3e-4, shots=5e7):
     """Beside scalerqec, on its own noise model, with Stim and PyMatching as the reference."""
     from scalerqec.QEC.noisemodel import SIDNoiseModel
     from scalerqec.Stratified import Scaler
@@ -187,11 +192,11 @@ def scaler(distance=5, p=3e-4, shots=1e8):
     )
 
 
-def paper(distance, repeats=40):
+def paper(distance, repeats=30):
     """3,000 shots under code-capacity noise. Each repeat draws a new true noise."""
     prior, rows = generate("surface", distance=int(distance), basis="Z", p=1e-3), []
     for seed in range(100, 100 + int(repeats)):
-        device = gaussian(prior, np.random.default_rng(seed), by_qubit=True)
+        device = gaussian(prior, seed, by_qubit=True)
         result = fit(prior, device.compile_detector_sampler(seed=seed).sample(3000), seed=seed)
         found = predict(result, precision=0.15, seed=seed)
         truth = predict(device, decoder_dem=result.dem, seed=seed + 10**6).logical_error_rate
@@ -210,7 +215,7 @@ def five_qubit(repeats=100):
     """The 64 classes of the five-qubit code from 8,000 shots, beside the true noise's."""
     prior, held, errors, optimal = generate("five_qubit", p=3e-3), [], [], 0
     for seed in range(100, 100 + int(repeats)):
-        device = gaussian(prior, np.random.default_rng(seed), by_qubit=False)
+        device = gaussian(prior, seed, by_qubit=False)
         events = device.compile_detector_sampler(seed=seed).sample(8000)
         found, truth = logical_classes(fit(prior, events, seed=seed)), logical_classes(device)
         held.append((found.low <= truth.probabilities) & (truth.probabilities <= found.high))
@@ -249,6 +254,7 @@ if __name__ == "__main__":
         speed,
         coverage,
         distance_11,
+        trend,
         scaler,
         paper,
         five_qubit,

@@ -37,7 +37,7 @@ def gate_rates(panel, priors, devices, fits):
     ]
     x = np.arange(len(tags))
     panel.bar(tags, [row["true"] for row in rows], color="0.85", label="true")
-    panel.plot(x, [row["prior"] for row in rows], "_", ms=30, color="0.4", label="prior")
+    panel.plot(x, [row["prior"] for row in rows], "_", ms=16, color="0.4", label="prior")
     for shift, solver in zip((-0.15, 0.15), fits, strict=True):
         kinds = fits[solver][0].kinds
         bars = kinds.probability[:, None] + kinds.stderr[:, None] * [0, -1.96, 1.96]

@@ -2,6 +2,7 @@
 
 import numpy as np
 from paper_common import COLOURS, class_rates, mean_error, paper_device, run_script, sample
+from scipy import sparse
 
 import stim_insitu
 
@@ -41,17 +42,20 @@ class Descent:
         analysis = stim_insitu.analyze(prior)
         self.parities = analysis.parities["detectors"]
         classes = [set(detectors) for detectors in analysis.classes["detectors"]]
-        self.flips = np.array([[len(c & set(p)) % 2.0 for c in classes] for p in self.parities])
+        flips = [[len(c & parity) % 2.0 for c in classes] for parity in map(set, self.parities)]
+        self.flips = sparse.csr_array(flips)
         self.start = np.log1p(-2 * analysis.classes["prior"])
-        self.step = 1 / np.linalg.norm(self.flips, 2) ** 2
+        self.step = 1 / np.linalg.norm(flips, 2) ** 2
 
     def path(self, events, steps):
         """The classes' probabilities at the prior and after each step."""
         odd = np.array([np.logical_xor.reduce(events[:, p], axis=1).mean() for p in self.parities])
         logs, path = np.log1p(-2 * odd), [self.start]
-        for _ in range(steps):
-            gradient = (self.flips @ path[-1] - logs) @ self.flips
-            path.append(np.minimum(path[-1] - self.step * gradient, 0))
+        ahead = self.start
+        for k in range(steps):
+            gradient = (self.flips @ ahead - logs) @ self.flips
+            path.append(np.minimum(ahead - self.step * gradient, 0))
+            ahead = path[-1] + k / (k + 3) * (path[-1] - path[-2])  # Nesterov's momentum.
         return -np.expm1(path) / 2
 
 
