@@ -41,8 +41,10 @@ class Agreement:
     def of(moments: Moments, class_weights: Floats, coincidence: Floats) -> "Agreement":
         """Compares the moments with the model. `coincidence` is their variance by that name."""
         expected = moments.expected(class_weights)
-        # The last term keeps a single event in a rare class from looking like many sigmas.
         variance = own_variance(np.abs(expected)) / moments.shots + moments.spread(coincidence)
+        # The logarithm of a small mean strays further than its slope says.
+        variance *= (1 + 4 * moments.roughness) ** 2
+        # This keeps a single event in a rare class from looking like many sigmas.
         variance += (3 / moments.shots) ** 2 + 1e-20
         usable = moments.spread(1.0 * moments.unreadable) == 0
         residual = (moments.weights - expected) * usable

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import stim
 from scipy import sparse
 
 from stim_insitu._base.arrays import Array, Floats, Ints, label, offsets
@@ -12,6 +11,7 @@ from stim_insitu._learn.constraints import Constraints
 from stim_insitu._learn.moments import Matrix
 from stim_insitu._model.from_circuit import number
 from stim_insitu._model.model import Model
+from stim_insitu._model.places import qubit_places
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,14 @@ class Level:
     typical: float
     doubt: float
     broad: bool = False  # Each of its effects spans many sites.
+    few: bool = False  # It has so few effects that its spread follows an unusual one.
 
 
 LEVELS = (
-    Level("scale", 3.0, 0.01, broad=True),
-    Level("instruction", 0.2, 0.7, broad=True),
-    Level("kind", 0.2, 0.7, broad=True),
-    Level("role", 0.1, 1.0, broad=True),
+    Level("scale", 3.0, 0.01, broad=True, few=True),
+    Level("instruction", 0.2, 0.7, broad=True, few=True),
+    Level("kind", 0.2, 0.7, broad=True, few=True),
+    Level("role", 0.1, 1.0, broad=True, few=True),
     Level("site", 0.4, 0.7),
     Level("step", 0.1, 1.0),
     Level("layer", 0.05, 1.5, broad=True),
@@ -41,13 +42,7 @@ LEVELS = (
 
 def site_places(model: Model) -> list[tuple[object, ...]]:
     """For each site, its qubits: by their coordinates where these tell them apart."""
-    channels = model.channels
-    coordinates = {}
-    if isinstance(model.source, stim.Circuit):
-        coordinates = model.source.get_final_qubit_coordinates()
-    places = {qubit: tuple(place) for qubit, place in coordinates.items() if place}
-    if len(set(places.values())) < len(places):
-        places = {}
+    channels, places = model.channels, qubit_places(model.source)
     example = np.unique(channels.site, return_index=True)[1]
     return [
         tuple(places.get(q, q) for q in row) for row in channels.qubits.take(example).to_lists()
@@ -66,6 +61,7 @@ class Effects:
         ancestors: Nodes by shared effects.
         lumped: The lines of a DEM that share all their effects with others of their class.
         own: Whether each fault has an effect of its own.
+        family: For each fault, a label shared by the faults of one role and Pauli.
     """
 
     def __init__(self, models: Sequence[Model], constraints: Constraints) -> None:
@@ -88,6 +84,7 @@ class Effects:
         self.broad = np.array([level.broad for level in LEVELS])[self.level]
         self.own = shaped & (np.bincount(leader)[leader] == 1)
 
+        self.family = label(by_channel["role"][channel], pauli * shaped, free)
         together = np.bincount(leader)[leader] > 1
         self.lumped = np.flatnonzero(together & free & ~constraints.tied & _seen(models))
 

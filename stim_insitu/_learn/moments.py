@@ -74,6 +74,7 @@ class Moments:
         signed_means: The measured mean of every parity set.
         unmix: Takes the rows' moments to their own weights, by subtracting their supersets'.
         weights: The measured weight of each row, ghosts not yet subtracted.
+        roughness: The relative shot noise of the smallest mean among each row's subsets.
         unreadable: The rows with a subset whose mean cannot be told from zero.
         saturated: Those of them for which more shots would not help much: it is close to zero.
     """
@@ -110,6 +111,7 @@ class Moments:
             moments[at] = logs[table] @ _signs(table.shape[1])
             smallest[at] = means[table[:, 1:]].min(axis=1)
         self.weights: Floats = self.unmix @ moments
+        self.roughness: Floats = noise * np.sqrt(1 - smallest**2) / np.maximum(smallest, noise)
         self.unreadable: Bools = smallest < 4 * noise
         self.saturated: Bools = self.unreadable & (smallest + 3 * noise < 0.5)
 

@@ -19,6 +19,11 @@ class Pace:
         self._last_change: Floats | None = None
         self._relaxation = 1.0
 
+    @property
+    def distance(self) -> float:
+        """The typical change in a log rate that the last step asked for."""
+        return 1.0 if self._last_change is None else min(1.0, float(self._last_change.std()))
+
     def spreads(self, before: Floats, wanted: Floats) -> Floats:
         """The next spreads. A level's reach is halved each time that it turns round."""
         self._steps += 1

@@ -1,28 +1,30 @@
 """The default solver: rates pooled over kinds, sites and rounds, fitted to the moments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Bools, Floats, Ints, label, sum_by
+from stim_insitu._base.arrays import Array, Bools, Floats
 from stim_insitu._base.errors import warn
 from stim_insitu._base.progress import progress
 from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._learn.constraints import Constraints
-from stim_insitu._learn.estimate import Estimate, summing
+from stim_insitu._learn.error_draws import add_curvature_errors, assumed_errors, linear_errors
+from stim_insitu._learn.estimate import Estimate
 from stim_insitu._learn.gaussian import Gaussian
 from stim_insitu._learn.levels import LEVELS, Effects
 from stim_insitu._learn.moments import Moments, own_variance
 from stim_insitu._learn.pace import Pace
+from stim_insitu._learn.preconditioner import Factor
 from stim_insitu._learn.problem import Point, Problem
-from stim_insitu._learn.skew import chance_pulls
-from stim_insitu._learn.split import prior_draws
-from stim_insitu._learn.spreads import TYPICAL, improved_spreads
+from stim_insitu._learn.skew import curvature_terms
+from stim_insitu._learn.spreads import NARROWEST, TYPICAL, improved_spreads
 from stim_insitu._learn.unusual import UNUSUAL_VARIANCE, find_unusual
 
 _MOST_ITERATIONS = 40
 _SEARCH_STEPS = 8
+_POLISH_STEPS = 6
 # Beyond this many shots the effects outweigh the noise by more than double precision can hold.
 MOST_SHOTS = 1e10
 
@@ -34,7 +36,6 @@ class _Effort:
     probes: int
     draws: int
     candidates: int
-    steps: int = 30
 
     @staticmethod
     def of(rows: int) -> "_Effort":
@@ -48,6 +49,7 @@ class Start:
     """Where an earlier fit of the same models ended."""
 
     values: Floats
+    offsets: Floats
     spreads: Floats
     unusual: Bools
 
@@ -68,6 +70,10 @@ class PooledFit:
         self._effort, self._seed = _Effort.of(len(self._problem)), seed
         self._misfit = np.zeros(len(self._problem))
         self._values = start.values.copy() if start else np.zeros(len(self._effects))
+        self._offsets = start.offsets.copy() if start else np.zeros(len(self._problem.seen))
+        self._skew = np.zeros(len(self._effects))
+        self._factor: Factor | None = None
+        self._tested: dict[int, float] = {}
         self._spreads = start.spreads if start else TYPICAL
         self._unusual = start.unusual.copy() if start else np.zeros(len(self._effects), bool)
         self.iterations = 0
@@ -78,7 +84,7 @@ class PooledFit:
 
     @property
     def end(self) -> Start:
-        return Start(self._values, self._spreads, self._unusual)
+        return Start(self._values, self._offsets, self._spreads, self._unusual)
 
     def _rough_scale(self) -> float:
         """The log factor on all rates that gives the measured number of detection events."""
@@ -96,15 +102,24 @@ class PooledFit:
         return float(np.log(max(left, 1.0, np.sqrt(abs(left - free)) / 10) / free)) if free else 0.0
 
     def _point(self) -> tuple[Point, Floats]:
-        point = self._problem.at(self._effects.log_factors(self._values))
+        point = self._problem.at(self._effects.log_factors(self._values) + self._offsets)
         return point, self._problem.coincidence(point)
 
-    def _gaussian(self, point: Point, coincidence: Floats) -> Gaussian:
+    def _own_noise(self, point: Point) -> Floats:
         problem = self._problem
-        own = own_variance(point.expected) / problem.shots + self._misfit
+        # Tied faults have no effects of their own to do what `NARROWEST` does for the others.
+        tied = NARROWEST / 2 * problem.by_row(point.slope * problem.constraints.tied)
+        return np.asarray(own_variance(point.expected) / problem.shots + self._misfit + tied**2)
+
+    def _gaussian(self, point: Point, coincidence: Floats, slack: Floats | float = 0) -> Gaussian:
+        problem, own = self._problem, self._own_noise(point) + slack**2
         variances = self._effects.variances(self._spreads)
         variances[self._unusual] = UNUSUAL_VARIANCE
-        return Gaussian(problem, self._effects, point.slope, variances, own, coincidence)
+        gaussian = Gaussian(
+            problem, self._effects, point.slope, variances, own, coincidence, self._factor
+        )
+        self._factor = gaussian.factor
+        return gaussian
 
     def _agreements(self, point: Point, coincidence: Floats, shift: Floats) -> list[Agreement]:
         """Tests each model, with its rows' weights moved by `shift`."""
@@ -134,112 +149,128 @@ class PooledFit:
                 is_new |= was_clean and bool(misfit.any())
         return is_new
 
-    def _draw(self, gaussian: Gaussian, rng: np.random.Generator, draws: int) -> Array:
-        truth = rng.standard_normal((len(self._effects), draws))
-        truth *= np.sqrt(gaussian.variances)[:, None]
-        return truth
-
     def _converge(self, *, rough_steps: int) -> None:
         pace = Pace()
         with progress("fitting", total=None, unit="steps") as advance:
             for self.iterations in range(1, _MOST_ITERATIONS + 1):
-                moved = self._step(pace, self.iterations - rough_steps)
+                moved, aim = self._step(pace, self.iterations - rough_steps)
                 advance(1)
                 if moved < 1 and self.iterations > rough_steps:
-                    return
+                    break
         if moved > 5:
             warn(
                 f"The fit had not settled after {_MOST_ITERATIONS} steps, so its rates and error "
                 "bars are rough. `stim-insitu check` may say what the model lacks."
             )
+        else:
+            self._polish(aim)
 
-    def _step(self, pace: Pace, age: int) -> float:
-        """Improves everything once. Returns how far it moved, where below one means hardly.
+    def _polish(self, aim: Floats) -> None:
+        """Brings the rows to where the last step aimed, to within their shot noise."""
+        for _ in range(_POLISH_STEPS):
+            point, coincidence = self._point()
+            noise = self._own_noise(point) + self._problem.unmix_squared @ coincidence
+            miss = aim - point.expected
+            if (miss**2 / noise).max() < 1 and (miss**2 / noise).mean() < 0.01:
+                return
+            gaussian = self._gaussian(point, coincidence)
+            solved = gaussian.solve(miss[:, None], tolerance=0.03)
+            self._values += np.clip(gaussian.variances * gaussian.pull(solved)[:, 0], -0.3, 0.3)
 
-        `age` counts the steps since the rates came near enough to judge the model by them.
+    def _step(self, pace: Pace, age: int) -> tuple[float, Floats]:
+        """Improves everything once.
+
+        `age` counts the steps since the rates came near enough to judge the model by them. Returns
+        how far the fit moved, where below one means hardly, and the rows' weights that it aims at.
         """
-        problem, effects, effort = self._problem, self._effects, self._effort
+        problem, effects = self._problem, self._effects
         point, coincidence = self._point()
-        gaussian = self._gaussian(point, coincidence)
-        noise, residual = np.sqrt(gaussian.diagonal), problem.measured - point.expected
-        if age < 0:
-            # Far from the fit, a rate that is well measured should move by its log ratio.
-            unit = np.abs(point.expected) + 2 * noise
-            residual = unit * np.log1p(np.maximum(residual / unit, -0.9))
-        data = residual + gaussian.push(self._values)
-        # The same draws at every step, so that the steps have a fixed point.
-        rng = np.random.default_rng([self._seed, 0])
-        probes = gaussian.push(self._draw(gaussian, rng, effort.probes))
-        probes += gaussian.noise(rng, effort.probes)
-        tolerance = 0.05 if age > 0 else 0.2
-        solved = gaussian.solve(np.c_[data, probes], steps=effort.steps, tolerance=tolerance)
-        pulls = gaussian.pull(solved)
-        skew = chance_pulls(problem, effects, point.slope, gaussian.variances, pulls[:, 1:])
-        image = gaussian.push(gaussian.variances * skew)[:, None]
-        pulls[:, 0] += gaussian.pull(gaussian.roughly_solve(image))[:, 0] - skew
+        # The linear model is only so good while the rates move, however many the shots.
+        slack = 0.03 * max(pace.distance - 0.1, 0) * point.expected
+        gaussian = self._gaussian(point, coincidence, slack)
+        noise = np.sqrt(gaussian.diagonal)
+        pulls = self._pulls(gaussian, point, age)
+
+        local = gaussian.variances * ~(effects.broad | self._unusual)
+        skew, gained = curvature_terms(problem, effects, point.slope, local, pulls[:, 1:])
+        # The curvature shows only as the local effects move away from the prior.
+        self._skew = skew * (0.0 if age < 0 else 0.75 if age == 0 else 1.0)
+        lift = -gained * (age >= 0) - self._offsets
+        pulls[:, 0] += self._correction(gaussian, point, lift)
         step = gaussian.variances * pulls[:, 0] - self._values
-        change = effects.log_factors(step)
+        change = effects.log_factors(step) + lift
         shift = problem.by_row(point.slope * change)
 
         found = []
         distance = float(np.sqrt(np.mean((shift / noise) ** 2)))
         if age < _SEARCH_STEPS or not self._misfit.any():
             agreements = self._agreements(point, coincidence, shift)
-            if self._allow_for_misfit(agreements, near=age > 0 and distance < 1):
-                return np.inf
+            if self._allow_for_misfit(agreements, near=age > 0 and distance < 0.5):
+                return np.inf, point.expected
         ordinary = (gaussian.variances > 0) & ~self._unusual
         if age > 0 and distance < 3 and (age < _SEARCH_STEPS or distance > 1):
-            found = find_unusual(
-                gaussian, effects, pulls, ordinary, most=effort.candidates, steps=effort.steps
-            )
+            most = self._effort.candidates
+            found = find_unusual(gaussian, effects, pulls, ordinary, self._tested, most=most)
             self._unusual[found], ordinary[found] = True, False
         before = self._spreads
         wanted = improved_spreads(gaussian, effects, before, pulls, ordinary)
         self._spreads = pace.spreads(before, wanted)
-        self._values += step * pace.length(change) if age >= 0 else np.clip(step, -3, 3)
+        if age < 0:
+            self._values += np.clip(step, -3, 3)
+        else:
+            length = pace.length(change)
+            # Rates are convex in the effects, so every step overshoots by its second-order term.
+            excess = problem.by_row(point.slope * np.minimum((length * change) ** 2, 0.25)) / 2
+            back = gaussian.pull(gaussian.solve(excess[:, None], tolerance=0.1))[:, 0]
+            self._values += length * step - gaussian.variances * back
+            self._offsets += length * lift
 
-        curvature = problem.by_row(point.slope * change**2) / 2
-        scale = 0.01 + 0.05 * before[1:].max() ** 2
-        return max(
+        left = problem.by_row(point.slope * change**2 * np.minimum(np.abs(change), 1)) / 2
+        moved = max(
             change.std() / (0.04 + 0.005 * max(age, 0)),
-            np.abs(self._spreads**2 - before**2).max() / scale,
-            np.abs(curvature / noise).max() / 0.25,
+            np.abs(self._spreads**2 - before**2).max() / (0.01 + 0.05 * before[1:].max() ** 2),
+            np.abs(left / noise).max() / 0.25,
             distance / 0.25,
+            (slack**2 / gaussian.noise_variance).max() / 0.1,
             2.0 * bool(found),
         )
+        return moved, point.expected + shift
 
-    def _assumed(self, point: Point, rng: np.random.Generator) -> Iterator[tuple[Ints, Array]]:
-        """Error draws for what no effect describes: blind sites, and a DEM's ratios in a class."""
-        problem, draws = self._problem, self._effort.draws
-        blind, lumped = np.flatnonzero(problem.constraints.blind), self._effects.lumped
-        if len(blind):
-            yield blind, prior_draws(problem, rng, draws, blind) * point.probabilities[blind, None]
-        if len(lumped):
-            stray, slope = prior_draws(problem, rng, draws, lumped), point.slope[lumped]
-            row = label(problem.row_of_fault[lumped])
-            shares = summing(row, row.max() + 1, slope / sum_by(row, slope, 0)[row])
-            yield lumped, (stray - (shares @ stray)[row]) * point.gain[lumped, None]
+    def _pulls(self, gaussian: Gaussian, point: Point, age: int) -> Array:
+        """The pull on each effect: of the data in the first column, of draws in the others."""
+        residual = self._problem.measured - point.expected
+        if age < 0:
+            # Far from the fit, a rate that is well measured should move by its log ratio.
+            unit = np.abs(point.expected) + 2 * np.sqrt(gaussian.diagonal)
+            residual = unit * np.log1p(np.maximum(residual / unit, -0.9))
+        # The same draws at every step, so that the steps have a fixed point.
+        rng, count = np.random.default_rng([self._seed, 0]), self._effort.probes
+        probes = gaussian.push(gaussian.draw(rng, count)) + gaussian.noise(rng, count)
+        data = np.c_[residual + gaussian.push(self._values), probes]
+        return gaussian.pull(gaussian.solve(data, tolerance=0.05 if age > 0 else 0.3))
+
+    def _correction(self, gaussian: Gaussian, point: Point, lift: Floats) -> Floats:
+        """The pulls that take the skew off, and make room for log rates raised by `lift`."""
+        image = gaussian.push(gaussian.variances * self._skew)
+        image -= self._problem.by_row(point.slope * lift)
+        solved = gaussian.solve(image[:, None], tolerance=0.1)
+        return np.asarray(gaussian.pull(solved)[:, 0] - self._skew)
 
     def results(self) -> list[tuple[Estimate, Agreement]]:
-        """The fit of each model. The error draws are fits of data drawn from the model itself."""
+        """The fit of each model."""
         problem, effects, draws = self._problem, self._effects, self._effort.draws
         constraints = problem.constraints
         point, coincidence = self._point()
         rng = np.random.default_rng([self._seed, 1])
-        total, leaning = np.zeros((2, len(point.gain), draws), np.float32)
         if constraints.free.any():
             gaussian = self._gaussian(point, coincidence)
-            variances, gain = gaussian.variances[:, None], point.gain[:, None]
-            width = 8 if len(problem) > 2000 else draws
-            for start in range(0, draws, width):
-                truth = self._draw(gaussian, rng, width)
-                signal = gaussian.push(truth)
-                data = signal + gaussian.noise(rng, width)
-                solved = gaussian.solve(data, steps=self._effort.steps, tolerance=0.12)
-                for result, x in ((total, solved), (leaning, gaussian.roughly_solve(signal))):
-                    error = truth - variances * gaussian.pull(x)
-                    result[:, start : start + width] = effects.log_factors(error) * gain
-        for faults, guess in self._assumed(point, rng):
+            total, leaning = linear_errors(gaussian, effects, point.gain, rng, draws)
+            moved = gaussian.variances * self._correction(gaussian, point, self._offsets)
+            correction = effects.log_factors(moved) + self._offsets
+            add_curvature_errors(total, problem, point, correction, rng)
+        else:
+            total, leaning = np.zeros((2, len(point.gain), draws), np.float32)
+        for faults, guess in assumed_errors(problem, effects, point, rng, draws):
             total[faults] += guess
             leaning[faults] += guess
         spreads = {level.name: float(s) for level, s in zip(LEVELS, self._spreads, strict=True)}

@@ -10,6 +10,8 @@ TYPICAL = np.array([level.typical for level in LEVELS])
 _DOUBT = np.array([level.doubt for level in LEVELS])
 # Rates that the data push towards zero would otherwise widen their level without end.
 _WIDEST = 1.5
+# Were rounds held exactly alike, their second-order differences would seem to fix every split.
+NARROWEST = 0.005
 
 
 def improved_spreads(
@@ -45,4 +47,4 @@ def improved_spreads(
         slope -= (logs - np.log(TYPICAL)) / _DOUBT**2
         step = np.linalg.solve(curvature, slope)
         logs += step / max(1.0, 2 * np.abs(step).max())
-    return np.asarray(np.minimum(np.exp(logs), np.maximum(TYPICAL, _WIDEST)))
+    return np.asarray(np.clip(np.exp(logs), NARROWEST, np.maximum(TYPICAL, _WIDEST)))

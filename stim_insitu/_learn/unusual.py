@@ -13,6 +13,7 @@ from stim_insitu._learn.levels import LEVELS, Effects
 UNUSUAL_VARIANCE = 4.0
 # The deviance needed beyond that which the largest of a level's effects reaches by chance.
 _MARGIN = 6.0
+_FEW = np.array([level.few for level in LEVELS])
 
 
 def _deviance(pull: Floats, information: Floats, variance: Floats) -> Floats:
@@ -25,24 +26,45 @@ def _deviance(pull: Floats, information: Floats, variance: Floats) -> Floats:
 
 
 def find_unusual(
-    gaussian: Gaussian, effects: Effects, pulls: Array, ordinary: Bools, *, most: int, steps: int
+    gaussian: Gaussian,
+    effects: Effects,
+    pulls: Array,
+    ordinary: Bools,
+    tested: dict[int, float],
+    *,
+    most: int,
 ) -> list[int]:
-    """The effects to set free. `pulls` is as for `improved_spreads`."""
+    """The effects to set free. `pulls` is as for `improved_spreads`.
+
+    Args:
+        tested: The variance of the pull on each earlier candidate. New candidates are added.
+    """
     level, variances = effects.level, gaussian.variances
+    ordinary = ordinary & ~_FEW[level]
     threshold = (2 * np.log(1 + sum_by(level, ordinary, len(LEVELS))) + _MARGIN)[level]
     # A guess at each pull's variance picks the candidates, and a solve for each settles them.
     guess = gaussian.information / (1 + variances * gaussian.information) * ordinary
     drawn = np.einsum("ij,ij->i", pulls[:, 1:], pulls[:, 1:]) / (pulls.shape[1] - 1) * ordinary
     guess *= (sum_by(level, drawn, 0) / np.maximum(sum_by(level, guess, 0), 1e-300))[level]
     guess = (8 * guess + drawn * (pulls.shape[1] - 1)) / (7 + pulls.shape[1])
-    candidates = np.flatnonzero(ordinary & (pulls[:, 0] ** 2 > 0.8 * threshold * guess))
+    bar = 0.8 * threshold
+    guess[list(tested)], bar[list(tested)] = list(tested.values()), 0.95 * threshold[list(tested)]
+    candidates = np.flatnonzero(ordinary & (pulls[:, 0] ** 2 > bar * guess))
     excess = _deviance(pulls[candidates, 0], guess[candidates], variances[candidates])
-    excess -= 0.8 * threshold[candidates]
+    excess -= bar[candidates]
     candidates = candidates[np.argsort(-excess, kind="stable")[: min(most, (excess > 0).sum())]]
     if not len(candidates):
         return []
     images = gaussian.columns(candidates)
-    information = images.T @ gaussian.solve(images, steps=steps, relative=True)
+    # Most fall to a rough solve, which hardly ever overstates the variance.
+    rough = 0.9 * np.einsum("ij,ij->j", images, gaussian.roughly_solve(images))
+    tested.update(zip(candidates.tolist(), rough.tolist(), strict=True))
+    left = _deviance(pulls[candidates, 0], rough, variances[candidates]) > threshold[candidates]
+    if not left.any():
+        return []
+    candidates, images = candidates[left], images[:, left]
+    information = images.T @ gaussian.solve(images, tolerance=0.1, relative=True)
+    tested.update(zip(candidates.tolist(), np.diag(information).tolist(), strict=True))
     pull = pulls[candidates, 0]
     found: list[int] = []
     for _ in candidates:
@@ -53,7 +75,7 @@ def find_unusual(
             break
         found.append(int(candidates[best]))
         # What the freed effect explains can no longer argue for another.
-        share = information[best] / information[best, best]
+        share = information[best] / max(information[best, best], 1e-12)
         pull = pull - share * pull[best]
         information = information - np.outer(share, information[best]) * 0.999
     return found
