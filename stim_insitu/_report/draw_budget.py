@@ -14,8 +14,10 @@ from stim_insitu._report.subject import Subject, Unavailable
 
 GROUPINGS = ("kinds", "sites", "qubits")
 MOST_ROWS = 10
-# Each comes to a few seconds. Matching's time goes with a shot's faults, BP+OSD's with the model's.
-_MATCHING_WORK, _BPOSD_WORK, _MOST_FAULTS = 6e6, 5e6, 300_000
+# Each comes to a few seconds. A decode's time goes with a shot's faults under matching, and with
+# the square of the model's errors under BP+OSD.
+_MATCHING_WORK, _BPOSD_WORK = 6e6, 1e9
+_MOST_FAULTS, _FEWEST_DECODES = 300_000, 2000
 _REMEDY = (
     "Run `stim-insitu predict`, which works longer, or pass the result of `predict` as "
     "`prediction`."
@@ -41,7 +43,12 @@ def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
         )
     decoder, most = "pymatching", int(_MATCHING_WORK / (fit.estimate.probabilities.sum() + 4))
     if first_hyperedge(fit.dem):
-        decoder, most = "bposd", int(min(_BPOSD_WORK / len(model.symptoms), 100_000)) + 1
+        decoder, most = "bposd", int(min(_BPOSD_WORK / len(model.symptoms) ** 2, 100_000))
+        if most < _FEWEST_DECODES:
+            raise Unavailable(
+                "Matching cannot decode this model, and BP+OSD needs more than the few seconds "
+                f"that a report allows. {_REMEDY}"
+            )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InsituWarning)
         try:

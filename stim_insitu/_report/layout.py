@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from stim_insitu._base.arrays import Floats, Ragged
+from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
 
 # Laying out a graph takes quadratic memory, and relaxing it quadratic time at each step.
@@ -91,14 +92,13 @@ def _syndromes(model: Model) -> Ragged:
 
 
 def _detector_grid(dem: stim.DetectorErrorModel) -> Floats | None:
-    """Each detector's place and time. Time is the third coordinate, or the second of two."""
-    coordinates = list(dem.get_detector_coordinates().values())
-    width = min(3, *map(len, coordinates))
-    return np.array([point[:width] for point in coordinates]) if width > 1 else None
+    """Each detector's place, and in the last column its time."""
+    grid = detector_grid(dem)
+    return None if grid is None else grid / 1024
 
 
 def _point(coordinates: list[float]) -> str:
-    return f"({', '.join(f'{x:g}' for x in coordinates)})"
+    return f"({', '.join(f'{round(x, 3):g}' for x in coordinates)})"
 
 
 def _distinct(rows: Ragged) -> Ragged:

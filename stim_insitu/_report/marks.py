@@ -21,7 +21,7 @@ _COLOURS = (
 # Beyond this many marks, a vector drawing grows large and slow.
 MOST_VECTOR = 1500
 # The ticks within a decade, for axes of up to so many decades.
-_TICKS = ((0.5, ()), (1, (1, 1.5, 2, 3, 5, 7)), (1.9, (1, 2, 5)), (3, (1, 3)), (math.inf, (1,)))
+_TICKS = {0.5: (), 0.7: (1, 1.5, 2, 3, 5, 7), 1.1: (1, 2, 3, 5), 1.9: (1, 2, 5), 3: (1, 3)}
 _SHAPES = {"data": "o", "prior": "o", "fixed": "s", "saturated": "X"}
 _MEANINGS = {
     "data": "decided by data",
@@ -77,7 +77,7 @@ def floor_of(values: Floats) -> float:
 def log_ticks(axis: Axis, low: float, high: float) -> None:
     """Plain numbers, as many as suit the span."""
     decades = math.log10(high / low)
-    steps = next(steps for most, steps in _TICKS if decades < most)
+    steps = next((steps for most, steps in _TICKS.items() if decades < most), (1,))
     axis.set_major_locator(
         LogLocator(subs=steps, numticks=7) if steps else MaxNLocator(5, steps=[1, 2, 5, 10])
     )

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 from stim_insitu._base.table import Table
 from stim_insitu._report import marks
@@ -128,4 +129,13 @@ def _inline(svg: str) -> Html:
         )
 
     svg = re.sub(r"<(?:path|use) [^>]*>", tidy, svg)
+    svg = re.sub(r'(?<=data:image/png;base64,)[^"]{20000,}', _with_palette, svg)
     return Html(re.sub(r">\n\s*<", "><", svg))
+
+
+def _with_palette(found: re.Match[str]) -> str:
+    """A large image in 256 colours, which takes a fraction of the bytes."""
+    out = io.BytesIO()
+    with Image.open(io.BytesIO(base64.b64decode(found[0]))) as image:
+        image.quantize(256, Image.Quantize.FASTOCTREE).save(out, "png")
+    return base64.b64encode(out.getvalue()).decode()

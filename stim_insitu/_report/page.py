@@ -157,7 +157,6 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
         yield _card("sites", name, "None", "differs by two standard errors")
 
     verdicts = subject.fit.classes["decided_by"]
-    count = f"{(verdicts == 'data').sum():,} of {len(verdicts):,}"
-    yield _card(
-        "learnability", "Classes that the data decided", count, "each is one error of a DEM"
-    )
+    count = int((verdicts == "data").sum())
+    share, detail = f"{100 * count // len(verdicts)}%", f"{count:,} of {len(verdicts):,}"
+    yield _card("learnability", "Classes that the data decided", share, detail)
