@@ -4,6 +4,7 @@ A task is a pure function of its shard, and the client adds each task's counts o
 a task again when a worker dies, and no shot is lost or counted twice.
 """
 
+import pkgutil
 import re
 import warnings
 from collections.abc import Iterator
@@ -40,6 +41,7 @@ def count_on_cluster(counter: Counter, source: Source, files: Any, client: Any) 
     with collected_warnings():  # Cutting the shards will say them.
         open_shots(source, files)  # A mistake in the files should not wait for the scheduler.
     with _connected(client) as connection, _failures_explained():
+        _check_releases(connection)
         threads = sum(connection.nthreads().values())
         if not threads:
             warn("The cluster has no workers yet. Counting starts when one joins.")
@@ -92,7 +94,7 @@ def _failures_explained() -> Iterator[None]:
         yield
     except KilledWorker:
         raise InputError(
-            "Several workers died on one shard, so Dask gave it up. Their logs say why; the "
+            "Workers died on one shard, so Dask gave it up. Their logs say why; the "
             f"usual causes are too little memory and a missing package. {_SAME_RELEASE}"
         ) from None
     except (CancelledError, OSError) as error:
@@ -103,8 +105,22 @@ def _failures_explained() -> Iterator[None]:
     except (ImportError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "deserializ" not in str(error):
             raise
-        cause = str(error).strip().splitlines()[0]
+        cause = str(error).split(".")[0] if isinstance(error, RuntimeError) else error
         raise InputError(f"The cluster cannot load the work ({cause}). {_SAME_RELEASE}") from None
+
+
+def _check_releases(client: Any) -> None:
+    """A worker that cannot unpickle a task shuts down, and the count would wait for it forever."""
+    name = "stim_insitu:__version__"
+    ours = pkgutil.resolve_name(name)
+    for worker, theirs in client.run(pkgutil.resolve_name, name, on_error="return").items():
+        # Any other exception is from a worker that is just leaving, which Dask will deal with.
+        if isinstance(theirs, ImportError | str) and theirs != ours:
+            found = theirs if isinstance(theirs, str) else "none"
+            raise InputError(
+                f"This is stim-insitu {ours}, but the worker at {worker} has {found}. "
+                f"{_SAME_RELEASE}"
+            )
 
 
 def _shots_per_shard(source: Source, files: ShotFiles, threads: int) -> int:

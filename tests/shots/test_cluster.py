@@ -136,6 +136,28 @@ def test_a_file_that_the_workers_do_not_see(client, tmp_path, monkeypatch):
         count(CIRCUIT, saved("a.b8"), client=client)
 
 
+def test_workers_with_another_release_or_none(client):
+    def pose_as(release):
+        import stim_insitu
+
+        stim_insitu.__version__ = release
+
+    def hide():
+        sys.hidden, sys.modules["stim_insitu"] = sys.modules["stim_insitu"], None
+
+    def restore():
+        sys.modules["stim_insitu"] = sys.hidden
+        del sys.hidden.__version__
+
+    client.run(pose_as, "0.0.1")
+    with pytest.raises(InputError, match=r"the worker at .* has 0\.0\.1"):
+        count(CIRCUIT, saved("a.b8"), client=client)
+    client.run(hide)
+    with pytest.raises(InputError, match=r"the worker at .* has none"):
+        count(CIRCUIT, "a.b8", client=client)
+    client.run(restore)
+
+
 def test_a_worker_that_is_killed_loses_no_shot_and_counts_none_twice(client, tmp_path):
     marker = tmp_path / "killed"
 
@@ -158,6 +180,20 @@ def test_a_worker_that_is_killed_loses_no_shot_and_counts_none_twice(client, tmp
     client.unregister_worker_plugin("kill")
     assert int(marker.read_text()) in before - set(client.run(os.getpid).values())
     assert found == count(CIRCUIT, EVENTS)
+
+
+def test_a_shard_that_kills_every_worker_is_given_up(client, monkeypatch):
+    class KillAlways(distributed.WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and "count_shard" in str(key):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    client.register_plugin(KillAlways(), name="kill")
+    with pytest.raises(InputError, match="died on one shard"):
+        count(CIRCUIT, saved("a.01"), client=client)
+    client.wait_for_workers(2)
+    client.unregister_worker_plugin("kill")
 
 
 def test_a_cluster_that_goes_away(monkeypatch):
