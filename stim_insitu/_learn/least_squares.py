@@ -71,7 +71,7 @@ class LeastSquares:
             right = np.append(self._residual(means, point), -(pulls @ scales[free]))
             moved = scales.copy()
             moved[free] += solver.solve(right, (split.floor - scales)[free])
-            return np.maximum(moved, split.floor)
+            return np.asarray(np.maximum(moved, split.floor))
 
         return step
 

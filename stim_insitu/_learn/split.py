@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from stim_insitu._base.arrays import Array, Floats, Ints, label, sum_by
 from stim_insitu._base.errors import InputError
@@ -147,6 +146,8 @@ class Split:
         If the prior is wrong for a whole kind, the error of its ratios does not average out over
         the kind's channels. The classes show it, since they hold the kinds in different shares.
         """
+        from scipy.sparse.linalg import lsqr
+
         problem, constraints = self.problem, self.problem.constraints
         kind = problem.models[0].channels.kind[constraints.channel[constraints.leader]]
         prior = constraints.prior * self._moving
