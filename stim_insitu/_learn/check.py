@@ -7,7 +7,7 @@ import numpy as np
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._learn import check_findings as say
-from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST, Agreement
+from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._learn.check_detectors import stuck_detectors
 from stim_insitu._learn.check_drift import Drift
 from stim_insitu._learn.check_layers import Layers
@@ -16,7 +16,7 @@ from stim_insitu._learn.check_outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._learn.check_result import CheckResult
 from stim_insitu._learn.check_shots import OrdinaryShots
 from stim_insitu._learn.check_unmodelled import find_unmodelled
-from stim_insitu._learn.moments import Moments
+from stim_insitu._learn.check_unseen import agreement_with_unseen, is_fit_of
 from stim_insitu._learn.result import FitResult
 from stim_insitu._learn.solve import Options, solve
 from stim_insitu._model.model import Source, as_model
@@ -95,11 +95,14 @@ def check(
         if fit_blocks:
             block_fits.extend(solve([(plan, part)], options)[0])
 
-    agreement, layers = _agreement(fit, plan, counts), Layers.of(fit.estimate)
+    own = is_fit_of(fit, counts)
+    agreement = fit._agreement if own else agreement_with_unseen(fit, plan, counts)
+    layers = Layers.of(fit.estimate)
     p_stuck, stuck = stuck_detectors(plan.model, counts)
     outliers = Outliers.of(fit.estimate, counts.events)
     p_values = {**agreement.p_values, "detectors": p_stuck, "outliers": outliers.p_value}
     findings = [*say.of_detectors(stuck), *say.of_outliers(outliers, counts.events)]
+    findings += say.of_selection(agreement)
     found, sample = _without_shots(), None
     if stream is not None:
         shots = OrdinaryShots(stream, outliers.limit, threads)
@@ -114,7 +117,7 @@ def check(
             "blocks": drift.blocks,
             "drifting_detectors": drift.detectors,
         }
-    findings += [*say.of_agreement(agreement), *say.of_layers(layers)]
+    findings += [*say.of_agreement(agreement, own), *say.of_layers(layers)]
 
     skipped = _skipped(counts, len(found["blocks"]))
     p_values = {test: p for test, p in p_values.items() if test not in skipped}
@@ -163,12 +166,3 @@ def _skipped(counts: Counts, blocks: int) -> dict[str, str]:
     elif blocks == 1:
         skipped["drift"] = "there are too few shots for two blocks"
     return skipped
-
-
-def _agreement(fit: FitResult, plan: Plan, counts: Counts) -> Agreement:
-    """The tests on the counts. For shots that the fit has not seen, its own error counts too."""
-    if fit.shots == counts.shots and np.array_equal(fit._fractions, counts.fired / counts.shots):
-        return fit._agreement
-    moments = Moments(plan, counts, spare=True, most_shots=1 / (1 / fit.shots + 1 / counts.shots))
-    weights = plan.model.class_weights(fit.estimate.probabilities)
-    return Agreement.of(moments, weights, moments.coincidence(weights) / moments.shots)

@@ -95,7 +95,16 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
         )
 
 
-def of_agreement(agreement: Agreement) -> Iterator[str]:
+def of_selection(agreement: Agreement) -> Iterator[str]:
+    measured, explained = agreement.event_variance
+    if agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST and measured < explained:
+        yield (
+            "The number of detection events varies too little from shot to shot. If the shots were "
+            "post-selected, pass all of them: the rates of a selection are biased."
+        )
+
+
+def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
     """The tests on the counts, which say that something is wrong but not what."""
     failed = {name for name, p in agreement.p_values.items() if p < FALSE_ALARMS_PER_TEST}
     if "event_variance" in failed:
@@ -104,7 +113,12 @@ def of_agreement(agreement: Agreement) -> Iterator[str]:
             f"The number of detection events in a shot has variance {measured:.4g}, where the "
             f"model's classes explain {explained:.4g}."
         )
-    if failed - {"event_variance"}:
+    if failed - {"event_variance"} and not own_shots:
+        yield (
+            "The rates that were fitted to other shots do not reproduce these. Check these against "
+            "the circuit, to learn whether the noise has changed or the model lacks something."
+        )
+    elif failed - {"event_variance"}:
         yield (
             "The fitted rates do not reproduce the measured parities, so they are only the nearest "
             "model, and their error bars may be too small."

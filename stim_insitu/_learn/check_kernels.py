@@ -6,8 +6,8 @@ from stim_insitu._base.arrays import Array, Floats, Hashes, Ints
 from stim_insitu._base.compiled import kernel
 from stim_insitu._shots.kernels import WORDS, popcount
 
-# So many rows of sliced shots stay in the fastest cache.
-_TILE = 32
+# So many rows of sliced shots stay in the cache.
+_TILE = 512
 
 
 @kernel
@@ -17,12 +17,11 @@ def count_together(sliced: Hashes, first: int, together: Ints) -> None:
     for start in range(0, columns, _TILE):
         stop = min(start + _TILE, columns)
         for i in range(min(rows, stop)):
-            one, totals = sliced[first + i], together[i]
             for j in range(max(start, i + 1), stop):
-                other, both = sliced[first + j], np.uint64(0)
+                a, b, both = np.uint64(first + i), np.uint64(first + j), np.uint64(0)
                 for w in range(WORDS):
-                    both += popcount(one[w] & other[w])
-                totals[j] += np.int64(both)
+                    both += popcount(sliced[a, w] & sliced[b, w])
+                together[i, j] += np.int64(both)
 
 
 @kernel

@@ -65,7 +65,7 @@ class OrdinaryShots:
                 add(sliced, tables)
             return tables
 
-        totals, *others = on_threads(work, self.batches("correlating"), self.threads)
+        totals, *others = on_threads(work, _in_blocks(self.batches("correlating")), self.threads)
         for tables in others:
             for total, table in zip(totals, tables, strict=True):
                 total += table
@@ -105,3 +105,18 @@ class OrdinaryShots:
         filled = sizes > 0
         starts = np.array(edges[:-1])[filled]
         return Survey(starts, sizes[filled], fired[filled], total, np.concatenate(outliers))
+
+
+def _in_blocks(batches: Iterator[Bytes]) -> Iterator[Bytes]:
+    """The same shots in whole blocks of the kernels, for which a part costs as much as a whole."""
+    from stim_insitu._shots.kernels import BLOCK
+
+    waiting: list[Bytes] = []
+    for batch in batches:
+        waiting.append(batch)
+        if whole := sum(map(len, waiting)) // BLOCK * BLOCK:
+            shots = np.concatenate(waiting)
+            yield shots[:whole]
+            waiting = [shots[whole:]]
+    if waiting:
+        yield np.concatenate(waiting)

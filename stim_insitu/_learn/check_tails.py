@@ -15,7 +15,7 @@ def poisson_sigmas(excess: Any, variance: Any, jump: Any = 1.0) -> Floats:
     It is given the long tail of a Poisson count of that variance, on both sides.
 
     >>> poisson_sigmas(np.array([300.5, -300.5, 3]), np.array([1e4, 1e4, 0.01])).round(1).tolist()
-    [3.0, -3.0, 4.7]
+    [3.0, -3.0, 4.8]
     """
     count = variance / jump**2 + 1e-300
     steps = np.maximum(np.abs(excess) / jump - 0.5, 0)

@@ -153,13 +153,15 @@ def _grown(seeds: list[_Error], gauge: Gauge, related: sparse.csr_array) -> list
 
 
 def _improves(child: _Error, found: dict[frozenset[int], _Error]) -> bool:
-    """Whether a set holds most of the weight of the sets within it, or is plainer to see.
+    """Whether a set holds most of the weight of a set within it, or is plainer to see than any.
 
     Leakage flips every subset of a region. Its few strong pairs say more than the chance
     selection of its many weak larger sets that would be significant.
     """
-    parents = (found.get(child.detectors - {detector}) for detector in child.detectors)
-    return all(child.weight > _WHOLE * p.weight or child.sigmas > p.sigmas for p in parents if p)
+    subsets = (child.detectors - {detector} for detector in child.detectors)
+    parents = [found[subset] for subset in subsets if subset in found]
+    replaces_one = any(child.weight > _WHOLE * parent.weight for parent in parents)
+    return replaces_one or all(child.sigmas > parent.sigmas for parent in parents)
 
 
 def _extensions(parents: list[_Error], related: sparse.csr_array) -> Ints:

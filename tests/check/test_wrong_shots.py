@@ -1,0 +1,74 @@
+"""Stuck detectors, and shots that are not the circuit's detection events."""
+
+import numpy as np
+import pytest
+from check_devices import device, failed, sample, surface
+
+import stim_insitu
+from stim_insitu import check
+
+# On such shots the fit may not settle, and says so.
+pytestmark = pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
+
+
+@pytest.fixture(scope="module")
+def shots():
+    return sample(device(5), 20_000)
+
+
+@pytest.fixture(scope="module")
+def fit(shots):
+    return stim_insitu.fit(surface(5), shots)
+
+
+def test_stuck_inverted_and_random_detectors_are_told_apart(shots):
+    shots = shots.copy()
+    shots[:, 30], shots[:, 50], shots[:, 70] = False, ~shots[:, 50], True
+    shots[:, 90] = np.random.default_rng(0).random(len(shots)) < 0.5
+    result = check(surface(5), shots)
+    states = {row["detector"]: row["state"] for row in result.stuck_detectors}
+    assert states == {30: "silent", 50: "inverted", 70: "always", 90: "random"}
+    assert "detectors" in failed(result)
+    assert result.mismatch is None
+    assert "D30" in result.findings[0]
+    assert len(result.unmodelled) <= 1
+
+
+def by_place():
+    places = surface(5).get_detector_coordinates()
+    return sorted(places, key=places.get)
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        (np.arange(120) ^ 7, "bits of each byte are reversed"),
+        (np.roll(np.arange(120), 1), "first 1 bit(s) are moved to its end"),
+        (np.roll(np.arange(120), -1), "last 1 bit(s) are moved to its start"),
+        (by_place(), "sorted by place and then by round"),
+        (np.random.default_rng(0).permutation(120), "another circuit, or to have their detectors"),
+    ],
+    ids=["big-endian", "observable-first", "shifted", "by-place", "shuffled"],
+)
+def test_another_order_is_diagnosed_and_is_the_only_finding(fit, shots, columns, words):
+    result = check(fit, shots[:, columns])
+    assert not result.consistent
+    assert words in result.mismatch
+    assert result.findings == (result.mismatch,)
+    assert "sigmas" not in str(result)
+
+
+def test_shots_of_the_other_basis_are_diagnosed(fit):
+    result = check(fit, sample(surface(5, basis="x"), 20_000))
+    assert "another circuit" in result.mismatch
+
+
+def test_counts_suffice_to_see_that_the_correlations_are_gone(fit, shots):
+    counts = stim_insitu.count(surface(5), np.random.default_rng(0).permuted(shots, axis=0))
+    assert "another circuit" in check(fit, counts).mismatch
+
+
+def test_raw_measurements_are_diagnosed_and_pass_once_declared():
+    measurements = device().compile_sampler(seed=0).sample(5000)
+    assert "pass --measurements" in check(surface(), measurements[:, :24]).mismatch
+    assert check(surface(), measurements, measurements=True).mismatch is None
