@@ -9,6 +9,7 @@ from scipy import sparse
 from stim_insitu._base.arrays import Bools, Floats, Ints
 from stim_insitu._learn.moments import Moments, own_variance
 from stim_insitu._model.model import Model
+from stim_insitu._shots.parities import MAX_ORDER
 
 # Each test calls a correct model inconsistent at most this often. `check` makes eight in all.
 FALSE_ALARMS_PER_TEST = 0.00125
@@ -95,7 +96,9 @@ def pair_moments(model: Model, class_weights: Floats) -> sparse.csr_array:
 def _event_variance(moments: Moments, class_weights: Floats) -> tuple[float, float, float]:
     """The variance of the events in a shot; the same without distant pairs; a standard error."""
     histogram: Ints = moments.counts.events
-    if not moments.counts.is_sampled or moments.shots < 30:
+    # The pairs within a class of more than MAX_ORDER detectors are not all counted.
+    is_counted = moments.model.classes.sizes[: moments.model.num_classes].max() <= MAX_ORDER
+    if not (moments.counts.is_sampled and is_counted) or moments.shots < 30:
         return math.nan, math.nan, math.nan
     share = histogram / moments.counts.shots
     events = np.arange(len(share))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Floats, Ints, find, sum_by
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints, find, sum_by
 from stim_insitu._model.decomposition import decomposed_lines
 from stim_insitu._model.dem_text import DemLines, target_texts
 from stim_insitu._model.exclusive import probability_of, weight_of
@@ -67,6 +67,7 @@ class DemWriter:
         piece = padded[self._symptom_of_piece]
         likeliest = np.maximum.reduceat(piece, lines.line_pieces.starts[:-1]) if len(piece) else 0
         split = (lines.line_pieces.sizes > 1) & (np.append(detectors, 0)[self.symptom] == 2)
+        split[split] = ~self._joins_graphs(self.symptom[split])
         whole = np.zeros(len(padded), bool)
         whole[self.symptom[split & (padded[self.symptom] > likeliest)]] = True
         # Stim's first-order DEM lacks the products of exclusive faults. Those of positive weight
@@ -84,6 +85,22 @@ class DemWriter:
             np.concatenate([chances, np.where(inverted[own], 1 - np.maximum(rest, 0), rest)]),
             lines.texts + target_texts(model.symptoms.take(own), model.num_detectors),
         )
+
+    def _joins_graphs(self, symptoms: Ints) -> Bools:
+        """Whether each pair of detectors lies in two separate matching graphs.
+
+        A Y error at a corner does. As one edge it would open a path between the X and Z graphs.
+        """
+        from scipy.sparse import coo_array, csgraph
+
+        size = self._model.num_detectors
+        pieces = self.lines.pieces.where(self.lines.pieces.values < size)
+        a, b = pieces.take(np.flatnonzero(pieces.sizes == 2)).values.reshape(-1, 2).T
+        edges = coo_array((np.ones(len(a)), (a, b)), (size, size))
+        graph = csgraph.connected_components(edges, directed=False)[1]
+        pairs = self._model.classes.take(self._model.class_of_symptom[symptoms])
+        ends = graph[pairs.values.reshape(-1, 2)]
+        return np.asarray((ends[:, 0] != ends[:, 1]) & (np.bincount(graph)[ends] > 1).all(axis=1))
 
 
 def _is_matchable(lines: DemLines, num_detectors: int) -> bool:
