@@ -14,7 +14,7 @@ from stim_insitu._learn.check_layers import Layers
 from stim_insitu._learn.check_mismatch import diagnose
 from stim_insitu._learn.check_outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._learn.check_result import CheckResult
-from stim_insitu._learn.check_shots import OrdinaryShots
+from stim_insitu._learn.check_shots import SMALLEST_BLOCK, OrdinaryShots
 from stim_insitu._learn.check_unmodelled import find_unmodelled
 from stim_insitu._learn.check_unseen import agreement_with_unseen, is_fit_of
 from stim_insitu._learn.result import FitResult
@@ -27,7 +27,7 @@ from stim_insitu._shots.stream import open_shots
 
 __all__ = ["CheckResult", "check"]
 
-MOST_BLOCKS = 1000
+_MOST_BLOCKS = 1000
 
 
 def check(
@@ -63,10 +63,10 @@ def check(
     options = Options(seed=seed)
     check_threads(threads)
     if blocks is not None and not (
-        isinstance(blocks, int | np.integer) and 2 <= blocks <= MOST_BLOCKS
+        isinstance(blocks, int | np.integer) and 2 <= blocks <= _MOST_BLOCKS
     ):
         raise InputError(
-            f"blocks is {blocks!r}, but must be a whole number from 2 to {MOST_BLOCKS}."
+            f"blocks is {blocks!r}, but must be a whole number from 2 to {_MOST_BLOCKS}."
         )
     plan = Plan(source.estimate.model if isinstance(source, FitResult) else as_model(source))
     counter, stream = Counter.of(plan), None
@@ -88,6 +88,11 @@ def check(
     else:
         counts = detection_events
     plan.accept(counts)
+    if blocks is not None and blocks * SMALLEST_BLOCK > counts.shots:
+        raise InputError(
+            f"{blocks} blocks need {blocks * SMALLEST_BLOCK:,} shots, {SMALLEST_BLOCK} each, but "
+            f"there are {counts.shots:,}. Ask for fewer blocks, or leave their number out."
+        )
     fit = source if isinstance(source, FitResult) else solve([(plan, counts)], options)[0][0]
     block_fits: list[FitResult] = []
 

@@ -24,7 +24,7 @@ class Drift:
     Attributes:
         p_value: Of any drift at all.
         p_common: The same, if only the events of all detectors together had been tested.
-        variance: That of the factor over the shots.
+        variance: That of the factor over the shots, beyond shot noise. Zero unless it drifts.
     """
 
     p_value: float
@@ -62,10 +62,11 @@ class Drift:
             level = np.maximum(factor, 1 / (survey.shots * slope))
             stderr = np.sqrt(_within_blocks(survey, variance) * level / survey.shots) / slope
         known = np.isfinite(stderr)
+        scatter = np.where(known, (factor - 1) ** 2 - stderr**2, 0) @ survey.shots / total
         return Drift(
             p_value=min(1.0, p_common, float(p_alone.min())),
             p_common=min(1.0, p_common),
-            variance=float(survey.shots @ (factor - 1) ** 2 / total),
+            variance=float(np.clip(scatter, 0, 1)) if p_common < FALSE_ALARMS_PER_TEST else 0.0,
             blocks=Table(
                 {
                     "first_shot": survey.first_shots,

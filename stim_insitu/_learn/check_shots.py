@@ -12,7 +12,8 @@ from stim_insitu._shots.batches import ShotStream
 from stim_insitu._shots.counting import Counter, event_batches, on_threads, sliced_blocks
 from stim_insitu._shots.counts import Counts
 
-_BLOCKS, _FEWEST_SHOTS = 20, 50
+SMALLEST_BLOCK = 50
+_BLOCKS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class OrdinaryShots:
 
     def sample(self) -> Bytes:
         """The first few MB of the shots."""
-        return next(self.batches("sampling"))
+        return next(filter(len, self.batches("sampling")))
 
     def tally(
         self, shapes: Sequence[tuple[int, int]], add: Callable[[Hashes, list[Ints]], None]
@@ -79,7 +80,7 @@ class OrdinaryShots:
         each: Callable[[Counts], object] = lambda _: None,
     ) -> Survey:
         """Counts the stream's `shots` in equal blocks, and hands each block's counts to `each`."""
-        number = min(blocks or min(_BLOCKS, max(1, shots // _FEWEST_SHOTS)), shots)
+        number = blocks or min(_BLOCKS, max(1, shots // SMALLEST_BLOCK))
         edges = [k * shots // number for k in range(number + 1)]
         outliers = [np.zeros(0, np.int64)]
 

@@ -122,3 +122,8 @@ def test_counts_of_another_circuit_and_blocks_of_counts_are_refused():
         check(surface(rounds=4), counts)
     with pytest.raises(InputError, match="Blocks need the shots"):
         check(surface(), counts, fit_blocks=True)
+
+
+def test_blocks_too_small_to_compare_are_refused():
+    with pytest.raises(InputError, match="3 blocks need 150 shots, 50 each, but there are 149"):
+        check(surface(), sample(device(), 149), blocks=3)
