@@ -23,8 +23,7 @@ if __name__ == "__main__":
     result = stim_insitu.check(result, shots, bit_packed=True)
     start = time.process_time()
     page = stim_insitu.report(result, title=f"Distance {distance}")
-    print(
-        f"{len(result.fit.kinds)} kinds: {len(page) / 1e6:.1f} MB in {time.process_time() - start:.0f} s"
-    )
+    seconds = time.process_time() - start
+    print(f"{len(result.fit.kinds)} kinds: {len(page) / 1e6:.1f} MB in {seconds:.0f} s")
     for path in sys.argv[2:]:
         Path(path).write_text(page)

@@ -127,8 +127,9 @@ def _plain(value: Any) -> Any:
 
 def _known(column: Any) -> Any:
     if isinstance(column, np.ndarray):
-        unknown = column.dtype.kind == "f" and not np.isfinite(column).all()
-        return (np.where(np.isfinite(column), column, None) if unknown else column).tolist()
+        if column.dtype.kind == "f" and not np.isfinite(column).all():
+            return [value if math.isfinite(value) else None for value in column.tolist()]
+        return column.tolist()
     if column and isinstance(column[0], dict):
         # NaN is the one value that differs from itself.
         return [{k: v if v == v else None for k, v in cell.items()} for cell in column]

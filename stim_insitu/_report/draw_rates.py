@@ -92,7 +92,8 @@ def learnability(subject: Subject, ax: Axes) -> None:
     table, shown = subject.analysis.kinds, subject.kinds["family"]
 
     def by_family(column: str) -> Floats:
-        return sum_by(subject.family_of_kind, table[column], len(subject.families)).take(shown)
+        sums = sum_by(subject.family_of_kind, table[column], len(subject.families))
+        return np.asarray(sums[shown])
 
     left, keys = np.zeros(len(shown)), []
     for status, (name, tint) in _LEARNABLE.items():

@@ -151,12 +151,12 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
         site = subject.unusual_sites[0]
         factor = marks.with_error(site["ratio"], site["stderr"] / site["prior"])
         factor = "Saturated" if site["decided_by"] == "saturated" else f"{factor} times"
-        detail = markup.join([marks.short(site["name"]), " ", sections.mark(site["decided_by"])])
-        yield _card("sites", name, factor, detail)
+        where = markup.join([marks.short(site["name"]), " ", sections.mark(site["decided_by"])])
+        yield _card("sites", name, factor, where)
     else:
         yield _card("sites", name, "None", "differs by two standard errors")
 
     verdicts = subject.fit.classes["decided_by"]
     count = int((verdicts == "data").sum())
-    share, detail = f"{100 * count // len(verdicts)}%", f"{count:,} of {len(verdicts):,}"
-    yield _card("learnability", "Classes that the data decided", share, detail)
+    share, part = f"{100 * count // len(verdicts)}%", f"{count:,} of {len(verdicts):,}"
+    yield _card("learnability", "Classes that the data decided", share, part)
