@@ -61,3 +61,9 @@ def failed(result):
 def assert_quiet(result, *but):
     """No test comes near failing. The margin makes this hold for any seed."""
     assert min(p for test, p in result.p_values.items() if test not in but) > 1e-5, str(result)
+
+
+@cache
+def learned():
+    """A fit of the distance-5 device, which spares a test the time to make its own."""
+    return stim_insitu.fit(surface(5), sample(device(5), 20_000, 2))

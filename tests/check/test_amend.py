@@ -36,12 +36,13 @@ def symptoms(dem, tag=None):
 
 def test_dropping_outliers_fits_the_other_shots_and_restores_the_rates():
     shots, bursts = with_bursts(50_000, 200)
-    checked = check(surface(5), shots)
-    outliers, kept = checked.outlier_shots, checked.fit
-    dropped, told = fit(surface(5), shots, drop_outliers=True)
-    assert f"Left out {len(outliers)} of the 50,000 shots" in told
-    assert np.array_equal(dropped.detectors["measured"], np.delete(shots, outliers, 0).mean(axis=0))
-    clean, _ = fit(surface(5), np.delete(shots, bursts, 0))
+    dropped, told = fit(surface(5), shots, drop_outliers=True, solver="analytic")
+    assert f"Left out {50_000 - dropped.shots} of the 50,000 shots" in told
+    assert dropped.shots == pytest.approx(50_000 - len(bursts), abs=12)
+    quietest = np.argsort(shots.sum(axis=1))[: dropped.shots]
+    assert np.array_equal(dropped.detectors["measured"], shots[quietest].mean(axis=0))
+    parts = np.delete(shots, bursts, 0), shots
+    clean, kept = (fit(surface(5), part, solver="analytic")[0] for part in parts)
     total = clean.classes["probability"].sum()
     assert dropped.classes["probability"].sum() == pytest.approx(total, rel=0.005)
     assert kept.classes["probability"].sum() > 1.01 * total

@@ -11,6 +11,7 @@ from outside_data import outside
 
 import stim_insitu
 from stim_insitu import InputError, check
+from stim_insitu._learn import check_unmodelled
 
 AWKWARD = sorted((Path(__file__).parents[1] / "awkward").iterdir())
 TESTS = {"residuals", "worst_residual", "event_variance", "detectors"}
@@ -72,12 +73,13 @@ def test_a_rare_large_error_of_the_model_is_no_burst():
 @pytest.mark.parametrize(
     "name", ["superdense_color_d5", pytest.param("bivariate_bicycle_72", marks=pytest.mark.slow)]
 )
-def test_colour_and_bicycle_codes_are_consistent(name):
+def test_colour_and_bicycle_codes_are_consistent(name, monkeypatch):
+    monkeypatch.setattr(check_unmodelled, "_MOST_TRIANGLES", 200_000)  # For speed.
     prior = stim.Circuit.from_file(outside("circuits", f"{name}.stim"))
     shots = sample(stim_insitu.simulate_device(prior, seed=1), 4000)
     # The pooled fit of the bicycle code would take several seconds.
     source = stim_insitu.fit(prior, shots, solver="analytic") if "bicycle" in name else prior
-    assert_quiet(check(source, shots))
+    assert_quiet(check(source, shots, blocks=2))
 
 
 def test_a_fit_is_not_made_again_and_gives_the_same_result_on_its_own_shots():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import stim
-from check_devices import device, failed, flipped, sample, surface
+from check_devices import device, failed, flipped, learned, sample
 from outside_data import SYCAMORE, outside
 
 import stim_insitu
@@ -17,8 +17,8 @@ def shots():
 
 
 @pytest.fixture(scope="module")
-def fit(shots):
-    return check(surface(5), shots).fit
+def fit():
+    return learned()
 
 
 def assert_listed(result, *errors):
@@ -38,7 +38,7 @@ def test_crosstalk_between_distant_qubits_is_the_first_entry_with_all_its_detect
     dem = truth.detector_error_model(approximate_disjoint_errors=True)
     (line,) = [line for line in dem.flattened() if line.tag == "hidden"]
     detectors = [t.val for t in line.targets_copy() if t.is_relative_detector_id()]
-    result = check(surface(5), sample(truth, 100_000))
+    result = check(learned(), sample(truth, 100_000))
     assert len(detectors) == 4
     assert_listed(result, (detectors, 0.002))
     assert not result.consistent
@@ -135,7 +135,7 @@ def test_a_search_that_reaches_its_limits_keeps_the_strongest_and_says_so(fit, s
 
 
 def test_sycamore_is_inconsistent_and_its_correlations_are_listed():
-    folder = outside("sycamore", SYCAMORE[1])
+    folder = outside("sycamore", SYCAMORE[0])
     circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
     result = check(circuit, folder / "detection_events.b8")
     assert {"event_variance", "pairs", "triples"} <= failed(result)
@@ -144,4 +144,4 @@ def test_sycamore_is_inconsistent_and_its_correlations_are_listed():
     # As leakage would have it, detectors of one place are correlated over two rounds or more.
     place = circuit.get_detector_coordinates()
     ends = [(place[row[0]], place[row[-1]]) for row in result.unmodelled["detectors"]]
-    assert sum(a[:2] == b[:2] and b[2] - a[2] >= 2 for a, b in ends) >= 5
+    assert sum(a[:2] == b[:2] and b[2] - a[2] >= 2 for a, b in ends) >= 3

@@ -11,6 +11,7 @@ from check_devices import (
     drifting,
     failed,
     flipped,
+    learned,
     sample,
     surface,
     with_bursts,
@@ -24,7 +25,7 @@ ON_COUNTS = ("residuals", "worst_residual", "event_variance")
 
 @pytest.fixture(scope="module")
 def fit():
-    return stim_insitu.fit(surface(5), sample(device(5), 20_000, 2))
+    return learned()
 
 
 @pytest.mark.parametrize("every", [1000, 20])
@@ -66,9 +67,9 @@ def test_without_drift_the_blocks_scatter_by_their_standard_errors():
     assert np.std((blocks["factor"] - 1) / blocks["stderr"]) == pytest.approx(1, abs=0.25)
 
 
-def test_shuffled_drift_is_a_common_factor_and_no_list_of_pairs():
+def test_shuffled_drift_is_a_common_factor_and_no_list_of_pairs(fit):
     shots, factors = drifting(100_000, 2, distance=5)
-    result = check(surface(5), np.random.default_rng(0).permutation(shots))
+    result = check(fit, np.random.default_rng(0).permutation(shots))
     assert "event_variance" in failed(result)
     assert_quiet(result, *ON_COUNTS)
     percent = int(result.findings[0].split("together by ")[1].split("%")[0])

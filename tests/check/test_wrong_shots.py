@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from check_devices import device, failed, sample, surface
+from check_devices import device, failed, learned, sample, surface
 
 import stim_insitu
 from stim_insitu import check
@@ -17,20 +17,20 @@ def shots():
 
 
 @pytest.fixture(scope="module")
-def fit(shots):
-    return stim_insitu.fit(surface(5), shots)
+def fit():
+    return learned()
 
 
-def test_stuck_inverted_and_random_detectors_are_told_apart(shots):
-    shots = shots.copy()
-    shots[:, 30], shots[:, 50], shots[:, 70] = False, ~shots[:, 50], True
-    shots[:, 90] = np.random.default_rng(0).random(len(shots)) < 0.5
-    result = check(surface(5), shots)
+def test_stuck_inverted_and_random_detectors_are_told_apart():
+    shots = sample(device(), 30_000)
+    shots[:, 6], shots[:, 10], shots[:, 14] = False, ~shots[:, 10], True
+    shots[:, 18] = np.random.default_rng(0).random(len(shots)) < 0.5
+    result = check(surface(), shots)
     states = {row["detector"]: row["state"] for row in result.stuck_detectors}
-    assert states == {30: "silent", 50: "inverted", 70: "always", 90: "random"}
+    assert states == {6: "silent", 10: "inverted", 14: "always", 18: "random"}
     assert "detectors" in failed(result)
     assert result.mismatch is None
-    assert "D30" in result.findings[0]
+    assert "D6" in result.findings[0]
     assert len(result.unmodelled) <= 1
 
 
