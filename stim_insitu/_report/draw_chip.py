@@ -36,6 +36,8 @@ def chip(
         raise Unavailable(layout)
     table, first, last = _spots(subject, layout, kind)
     values = marks.rates(table, relative=relative)[0]
+    order = np.argsort(values, kind="stable")  # Where links cross, the worst lies on top.
+    table, first, last, values = table.take(order), first[order], last[order], values[order]
     scale = _scale(values[table["decided_by"] != "saturated"], relative)
     colours = scale.to_rgba(np.maximum(values, 1e-300))
     colours[table["decided_by"] == "saturated"] = 0, 0, 0, 1
@@ -53,7 +55,7 @@ def chip(
 
     def bars(rows: Array, width: float, **look: Any) -> None:
         if rows.any():
-            corners = _bars(points[first[rows]], points[last[rows]], width * gap)
+            corners = _bars(points[first[rows]], points[last[rows]], width * gap, 2 * gap)
             ax.add_collection(PolyCollection(list(corners), rasterized=dense, **look))
 
     def discs(centres: Floats, width: float, **look: Any) -> None:
@@ -65,7 +67,7 @@ def chip(
     crowded = (~is_node).sum() > 2 * len(points)
     width, disc = (0.11, 0.62 if labelled else 0.4) if crowded else (0.24, 0.62)
     core = {"facecolors": "white", "linewidths": 0, "gid": "core"}
-    bars(~is_node, width, linewidths=edge, **style(~is_node))
+    bars(~is_node, width, linewidths=0.1 if crowded else edge, **style(~is_node))
     bars(~is_node & hollow, width / 4.5, **core)
     bare = np.setdiff1d(np.arange(len(points)), first[is_node])
     discs(points[bare], 0.46 if labelled else 0.3, facecolors=marks.FAINT, linewidths=0)
@@ -132,9 +134,11 @@ def _colour_bar(ax: Axes, scale: ScalarMappable, values: Floats, name: str) -> N
     marks.log_ticks(bar.ax.xaxis, low, high)
 
 
-def _bars(start: Floats, end: Floats, width: float) -> Floats:
+def _bars(start: Floats, end: Floats, width: float, reach: float) -> Floats:
+    """The corners of each link. Beyond `reach` a longer one is thinner, lest it hide the rest."""
     along = end - start
-    across = along[:, ::-1] * [1, -1] * (width / 2 / np.hypot(*along.T))[:, None]
+    length = np.hypot(*along.T)[:, None]
+    across = along[:, ::-1] * [1, -1] / length * width / 2 * np.minimum(1, reach / length)
     return np.stack([start + across, end + across, end - across, start - across], axis=1)
 
 

@@ -122,3 +122,12 @@ def test_a_prediction_that_did_not_converge_gives_bounds_and_no_budget():
         report(result, prediction=0.1)
     with pytest.raises(InputError, match="result of fit or of check"):
         report(dem)
+
+
+def test_a_large_unmatchable_model_gets_images_and_no_slow_budget():
+    body = "detector(0, 0) D0\nerror(0.01) D0 D1\nerror(0.01) D0 D1 D2 L0\nshift_detectors(1) 1"
+    dem = stim.DetectorErrorModel(f"repeat 3100 {{\n{body}\n}}")
+    page = report(fit(dem, dem.compile_sampler(seed=1).sample(1000)[0], solver="analytic"))
+    assert "BP+OSD needs more than the few seconds" in words(page, "budget")
+    assert "3,102 detectors are too many to arrange" in words(page, "chip")
+    assert page.count("<use") < 1000 and "data:image/png" in page

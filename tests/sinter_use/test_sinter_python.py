@@ -133,8 +133,9 @@ def test_the_tasks_of_a_fitted_dem_fail_as_its_closed_form_says():
     )
     found = {row.json_metadata["decoder_dem"]: row.errors / row.shots for row in rows}
     # Knowing the noise, matching fails whenever the first error fires; else on any two errors.
-    assert found["learned"] == pytest.approx(0.002, abs=0.0012)
-    assert found["prior"] == pytest.approx(0.0406, abs=0.005)
+    a, b, c = result.channels["probability"]
+    assert found["learned"] == pytest.approx(a, abs=5 * (a / 50_000) ** 0.5)
+    assert found["prior"] == pytest.approx(a * b + a * c + b * c - 2 * a * b * c, abs=0.005)
 
 
 @pytest.fixture(scope="module")
