@@ -39,7 +39,10 @@ class Layout:
     @property
     def batch_size(self) -> int:
         """The shots of a batch: about `BATCH_BYTES`, in whole blocks of the counting kernels."""
-        return max(BATCH_BYTES // max(self.width, 8) // 512, 1) * 512
+        width = max(self.width, 8)
+        # A part of a block costs the kernels as much as a whole one, but memory comes first.
+        step = 4096 if 4096 * width <= 8 * BATCH_BYTES else 512
+        return max(BATCH_BYTES // width // step, 1) * step
 
 
 def counted(number: int, noun: str) -> str:
