@@ -47,7 +47,8 @@ def solve_unpooled(
     if solver == "analytic":
         draws = int(np.clip(400_000 // len(moments), 32, 512))
         own, chance = rng.standard_normal((2, len(moments), draws))
-        poisson = (own_variance(point.expected) + 1 / moments.shots) / moments.shots
+        # A class that came out empty may well have half an event's worth of weight.
+        poisson = (own_variance(point.expected) + 0.5 / moments.shots) / moments.shots
         noise = own * np.sqrt(poisson)[:, None]
         noise += moments.unmix @ (chance * np.sqrt(coincidence)[:, None])
         # No rate falls below zero. Random signs keep the bias of that in the draws' size.
@@ -119,7 +120,7 @@ def _replicas(
     """A parametric bootstrap: the errors of the class weights when Stim's samples are solved."""
     plan, model = moments.plan, moments.model
     family = plan.windows if windows else plan.parities
-    # A class that came out empty may well have an event's worth of weight.
+    # A class that came out empty may well have half an event's worth of weight.
     sampled = np.maximum(point.expected, 0.5 / moments.shots)
     lines = zip(
         probability_of(sampled).tolist(),

@@ -92,14 +92,14 @@ def test_whole_edge(fitted):
 def test_certain_flip(fitted):
     result = fitted("certain_flip.stim", ("0.03", "0.01"))
     assert result.channels["probability"].tolist() == [1, near(0.03), near(0.03)]
-    assert result.channels["decided_by"][0] == "fixed"
+    assert result.channels["decided_by"].tolist() == ["fixed", "data", "data"]
     assert sample(result.dem).mean(axis=0).tolist() == [near(0.97, 1.5), near(0.03, 1.5)]
 
 
 def test_fully_mixed(fitted):
     with pytest.warns(InsituWarning, match="saturated, the first being D0"):
         result = fitted("fully_mixed.stim", ("0.03", "0.01"), ("0.75", "0.1"))
-    assert result.channels["decided_by"][0] == "saturated" != result.channels["decided_by"][1]
+    assert result.channels["decided_by"].tolist() == ["saturated", "data"]
     assert result.channels["probability"][1] == near(0.03)
     assert result.to_json()["channels"][0]["stderr"] is None
     assert sample(result.circuit)[:, 0].mean() == pytest.approx(0.5, abs=0.02)
