@@ -93,8 +93,8 @@ def warn_of_doubts(result: FitResult) -> None:
         first = " ".join(f"D{d}" for d in model.classes[int(saturated[0])])
         warn(
             f"{len(saturated)} class(es) are saturated, the first being {first}: a parity of their "
-            "detectors is odd in half of the shots or more, so their rates cannot be measured. "
-            "Look for a dead qubit or an inverted detector."
+            "detectors is odd in about half of the shots or more, so these shots do not measure "
+            "their rates. Look for a dead qubit or an inverted detector, or take more shots."
         )
     if not result.consistent:
         test, p_value = min(result.p_values.items(), key=lambda item: item[1])

@@ -1,0 +1,58 @@
+"""The circuits, hardware shots and scores that the benchmarks share."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pymatching
+import stim
+
+_BESIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("STIM_INSITU_DATA", _BESIDE)).resolve()
+
+
+def memory(distance, rounds=None, p=0.003):
+    """Stim's rotated surface code memory, with all four noise parameters at `p`."""
+    return stim.Circuit.generated(
+        "surface_code:rotated_memory_z",
+        distance=distance,
+        rounds=rounds or distance,
+        after_clifford_depolarization=p,
+        after_reset_flip_probability=p,
+        before_measure_flip_probability=p,
+        before_round_data_depolarization=p,
+    )
+
+
+def outside(name):
+    """A folder of outside data."""
+    if not (DATA / name).is_dir():
+        raise SystemExit(f"{DATA / name} is absent. Set STIM_INSITU_DATA to the folder above it.")
+    return DATA / name
+
+
+def sycamore():
+    """Each experiment's folder, circuit, detection events and observable flips."""
+    for folder in sorted(path for path in outside("sycamore").iterdir() if path.is_dir()):
+        circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
+        events = stim.read_shot_data_file(
+            path=folder / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
+        )
+        flips = stim.read_shot_data_file(
+            path=folder / "obs_flips_actual.01", format="01", num_observables=1
+        )
+        yield folder, circuit, events, flips
+
+
+def stims_dem(circuit):
+    return circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+
+
+def wrong(dem, events, flips):
+    """Which shots correlated PyMatching gets wrong."""
+    matching = pymatching.Matching.from_detector_error_model(dem, enable_correlations=True)
+    return (matching.decode_batch(events, enable_correlations=True) != flips).any(axis=1)
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"

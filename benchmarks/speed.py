@@ -1,0 +1,145 @@
+"""The cost of a fit, as ratios to other work in the same run.
+
+    python benchmarks/speed.py [PART ...]
+
+Shots come from Stim's rotated surface code memory, made uneven by `simulate_device`. Times are wall
+seconds of whole commands with a warm cache, and the decode is PyMatching's own command on the
+prior's DEM. All parts take about ten minutes, on Linux or macOS; `peer` needs the `bench` extra.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import stim
+from common import memory, outside, stims_dem
+
+import stim_insitu
+
+_DECODE = "import sys, pymatching; pymatching.cli(command_line_args=sys.argv[1:])"
+_PEER = """
+import sys, correlation, stim
+dem = stim.DetectorErrorModel.from_file(sys.argv[1])
+events = stim.read_shot_data_file(path=sys.argv[2], format="b8", num_detectors=dem.num_detectors)
+correlation.cal_high_order_correlations(events, correlation.TannerGraph(dem).hyperedges)
+"""
+# A child's peak memory starts at its parent's, so a small process in between reports it.
+_WATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run(*words):
+    """The seconds and the peak GiB of a Python command."""
+    command = [sys.executable, "-c", _WATCH, sys.executable, *map(str, words)]
+    one_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    seconds, peak = map(float, subprocess.check_output(command, env=one_thread).split())
+    return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def save(name, circuit, shots):
+    circuit.to_file(f"{name}.stim")
+    device = stim_insitu.simulate_device(circuit, seed=7)
+    device.compile_detector_sampler(seed=8).sample_write(shots, filepath=f"{name}.b8", format="b8")
+    return name
+
+
+@cache
+def experiment(distance, shots, *, p=0.003, rounds=None):
+    name, circuit = f"{distance}_{rounds}_{p}_{shots}", memory(distance, rounds, p)
+    stims_dem(circuit).to_file(f"{name}.dem")
+    return save(name, circuit, shots)
+
+
+@cache
+def fit(name, *flags):
+    files = ("--circuit", f"{name}.stim", "--in", f"{name}.b8")
+    outputs = ("--circuit_out", "out.stim", "--dem_out", "out.dem")
+    return run("-m", "stim_insitu", "fit", *files, *outputs, *flags)
+
+
+def against_decode(name, *solvers):
+    files = ("--dem", f"{name}.dem", "--in", f"{name}.b8", "--in_format", "b8", "--out", "out.b8")
+    decode, _ = run("-c", _DECODE, "predict", *files, "--out_format", "b8")
+    print(f"  decode {decode:.1f} s")
+    for solver in solvers:
+        seconds, peak = fit(name, "--solver", solver)
+        print(f"  {solver} {seconds:.1f} s, {seconds / decode:.2f} of the decode, {peak:.2f} GiB")
+
+
+def start_up():
+    """--help, the best of five."""
+    print(f"  {min(run('-m', 'stim_insitu', 'fit', '--help')[0] for _ in range(5)):.3f} s")
+
+
+def distance_11():
+    """Distance 11, a million shots, at p = 0.003 and then 0.001."""
+    for p in (0.003, 0.001):
+        against_decode(experiment(11, 10**6, p=p), "pooled", "analytic")
+
+
+def distance_25():
+    """Distance 25, 100,000 shots, at p = 0.003 and then 0.001."""
+    for p in (0.003, 0.001):
+        against_decode(experiment(25, 10**5, p=p), "pooled")
+
+
+def peer():
+    """correlation-analysis against the analytic solver, at distance 11 and a million shots."""
+    name = experiment(11, 10**6, p=0.003)
+    theirs, peak = run("-c", _PEER, f"{name}.dem", f"{name}.b8")
+    ours, _ = fit(name, "--solver", "analytic")
+    print(f"  {theirs:.0f} s in {peak:.1f} GiB against {ours:.1f} s: {theirs / ours:.0f} times")
+
+
+def growth():
+    """Ten times the shots at distance 11, and ten times the rounds at distance 7."""
+    few, many = (fit(experiment(11, n, p=0.003), "--solver", "pooled")[1] for n in (10**5, 10**6))
+    print(f"  memory {few:.3f} to {many:.3f} GiB: {many / few:.2f} times")
+    few, many = (fit(experiment(7, 10**5, rounds=rounds))[0] for rounds in (20, 200))
+    print(f"  20 to 200 rounds, {few:.1f} to {many:.1f} s: {many / few:.1f} times")
+
+
+def threads():
+    """Counting ten million shots at distance 11, in a running process, the best of three."""
+    name, best = experiment(11, 10**6, p=0.003), {1: [], 2: []}
+    accumulators = {n: stim_insitu.Accumulator(memory(11), threads=n) for n in best}
+    for n in (1, 2) * 3:
+        start = time.perf_counter()
+        accumulators[n].add([f"{name}.b8"] * 10)
+        best[n].append(time.perf_counter() - start)
+    one, two = min(best[1]), min(best[2])
+    print(f"  one thread {one:.2f} s, two {two:.2f} s: {one / two:.2f} times")
+
+
+def bicycle():
+    """The [[144,12,12]] code's circuit, 100,000 shots."""
+    circuit = stim.Circuit.from_file(outside("circuits") / "bivariate_bicycle_144.stim")
+    print("  {:.0f} s, {:.2f} GiB".format(*fit(save("bicycle", circuit, 10**5))))
+
+
+def main():
+    parts = (start_up, distance_11, distance_25, growth, threads, bicycle, peer)
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
+    args, home = parser.parse_args(), Path.cwd()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        fit(experiment(3, 1000))  # Fills the cache of compiled code.
+        for name in args.parts or named:
+            print(named[name].__doc__, flush=True)
+            named[name]()
+        os.chdir(home)
+
+
+if __name__ == "__main__":
+    main()
