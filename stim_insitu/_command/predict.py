@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._command import options
+from stim_insitu._command.decoder_options import add_decoder, load_decoder
 
 if TYPE_CHECKING:
     from stim_insitu._logical.prediction import Prediction
@@ -18,18 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_shots(parser)
     parser.add_argument("--solver", choices=_SOLVERS, help="how --in is fitted (default: pooled)")
     group = parser.add_argument_group("the decoder")
-    group.add_argument(
-        "--decoder",
-        default="pymatching",
-        metavar="NAME",
-        help="pymatching (default), pymatching-correlated, bposd, or another of Sinter's names",
-    )
+    add_decoder(group)
     options.add_input(group, "--decoder_dem", help="what the decoder believes (default: the noise)")
-    group.add_argument(
-        "--custom_decoders_module_function",
-        metavar="MODULE:FUNCTION",
-        help="a function that returns more decoders by name, as for Sinter",
-    )
     group = parser.add_argument_group("the estimate")
     group.add_argument(
         "--method",
@@ -76,7 +67,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import json_text, write_outputs
     from stim_insitu._base.stim_text import read_dem
-    from stim_insitu._logical.decoders import resolve_decoder
     from stim_insitu._logical.estimate import Effort
     from stim_insitu._logical.judge import flagged_detectors
     from stim_insitu._logical.noise import require_observables
@@ -85,8 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
     # Whatever can be refused is refused before the fit, which may take long.
     Effort(args.method, args.precision, args.max_decodes, args.threads)
-    custom = _custom_decoders(args.custom_decoders_module_function)
-    decoder = resolve_decoder(args.decoder, custom)
+    decoder = load_decoder(args)
     source: Any = options.load_source(args)
     require_observables(source)
     belief = None if args.decoder_dem is None else read_dem(args.decoder_dem)
@@ -107,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
         source = fit(source, stream, solver=solver, seed=args.seed, threads=args.threads)
     prediction = predict(
         source,
-        decoder=decoder if args.decoder in custom else args.decoder,
+        decoder=decoder,
         decoder_dem=belief,
         method=args.method,
         precision=args.precision,
@@ -124,21 +113,6 @@ def run(args: argparse.Namespace) -> int:
         write_outputs({args.json_out: json_text(prediction.to_json())})
     options.say(args, _summary(prediction))
     return 0
-
-
-def _custom_decoders(name: str | None) -> dict[str, Any]:
-    import importlib
-
-    if name is None:
-        return {}
-    module, _, function = name.partition(":")
-    try:
-        return dict(getattr(importlib.import_module(module), function)())
-    except Exception as error:
-        raise InputError(
-            f"--custom_decoders_module_function {name} failed: {error}. It must be "
-            "MODULE:FUNCTION, and the function must return a dict of sinter.Decoder by name."
-        ) from None
 
 
 def _mask(what: str, indices: list[int] | None, size: int) -> Any:
