@@ -19,13 +19,13 @@ from stim_insitu._logical.tune_loss import Margins, calibrate, surprise
 from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
 
-DRAWN_STEPS, _REAL_STEPS = 10, 3
+DRAWN_STEPS, _REAL_STEPS = 10, 2
 # The shots drawn for a step: twice the real ones, within these limits and a limit on their bits.
 FEWEST_DRAWN, _MOST_DRAWN, _MOST_DRAWN_BITS = 20_000, 50_000, 12_000_000
 # Hardware fails more often than its Pauli model, and louder noise gives more close calls.
 _LOUDER = 1.3
 # The factors on the levels' spreads.
-_DRAWN_SPREAD, _REAL_SPREAD = 1.6, 1.2
+_DRAWN_SPREAD, _REAL_SPREAD = 1.6, 0.9
 # A shot beyond these log odds is left out of a step, since it would add next to no gradient.
 _DECIDED = 6.0
 

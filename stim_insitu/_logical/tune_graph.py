@@ -47,16 +47,16 @@ class Graph:
         self.correlated, self.num_detectors = correlated, dem.num_detectors
         size = self.num_detectors
         lines = DemLines.of(dem, size)
-        line = lines.line_pieces.rows
-        nodes = lines.pieces.where(lines.pieces.values < size)
+        line, pieces = lines.line_pieces.rows, lines.pieces.odd()
+        nodes = pieces.where(pieces.values < size)
         live = np.flatnonzero((nodes.sizes > 0) & (lines.probabilities[line] > 0))
         line, nodes = line[live], nodes.take(live)
         last = np.where(nodes.sizes == 2, nodes.values[nodes.starts[1:] - 1], size)
-        ends = np.sort(np.column_stack([nodes.values[nodes.starts[:-1]], last]), axis=1)
+        ends = np.column_stack([nodes.values[nodes.starts[:-1]], last])
         _, first, edge = np.unique(ends @ [size + 1, 1], return_index=True, return_inverse=True)
         self.ends: Ints = ends[first]
         # As in PyMatching, the first of several parallel edges names the observables.
-        targets = lines.pieces.take(live[first]).odd()
+        targets = pieces.take(live[first])
         observables = targets.where(targets.values >= size)
         self.flips: Bools = np.zeros((len(first), dem.num_observables), bool)
         self.flips[observables.rows, observables.values - size] = True
@@ -106,7 +106,7 @@ class Graph:
         return np.column_stack(np.divmod(keys, len(self))), discounts
 
     def _neighbours(self, holds: sparse.csr_array) -> sparse.csr_array:
-        """The pairs of edges of whose four pairs of ends two or more share errors.
+        """The pairs of edges for which two or more of the four pairs of ends share an error.
 
         The first pass often explains a cluster by a neighbour of the edge that really fired, and
         leakage fires edges that share no Pauli error.

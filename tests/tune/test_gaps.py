@@ -65,6 +65,11 @@ def test_the_rewritten_dem_decodes_as_the_original(correlated):
     assert (decoded(other, correlated) != decoded(DEM, correlated)).mean() > 0.008
 
 
+def test_a_detector_named_twice_cancels():
+    dem = stim.DetectorErrorModel("error(0.1) D1 D0\nerror(0.1) D0 L0\nerror(0.1) D1 D1")
+    assert Graph(dem, correlated=False).ends.tolist() == [[0, 1], [0, 2]]
+
+
 def test_a_dem_for_plain_matching_keeps_its_correlations():
     graph, levels, effects = shaken(False, size=0)
     dem = stim.DetectorErrorModel(graph.text(*levels.probabilities(effects)))
