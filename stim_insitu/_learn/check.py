@@ -7,7 +7,7 @@ import numpy as np
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._learn import check_findings as say
-from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST
+from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._learn.check_detectors import stuck_detectors
 from stim_insitu._learn.check_drift import Drift
 from stim_insitu._learn.check_layers import Layers
@@ -22,6 +22,7 @@ from stim_insitu._learn.solve import Options, solve
 from stim_insitu._model.model import Source, as_model
 from stim_insitu._shots.counting import Counter, check_threads, event_batches
 from stim_insitu._shots.counts import Counts
+from stim_insitu._shots.parities import MAX_ORDER
 from stim_insitu._shots.plan import Plan
 from stim_insitu._shots.stream import open_shots
 
@@ -122,9 +123,10 @@ def check(
             "blocks": drift.blocks,
             "drifting_detectors": drift.detectors,
         }
-    findings += [*say.of_agreement(agreement, own), *say.of_layers(layers)]
+    findings += say.of_agreement(agreement, own)
+    findings += say.of_layers(layers, len(found["unmodelled"]) > 0)
 
-    skipped = _skipped(counts, len(found["blocks"]))
+    skipped = _skipped(counts, agreement, len(found["blocks"]))
     p_values = {test: p for test, p in p_values.items() if test not in skipped}
     failed = min(p_values.values()) < FALSE_ALARMS_PER_TEST
     mismatch = diagnose(plan, counts, found["unmodelled"], sample) if failed else None
@@ -158,7 +160,7 @@ def _without_shots() -> dict[str, Any]:
     }
 
 
-def _skipped(counts: Counts, blocks: int) -> dict[str, str]:
+def _skipped(counts: Counts, agreement: Agreement, blocks: int) -> dict[str, str]:
     """The tests that these data do not allow, each with the reason."""
     skipped: dict[str, str] = {}
     on_events = ("event_variance", "outliers")
@@ -166,6 +168,8 @@ def _skipped(counts: Counts, blocks: int) -> dict[str, str]:
         skipped |= dict.fromkeys(on_events, "expected counts have no events per shot")
     elif counts.shots < FEWEST_SHOTS:
         skipped |= dict.fromkeys(on_events, f"there are fewer than {FEWEST_SHOTS} shots")
+    elif np.isnan(agreement.event_variance[0]):
+        skipped["event_variance"] = f"a class has more than {MAX_ORDER} detectors"
     if blocks == 0:
         skipped |= dict.fromkeys(("drift", "pairs", "triples"), "counts do not keep the shots")
     elif blocks == 1:

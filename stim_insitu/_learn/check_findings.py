@@ -125,7 +125,7 @@ def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
         )
 
 
-def of_layers(layers: Layers) -> Iterator[str]:
+def of_layers(layers: Layers, lacks_errors: bool) -> Iterator[str]:
     if layers.p_value < FALSE_ALARMS_PER_TEST:
         table = layers.table
         worst = table[int(np.argmax(np.abs(table["factor"] - 1) / (table["stderr"] + 1e-5)))]
@@ -133,10 +133,13 @@ def of_layers(layers: Layers) -> Iterator[str]:
             f", and the noise changes by {layers.rise:+.0%} of its mean from first layer to last"
             * (abs(layers.rise) > 3 * layers.rise_stderr)
         )
+        meaning = "The fit allows for this, unless rounds are tied."
+        if lacks_errors:
+            meaning = "The errors that the model lacks may be the cause."
         yield (
             f"The same gates differ between layers: layer {worst['layer']} has "
             f"{worst['factor']:.2f} +- {worst['stderr']:.2f} times their mean noise{trend}. "
-            "The fit allows for this, unless rounds are tied."
+            f"{meaning}"
         )
 
 

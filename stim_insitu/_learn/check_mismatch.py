@@ -130,6 +130,6 @@ def _orders(model: Model) -> Iterator[tuple[str, Ints]]:
         for keys in ([appearance], place, place[::-1]):
             for words, order in (
                 ("they are taken as sorted by place and then by round", [time, *keys]),
-                ("each round's are taken as sorted by their coordinates", [*keys, time]),
+                ("those of a round are taken as sorted by their coordinates", [*keys, time]),
             ):
                 yield words, np.argsort(np.lexsort(order))

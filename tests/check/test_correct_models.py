@@ -66,7 +66,9 @@ def test_a_rare_large_error_of_the_model_is_no_burst():
     singles = "\n".join(f"error(0.005) D{d}" for d in range(40))
     dem = stim.DetectorErrorModel(f"{singles}\n{large}")
     shots = sample(dem, 50_000)
-    assert_quiet(check(dem, shots), "event_variance")
+    result = check(dem, shots)
+    assert_quiet(result)
+    assert result.skipped == {"event_variance": "a class has more than 10 detectors"}
     assert "outliers" in failed(check(stim.DetectorErrorModel(singles), shots))
 
 

@@ -34,9 +34,9 @@ def test_stuck_inverted_and_random_detectors_are_told_apart():
     assert len(result.unmodelled) <= 1
 
 
-def by_place():
+def by_place(key):
     places = surface(5).get_detector_coordinates()
-    return sorted(places, key=places.get)
+    return sorted(places, key=lambda detector: key(*places[detector]))
 
 
 @pytest.mark.parametrize(
@@ -45,10 +45,11 @@ def by_place():
         (np.arange(120) ^ 7, "bits of each byte are reversed"),
         (np.roll(np.arange(120), 1), "first 1 bit(s) are moved to its end"),
         (np.roll(np.arange(120), -1), "last 1 bit(s) are moved to its start"),
-        (by_place(), "sorted by place and then by round"),
+        (by_place(lambda x, y, t: (t, x, y)), "those of a round are taken as sorted"),
+        (by_place(lambda x, y, t: (x, y, t)), "sorted by place and then by round"),
         (np.random.default_rng(0).permutation(120), "another circuit, or to have their detectors"),
     ],
-    ids=["big-endian", "observable-first", "shifted", "by-place", "shuffled"],
+    ids=["big-endian", "observable-first", "shifted", "by-column", "by-place", "shuffled"],
 )
 def test_another_order_is_diagnosed_and_is_the_only_finding(fit, shots, columns, words):
     result = check(fit, shots[:, columns])
