@@ -10,22 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-import stim
+from common import memory
 
 import stim_insitu
 from stim_insitu._shots.stream import open_shots
 
 
 def main() -> None:
-    circuit = stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=11,
-        rounds=11,
-        after_clifford_depolarization=0.003,
-        before_round_data_depolarization=0.003,
-        before_measure_flip_probability=0.003,
-        after_reset_flip_probability=0.003,
-    )
+    circuit = memory(11)
     sampler = circuit.compile_detector_sampler(seed=0)
     with tempfile.TemporaryDirectory() as folder:
         for name in ("b8", "ptb64", "01", "r8", "hits", "dets"):

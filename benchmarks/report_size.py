@@ -8,7 +8,7 @@ import time
 import warnings
 from pathlib import Path
 
-from transfer import memory
+from common import memory
 
 import stim_insitu
 

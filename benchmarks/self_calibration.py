@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import sinter
-from transfer import memory
+from common import memory
 
 import stim_insitu
 

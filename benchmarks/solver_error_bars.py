@@ -12,26 +12,12 @@ import time
 import warnings
 
 import numpy as np
-import stim
+from accuracy import true_rates
+from common import memory
 
 import stim_insitu
 
 TABLES = ("classes", "channels", "sites", "kinds")
-
-
-def true_rates(prior: stim.Circuit, device: stim.Circuit) -> dict[str, np.ndarray]:
-    """The device's rates, in the rows that a fit of the prior has."""
-    own, old = (
-        stim_insitu.fit(c, stim_insitu.expected_counts(c), solver="analytic")
-        for c in (device, prior)
-    )
-    totals, channels = own.channels["prior"], old.channels
-    rates = {"classes": own.classes["prior"], "channels": totals}
-    for name, columns in (("sites", ("instruction", "qubits")), ("kinds", ("instruction",))):
-        keys = np.array([str([row[c] for c in columns]) for row in channels.select(*columns)])
-        rows = [str([row[c] for c in columns]) for row in getattr(old, name).select(*columns)]
-        rates[name] = np.array([totals[keys == key].mean() for key in rows])
-    return rates
 
 
 def main() -> None:
@@ -45,15 +31,7 @@ def main() -> None:
     )
     args = parser.parse_args()
     warnings.simplefilter("ignore", stim_insitu.InsituWarning)
-    prior = stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=args.distance,
-        rounds=args.distance,
-        after_clifford_depolarization=0.003,
-        before_round_data_depolarization=0.003,
-        before_measure_flip_probability=0.003,
-        after_reset_flip_probability=0.003,
-    )
+    prior = memory(args.distance)
     seeds = range(args.first_seed, args.first_seed + args.devices)
     devices = [stim_insitu.simulate_device(prior, seed=seed) for seed in seeds]
     truths = [true_rates(prior, device) for device in devices]

@@ -8,39 +8,21 @@ The Sycamore folders are looked for under STIM_INSITU_DATA.
 """
 
 import argparse
-import os
 import warnings
-from pathlib import Path
 
+import common
 import numpy as np
-import pymatching
 import stim
+from common import memory
 
 import stim_insitu
 from stim_insitu._learn.device_dem import dem_text_of
-
-DATA = Path(os.environ.get("STIM_INSITU_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-
-def memory(distance, rounds, p=0.003):
-    return stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=distance,
-        rounds=rounds,
-        after_clifford_depolarization=p,
-        after_reset_flip_probability=p,
-        before_measure_flip_probability=p,
-        before_round_data_depolarization=p,
-    )
 
 
 def wrong(circuit, events, flips, *, by_stim=False):
     """The shots that correlated PyMatching gets wrong, believing in the circuit's noise."""
     dem = stim.DetectorErrorModel(dem_text_of(circuit))  # All are written as `dem_for` writes.
-    if by_stim:
-        dem = circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
-    matching = pymatching.Matching.from_detector_error_model(dem, enable_correlations=True)
-    return (matching.decode_batch(events, enable_correlations=True) != flips).any(axis=1)
+    return common.wrong(common.stims_dem(circuit) if by_stim else dem, events, flips)
 
 
 def device_of(circuit, events):
@@ -67,23 +49,12 @@ def rounds(seeds):
         print(line, flush=True)
 
 
-def experiment(name):
-    folder = DATA / "sycamore" / f"surface_code_bX_{name}"
-    circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
-    events = stim.read_shot_data_file(
-        path=folder / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
-    )
-    flips = stim.read_shot_data_file(
-        path=folder / "obs_flips_actual.01", format="01", num_observables=1
-    )
-    return circuit, events, flips
-
-
 def sycamore(_):
     print("Mistakes in 50,000 shots. The gain has one standard error, from the paired shots.")
     print("fitted   decoded   own prior   transferred   gain       transferred, Stim's DEM")
+    found = {folder.name: rest for folder, *rest in common.sycamore()}
     for distance, centre in ((3, "3_5"), (5, "5_5")):
-        runs = {r: experiment(f"d{distance}_r{r:02}_center_{centre}") for r in (5, 11)}
+        runs = {r: found[f"surface_code_bX_d{distance}_r{r:02}_center_{centre}"] for r in (5, 11)}
         for fitted, decoded in ((5, 11), (11, 5)):
             circuit, *shots = runs[decoded]
             before = wrong(circuit, *shots)

@@ -38,10 +38,10 @@ class Pace:
         if self._last_change is not None and self._steps > 3:
             # Aitken's rule: the length at which the last two steps would have cancelled.
             turn = change - self._last_change
-            best = -self._relaxation * (self._last_change @ turn) / max(turn @ turn, 1e-300)
+            best = -self._relaxation * (self._last_change @ turn) / (turn @ turn + 1e-300)
             self._relaxation = float(np.clip(best, 0.3, 1.0)) if best > 0 else 1.0
         # A rate that should rise r-fold asks for a step of r - 1, where log(r) is right.
-        rise, fall = max(change.max(), 1.0), max(-change.min(), 1e-9)
+        rise, fall = max(float(change.max()), 1.0), max(-float(change.min()), 1e-9)
         self._relaxation = min(
             self._relaxation if self._steps > 3 else 1.0,
             _LONGEST_FALL / fall,
