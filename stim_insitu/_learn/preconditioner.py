@@ -9,7 +9,7 @@ rows, form a dense border. That is cheap to renew, so that one factor can serve 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stim_insitu._base.arrays import Array, Floats, Ints
@@ -91,14 +91,14 @@ class Preconditioner:
         border = (factor.transposed @ self._wide).toarray()
         self._border = factor.solve(border) if border.size else border
         corner = (self._wide.T.tocsr() @ self._wide).toarray() + np.eye(len(factor.wide))
-        self._corner = linalg.lu_factor(corner - border.T @ self._border)
+        self._corner = corner - border.T @ self._border
 
     def __call__(self, data: Array) -> Array:
         """The solution for each column, if the rows' noise were uncorrelated."""
         factor = self._factor
         scaled = data * factor.root
         right = factor.part.T @ scaled
-        last = linalg.lu_solve(self._corner, self._wide.T @ scaled - self._border.T @ right)
+        last = np.linalg.solve(self._corner, self._wide.T @ scaled - self._border.T @ right)
         scaled -= factor.part @ (factor.solve(right) - self._border @ last)
         scaled -= self._wide @ last
         scaled *= factor.root
