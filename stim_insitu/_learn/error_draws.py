@@ -14,6 +14,7 @@ from stim_insitu._learn.split import prior_draws
 # What the curvature terms miss: a share of what they moved, and of each class's relative variance.
 # Both were set so that the kinds of simulated surface codes lie within their error bars.
 _DOUBT_OF_CORRECTION, _DOUBT_OF_CLASS = 0.15, 0.4
+_MOST_BLAMED, _MOST_RIVALS = 24, 12
 
 
 def linear_errors(
@@ -49,6 +50,43 @@ def add_curvature_errors(
     for size in (_DOUBT_OF_CLASS * of_class, _DOUBT_OF_CORRECTION * correction):
         size = (size * point.gain).astype(np.float32)
         total += np.outer(size, rng.choice(np.array([-1, 1], np.float32), total.shape[1]))
+
+
+def rival_errors(
+    problem: Problem,
+    gaussian: Gaussian,
+    effects: Effects,
+    point: Point,
+    rises: Floats,
+    rng: np.random.Generator,
+    draws: int,
+) -> Iterator[tuple[Ints, Array]]:
+    """Draws in which a large effect's excess belongs to another that flips the same detectors.
+
+    The fit blames one of them, and about that point the others look as sure to be ordinary.
+
+    Args:
+        rises: The value of each effect that is large enough for this, and zero for the others.
+    """
+    rows, precision = problem.row_of_fault, 1 / gaussian.diagonal
+    totals = np.maximum(problem.by_row(point.slope), 1e-300)
+    largest = np.argsort(-rises, kind="stable")[:_MOST_BLAMED]
+    for blamed in largest[rises[largest] > 0]:
+        image = gaussian.columns(np.array([blamed]))[:, 0]
+        likeness = gaussian.pull(image * precision) / np.sqrt(gaussian.information + 1e-300)
+        peers = np.flatnonzero((effects.level == effects.level[blamed]) & (gaussian.variances > 0))
+        peers = peers[np.argsort(-likeness[peers], kind="stable")[:_MOST_RIVALS]]
+        images = gaussian.columns(peers)
+        overlaps, norms = (image * precision) @ images, precision @ images**2
+        is_rival = (overlaps**2 > 0.9 * norms * (precision @ image**2)) & (peers != blamed)
+        culprit, sign = rng.integers(-1, is_rival.sum(), draws), rng.choice([-1, 1], draws)
+        for k, peer in enumerate(np.flatnonzero(is_rival)):
+            swap = np.zeros(len(effects))
+            swap[blamed], swap[peers[peer]] = -1, overlaps[peer] / norms[peer]
+            change = effects.log_factors(swap) * -np.expm1(-rises[blamed])
+            change -= (problem.by_row(point.slope * change) / totals)[rows] * problem.seen
+            faults = np.flatnonzero(change)
+            yield faults, np.outer((change * point.gain)[faults], sign * (culprit == k))
 
 
 def assumed_errors(

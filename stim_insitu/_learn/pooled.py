@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Bools, Floats
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints
 from stim_insitu._base.errors import warn
 from stim_insitu._base.progress import progress
 from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._learn.constraints import Constraints
-from stim_insitu._learn.error_draws import add_curvature_errors, assumed_errors, linear_errors
+from stim_insitu._learn.error_draws import (
+    add_curvature_errors,
+    assumed_errors,
+    linear_errors,
+    rival_errors,
+)
 from stim_insitu._learn.estimate import Estimate
 from stim_insitu._learn.gaussian import Gaussian
 from stim_insitu._learn.levels import LEVELS, Effects
@@ -262,15 +267,19 @@ class PooledFit:
         constraints = problem.constraints
         point, coincidence = self._point()
         rng = np.random.default_rng([self._seed, 1])
+        guesses: list[tuple[Ints, Array]] = []
         if constraints.free.any():
             gaussian = self._gaussian(point, coincidence)
             total, leaning = linear_errors(gaussian, effects, point.gain, rng, draws)
             moved = gaussian.variances * self._correction(gaussian, point, self._offsets)
             correction = effects.log_factors(moved) + self._offsets
             add_curvature_errors(total, problem, point, correction, rng)
+            large = ~effects.broad & (self._values > np.where(self._unusual, 0.5, 1.5))
+            rises = self._values * large
+            guesses += rival_errors(problem, gaussian, effects, point, rises, rng, draws)
         else:
             total, leaning = np.zeros((2, len(point.gain), draws), np.float32)
-        for faults, guess in assumed_errors(problem, effects, point, rng, draws):
+        for faults, guess in (*guesses, *assumed_errors(problem, effects, point, rng, draws)):
             total[faults] += guess
             leaning[faults] += guess
         spreads = {level.name: float(s) for level, s in zip(LEVELS, self._spreads, strict=True)}

@@ -65,17 +65,20 @@ def find_unusual(
     candidates, images = candidates[left], images[:, left]
     information = images.T @ gaussian.solve(images, tolerance=0.1, relative=True)
     tested.update(zip(candidates.tolist(), np.diag(information).tolist(), strict=True))
-    pull = pulls[candidates, 0]
+    information = (information + information.T) / 2
+    pull, alone = pulls[candidates, 0], np.abs(np.diag(information))
     found: list[int] = []
     for _ in candidates:
         excess = _deviance(pull, np.diag(information), variances[candidates])
-        excess = np.where(np.isin(candidates, found), -1, excess - threshold[candidates])
+        # The solve is too loose to tell apart effects that are nearly the same.
+        is_distinct = np.diag(information) > 0.05 * alone
+        excess = np.where(is_distinct, excess - threshold[candidates], -1)
         best = int(np.argmax(excess))
         if excess[best] <= 0:
             break
         found.append(int(candidates[best]))
         # What the freed effect explains can no longer argue for another.
-        share = information[best] / max(information[best, best], 1e-12)
+        share = information[best] / information[best, best]
         pull = pull - share * pull[best]
-        information = information - np.outer(share, information[best]) * 0.999
+        information = information - np.outer(share, information[best])
     return found

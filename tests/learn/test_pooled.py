@@ -7,6 +7,9 @@ from lab import events, memory, mistakes, rates, scaled, stims_dem
 from outside_data import outside
 
 import stim_insitu
+from stim_insitu._learn.solve import Options, solve
+from stim_insitu._model.model import Model
+from stim_insitu._shots.plan import Plan
 
 PRIOR = memory(5, 5, p=0.003)
 
@@ -146,3 +149,27 @@ def test_an_outside_circuit_is_learned_better_than_its_prior(name):
     device = stim_insitu.simulate_device(prior, seed=1)
     result = stim_insitu.fit(prior, events(device, 100_000))
     assert error(result, device) < 0.7 * error(result, device, "prior")
+
+
+@pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
+def test_effects_that_explain_the_same_excess_are_freed_once():
+    # In a DEM without coordinates, a line's site, step and channel all reach the same class.
+    lines = [f"error(0.01) D{d} D{d + 1}" for d in range(40)]
+    prior = stim.DetectorErrorModel("\n".join(lines))
+    device = stim.DetectorErrorModel("\n".join(["error(0.2) D0 D1", *lines[1:]]))
+    counts = stim_insitu.count(prior, device.compile_sampler(seed=1).sample(20_000)[0])
+    (result,), end = solve([(Plan(Model(prior)), counts)], Options())
+    assert result.classes["probability"][0] == pytest.approx(0.2, abs=0.015)
+    assert end.unusual.sum() == 1
+
+
+@pytest.mark.parametrize("broken", ["X_ERROR", "DEPOLARIZE1"])
+def test_an_excess_that_two_gates_could_explain_is_not_pinned_on_one(broken):
+    # On an X ancilla, the noise of the Hadamards and that of the readout flip the same detectors.
+    device = scaled(PRIOR, lambda name, places: 15 if (name, places) == (broken, [[4, 2]]) else 1)
+    device = stim_insitu.simulate_device(device, spread=0.3, seed=1)
+    channels, truth = stim_insitu.fit(PRIOR, events(device, 30_000)).channels, rates(device)
+    raised = truth > 0.02
+    assert raised.sum() >= 10
+    assert (np.abs(channels["probability"] - truth) < 3 * channels["stderr"])[raised].all()
+    assert set(channels["decided_by"][raised]) == {"prior"}
