@@ -211,13 +211,14 @@ def paper(distance, repeats=30):
     )
 
 
-def five_qubit(repeats=100):
+def five_qubit(solver="pooled", repeats=100):
     """The 64 classes of the five-qubit code from 8,000 shots, beside the true noise's."""
     prior, held, errors, optimal = generate("five_qubit", p=3e-3), [], [], 0
     for seed in range(100, 100 + int(repeats)):
         device = gaussian(prior, seed, by_qubit=False)
         events = device.compile_detector_sampler(seed=seed).sample(8000)
-        found, truth = logical_classes(fit(prior, events, seed=seed)), logical_classes(device)
+        found = logical_classes(fit(prior, events, solver=solver, seed=seed))
+        truth = logical_classes(device)
         held.append((found.low <= truth.probabilities) & (truth.probabilities <= found.high))
         errors.append(abs(np.log(found.probabilities / truth.probabilities)))
         best = found.optimal_error_rate
@@ -229,15 +230,18 @@ def five_qubit(repeats=100):
 
 
 def sycamore(folder):
-    """Predicted beside counted. `folder` holds a folder for each experiment."""
+    """Predicted from the even shots, beside counted in the odd. `folder` holds the experiments."""
     for path in sorted(Path(folder).glob("surface_code_*")):
         circuit = stim.Circuit.from_file(path / "circuit_noisy.stim")
-        shots = {
-            "detection_events": path / "detection_events.b8",
-            "observable_flips": path / "obs_flips_actual.01",
-        }
+        events = stim.read_shot_data_file(
+            path=path / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
+        )
+        flips = stim.read_shot_data_file(
+            path=path / "obs_flips_actual.01", format="01", num_observables=1
+        )
+        shots = {"detection_events": events[1::2], "observable_flips": flips[1::2]}
         with warnings.catch_warnings(action="ignore"):
-            learned = fit(circuit, shots["detection_events"], seed=100)
+            learned = fit(circuit, events[::2], seed=100)
             for name, source in (("calibration", circuit), ("fit", learned)):
                 result = predict(source, decoder="pymatching-correlated", seed=100, **shots)
                 print(

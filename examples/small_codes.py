@@ -59,10 +59,10 @@ def experiment(axes, quick, rng):
     """Learns the 64 logical classes of the five-qubit code, and tries uniformity constraints."""
     return {
         "Five-qubit code: error factors, and the share of the classes' 95% intervals that held": (
-            five_qubit(axes[0], 3 if quick else 50, rng)
+            five_qubit(axes[0], 8 if quick else 50, rng)
         ),
         "Steane code: total variation distance per qubit": steane(
-            axes[1], 2 if quick else 12, (0, 21) if quick else (0, 7, 14, 21), rng
+            axes[1], 6 if quick else 12, (0, 21) if quick else (0, 7, 14, 21), rng
         ),
     }
 
