@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pymatching
 import stim
+from common import memory
 
 from stim_insitu import InsituWarning, add_channel, check, fit, simulate_device
 
@@ -24,15 +25,7 @@ FIRST_SEED = 1000
 
 
 def surface(distance=5):
-    return stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=distance,
-        rounds=distance,
-        after_clifford_depolarization=0.003,
-        before_round_data_depolarization=0.003,
-        before_measure_flip_probability=0.003,
-        after_reset_flip_probability=0.003,
-    )
+    return memory(distance)
 
 
 def seeds(runs):

@@ -25,7 +25,7 @@ def models(folder, circuit, events, half):
         "the circuit's own DEM": stims_dem(circuit),
         "fit": stim_insitu.fit(circuit, train).dem,
         "fit from SI1000": stim_insitu.fit(
-            stim_insitu.add_noise(ideal, "si1000", p=1e-3), train
+            stim_insitu.add_noise(ideal, noise="si1000", p=1e-3), train
         ).dem,
         "fit of 1,000 shots": stim_insitu.fit(circuit, train[:1000]).dem,
         "analytic": stim_insitu.fit(circuit, train, solver="analytic").dem,

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pymatching
 import stim
+from common import memory
 
 from stim_insitu import fit, generate, logical_classes, predict, simulate_device
 from stim_insitu._logical.tally import binomial
@@ -28,15 +29,7 @@ def timed(function, *arguments, **options):
 
 
 def surface(distance, p):
-    return stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=distance,
-        rounds=distance,
-        after_clifford_depolarization=p,
-        before_round_data_depolarization=p,
-        before_measure_flip_probability=p,
-        after_reset_flip_probability=p,
-    )
+    return memory(distance, p=p)
 
 
 def uneven(circuit, rng):

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -93,8 +94,8 @@ def distance_25():
 
 
 def peer():
-    """correlation-analysis against the analytic solver, at distance 11 and a million shots."""
-    name = experiment(11, 10**6, p=0.003)
+    """correlation-analysis against the analytic solver, at distance 11 and 500,000 shots."""
+    name = experiment(11, 500_000)  # On a million it needs more than 20 GiB.
     theirs, peak = run("-c", _PEER, f"{name}.dem", f"{name}.b8")
     ours, _ = fit(name, "--solver", "analytic")
     print(f"  {theirs:.0f} s in {peak:.1f} GiB against {ours:.1f} s: {theirs / ours:.0f} times")
@@ -132,6 +133,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
     args, home = parser.parse_args(), Path.cwd()
+    warnings.simplefilter("ignore", stim_insitu.InsituWarning)  # One file stands for ten.
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         fit(experiment(3, 1000))  # Fills the cache of compiled code.

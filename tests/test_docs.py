@@ -63,6 +63,8 @@ def test_the_architecture_page_draws_the_layers_that_are_enforced():
     assert drawn == contract["layers"][::-1]
     assert set(drawn) == {path.parent.name for path in ROOT.glob("stim_insitu/*/__init__.py")}
     done = subprocess.run(
-        [Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, capture_output=True
+        [Path(sys.executable).with_name("lint-imports"), "--no-cache"],
+        cwd=ROOT,
+        capture_output=True,
     )
     assert done.returncode == 0, done.stdout.decode()

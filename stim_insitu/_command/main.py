@@ -1,6 +1,7 @@
 """The command line's frame: choosing the command, and turning failures into exit statuses."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -185,7 +186,10 @@ def run() -> NoReturn:
     """The entry point of the program."""
     # Threaded BLAS gains nothing on our sparse solves, and would use cores beyond --threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Numba makes so many objects that collecting them often, and at exit, slows a short run.
+    gc.set_threshold(100_000)
     status = main()
+    gc.freeze()
     try:
         if sys.stdout is not None:
             sys.stdout.flush()

@@ -28,7 +28,7 @@ def linear_errors(
         truth, noise = gaussian.draw(rng, width), gaussian.noise(rng, width)
         solved = gaussian.solve(gaussian.push(truth) + noise, tolerance=0.12)
         # The prior's part only decides a verdict, so a few steps will do for it.
-        of_noise = gaussian.solve(noise, tolerance=0.3, steps=3)
+        of_noise = gaussian.solve(noise, tolerance=0.3, steps=2)
         for result, x in ((total, solved), (leaning, solved - of_noise)):
             error = truth - variances * gaussian.pull(x)
             result[:, start : start + width] = effects.log_factors(error) * gain[:, None]

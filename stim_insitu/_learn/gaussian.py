@@ -54,7 +54,9 @@ class Gaussian:
         mixed = problem.unmix_squared @ coincidence
         self.noise_variance: Floats = own_noise + mixed
         at = Linearisation(self._by_node, self._ancestors, shared, self._private + mixed, slope)
-        self.factor: Factor = factor if factor and factor.serves(at) else Factor(at, effects.reach)
+        self.factor: Factor = (
+            factor if factor and factor.serves(at) else Factor(at, effects, factor)
+        )
         self.roughly_solve = Preconditioner(self.factor, at)
         self.diagonal = self.factor.diagonal
         self.information: Floats = np.append(self.factor.information, slope**2 / at.private[rows])

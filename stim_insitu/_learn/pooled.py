@@ -41,12 +41,13 @@ class _Effort:
     probes: int
     draws: int
     candidates: int
+    laxity: float  # On the solves, and on the last steps, which lie well within the error bars.
 
     @staticmethod
     def of(rows: int) -> "_Effort":
         probes = int(np.clip(50_000 // rows, 3, 63))
         draws = int(np.clip(400_000 // rows // 8 * 8, 24 if rows > 100_000 else 32, 512))
-        return _Effort(probes, draws, candidates=max(8, min(32, probes)))
+        return _Effort(probes, draws, max(8, min(32, probes)), 2 if rows > 10_000 else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +177,7 @@ class PooledFit:
             point, coincidence = self._point()
             noise = self._own_noise(point) + self._problem.unmix_squared @ coincidence
             miss = aim - point.expected
-            if (miss**2 / noise).max() < 1 and (miss**2 / noise).mean() < 0.01:
+            if (miss**2 / noise).max() < 1 + len(miss) / 50_000 and (miss**2 / noise).mean() < 0.01:
                 return
             gaussian = self._gaussian(point, coincidence)
             solved = gaussian.solve(miss[:, None], tolerance=0.03)
@@ -232,9 +233,11 @@ class PooledFit:
 
         left = problem.by_row(point.slope * change**2 * np.minimum(np.abs(change), 1)) / 2
         moved = max(
-            change.std() / (0.04 + 0.005 * max(age, 0)),
-            np.abs(self._spreads**2 - before**2).max() / (0.01 + 0.05 * before[1:].max() ** 2),
-            np.abs(left / noise).max() / 0.25,
+            change.std() / (0.04 + 0.005 * max(age, 0)) / self._effort.laxity,
+            np.abs(self._spreads**2 - before**2).max()
+            / (0.01 + 0.05 * before[1:].max() ** 2)
+            / self._effort.laxity,
+            np.abs(left / noise).max() / (0.25 + len(left) / 100_000),
             distance / 0.25,
             (slack**2 / gaussian.noise_variance).max() / 0.1,
             2.0 * bool(found),
@@ -252,7 +255,9 @@ class PooledFit:
         rng, count = np.random.default_rng([self._seed, 0]), self._effort.probes
         probes = gaussian.push(gaussian.draw(rng, count)) + gaussian.noise(rng, count)
         data = np.c_[residual + gaussian.push(self._values), probes]
-        return gaussian.pull(gaussian.solve(data, tolerance=0.05 if age > 0 else 0.3))
+        return gaussian.pull(
+            gaussian.solve(data, tolerance=0.05 * self._effort.laxity if age > 0 else 0.3)
+        )
 
     def _correction(self, gaussian: Gaussian, point: Point, lift: Floats) -> Floats:
         """The pulls that take the skew off, and make room for log rates raised by `lift`."""

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from stim_insitu._base.arrays import Array, Floats, Ints
+from stim_insitu._learn.levels import Effects
 from stim_insitu._learn.moments import Matrix
 
 # Effects that are local in time fill the factor in three dimensions, so only a few may join it.
 _MOST_LOCAL_EFFECTS = 400
 _MOST_WIDE_EFFECTS = 400
+_MOST_LATE_EFFECTS = 500
 _FEWEST_ROWS_TO_REUSE = 10_000
 
 
@@ -46,29 +48,45 @@ class Factor:
         diagonal: The variance of each row, but for the strong effects.
     """
 
-    def __init__(self, at: Linearisation, reach: Floats) -> None:
-        self._at = at
+    def __init__(self, at: Linearisation, effects: Effects, earlier: "Factor | None") -> None:
+        self._at, broad = at, effects.broad[: effects.num_shared]
         squares = at.by_node @ at.ancestors
         squares.data **= 2
         self.information: Floats = squares.T @ (1 / at.private)
-        strength, local = at.shared * self.information, reach < 3
+        strength, local = at.shared * self.information, effects.reach < 3
         strong = (strength > 0.5) & ~local
         strong[_strongest(strength * (local & (strength > 20)), _MOST_LOCAL_EFFECTS)] = True
-        self.diagonal: Floats = at.private + squares @ (at.shared * ~strong)
         entries = np.bincount(squares.indices, minlength=len(strong))
-        wide = strong & (entries > max(2000, 8 * np.sqrt(len(at.private))))
+        wide = strong & broad & (entries > max(2000, 8 * np.sqrt(len(at.private))))
         self.wide = _strongest(strength * wide, _MOST_WIDE_EFFECTS)
-        self._narrow = np.flatnonzero(strong & ~wide)
+        strong[self.wide] = False
+        # Finding an order of elimination is most of the work, so a large model keeps the last. An
+        # effect that it lacks comes at the end, or is left to the noise if it is not very strong.
+        place = None
+        if earlier and len(at.private) >= _FEWEST_ROWS_TO_REUSE:
+            kept = strong & (np.isfinite(earlier._place) | (strength > 5))
+            if np.isinf(earlier._place[kept]).sum() <= _MOST_LATE_EFFECTS:
+                strong, place = kept, earlier._place
+        if place is None and (strong & broad).sum() > _MOST_LATE_EFFECTS:
+            # Each layer links all sites, which stalls the search. So they come last, unsearched.
+            sites = np.flatnonzero(strong & ~broad)
+            part = at.scaled(sites, at.private**-0.5)
+            place = np.where(strong, len(sites), np.inf)
+            place[sites] = _factorised(part.T @ part, is_ordered=False).perm_c
+        self._narrow = np.flatnonzero(strong)
+        if place is not None:
+            self._narrow = self._narrow[np.argsort(place[self._narrow], kind="stable")]
+        strong[self.wide] = True
+        self.diagonal: Floats = at.private + squares @ (at.shared * ~strong)
         self.root = self.diagonal[:, None] ** -0.5
         self.part = at.scaled(self._narrow, self.root)
         self.transposed = self.part.T.tocsr()
-        normal = self.transposed @ self.part + sparse.eye_array(len(self._narrow))
-        self.solve = splu(
-            sparse.csc_array(normal),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        ).solve
+        lu = _factorised(self.transposed @ self.part, is_ordered=place is not None)
+        self.solve = lu.solve
+        if place is None:
+            place = np.full(len(strong), np.inf)
+            place[self._narrow] = lu.perm_c
+        self._place: Floats = place
 
     def serves(self, at: Linearisation) -> bool:
         """Whether the extra steps that it would cost there are cheaper than a new factor."""
@@ -103,6 +121,16 @@ class Preconditioner:
         scaled -= self._wide @ last
         scaled *= factor.root
         return np.asarray(scaled)
+
+
+def _factorised(information: Matrix, *, is_ordered: bool) -> SuperLU:
+    return splu(
+        sparse.csc_array(information + sparse.eye_array(information.shape[0])),
+        permc_spec="NATURAL" if is_ordered else "MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        options={"SymmetricMode": True},
+    )
 
 
 def _strongest(strength: Floats, most: int) -> Array:

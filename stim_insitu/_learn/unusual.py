@@ -63,7 +63,7 @@ def find_unusual(
     if not left.any():
         return []
     candidates, images = candidates[left], images[:, left]
-    information = images.T @ gaussian.solve(images, tolerance=0.1, relative=True)
+    information = images.T @ gaussian.solve(images, tolerance=0.1, steps=8, relative=True)
     tested.update(zip(candidates.tolist(), np.diag(information).tolist(), strict=True))
     information = (information + information.T) / 2
     pull, alone = pulls[candidates, 0], np.abs(np.diag(information))

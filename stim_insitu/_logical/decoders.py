@@ -101,7 +101,7 @@ class Compiled:
             return InputError(f"The decoder {self.name!r} needs a package that is absent: {cause}")
         return InputError(
             f"The decoder {self.name!r} {what}: {cause} Give it a model that explains every "
-            "syndrome (--decoder_dem), or choose another decoder; bposd takes any model."
+            "syndrome, or choose another decoder; bposd takes any model."
         )
 
     def decode(self, events: Bytes) -> tuple[Bytes, Bools | None]:
