@@ -3,7 +3,7 @@
 Usage: python benchmarks/checks.py NAME [ARGUMENT ...]
 
 NAME is one of: false_alarms [SHOTS [RUNS]], crosstalk, bursts, drift, decoding,
-sycamore FOLDER, speed DISTANCE.
+sycamore, speed DISTANCE.
 """
 
 import resource
@@ -11,11 +11,10 @@ import sys
 import time
 import warnings
 from collections import Counter
-from pathlib import Path
 
+import common
 import numpy as np
 import pymatching
-import stim
 from common import memory
 
 from stim_insitu import InsituWarning, add_channel, check, fit, simulate_device
@@ -130,16 +129,9 @@ def drift(runs=10):
         print(f"a rise of {rise:.0%}: drift in {reported} of {runs}; {listed} unmodelled errors")
 
 
-def sycamore(folder):
+def sycamore():
     """Each half of the shots is decoded with a fit of the other, without and with added errors."""
-    for path in sorted(Path(folder).glob("surface_code_*")):
-        circuit = stim.Circuit.from_file(path / "circuit_noisy.stim")
-        events = stim.read_shot_data_file(
-            path=path / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
-        )
-        flips = stim.read_shot_data_file(
-            path=path / "obs_flips_actual.01", format="01", num_observables=1
-        )
+    for path, circuit, events, flips in common.sycamore():
         result = check(circuit, events)
         failed = [row["test"] for row in result.tests if row["verdict"] == "failed"]
         print(path.name, f"fails {failed}; {len(result.unmodelled)} unmodelled errors")

@@ -10,8 +10,8 @@ import sys
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
+import common
 import numpy as np
 import pymatching
 import stim
@@ -222,16 +222,9 @@ def five_qubit(solver="pooled", repeats=100):
     )
 
 
-def sycamore(folder):
-    """Predicted from the even shots, beside counted in the odd. `folder` holds the experiments."""
-    for path in sorted(Path(folder).glob("surface_code_*")):
-        circuit = stim.Circuit.from_file(path / "circuit_noisy.stim")
-        events = stim.read_shot_data_file(
-            path=path / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
-        )
-        flips = stim.read_shot_data_file(
-            path=path / "obs_flips_actual.01", format="01", num_observables=1
-        )
+def sycamore():
+    """Predicted from the even shots, beside counted in the odd."""
+    for path, circuit, events, flips in common.sycamore():
         shots = {"detection_events": events[1::2], "observable_flips": flips[1::2]}
         with warnings.catch_warnings(action="ignore"):
             learned = fit(circuit, events[::2], seed=100)
