@@ -4,7 +4,8 @@
 
 Shots come from Stim's rotated surface code memory, made uneven by `simulate_device`. Times are wall
 seconds of whole commands with a warm cache, and the decode is PyMatching's own command on the
-prior's DEM. All parts take about ten minutes, on Linux or macOS; `peer` needs the `bench` extra.
+prior's DEM. It runs on Linux or macOS, in ten minutes and then `peer`, which is slow and needs
+the `bench` extra.
 """
 
 import argparse
