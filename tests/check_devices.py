@@ -4,21 +4,14 @@ from functools import cache
 
 import numpy as np
 import stim
+from lab import memory
 
 import stim_insitu
 
 
 @cache
 def surface(distance=3, rounds=None, p=0.003, basis="z"):
-    return stim.Circuit.generated(
-        f"surface_code:rotated_memory_{basis}",
-        distance=distance,
-        rounds=rounds or distance,
-        after_clifford_depolarization=p,
-        before_round_data_depolarization=p,
-        before_measure_flip_probability=p,
-        after_reset_flip_probability=p,
-    )
+    return memory(distance, rounds or distance, basis=basis, p=p)
 
 
 @cache

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--solver",
         default="pooled",
-        choices=("pooled", "likelihood", "nonlinear", "linear", "analytic"),
+        choices=options.SOLVERS,
         help="default: pooled",
     )
     group.add_argument(

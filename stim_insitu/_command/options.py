@@ -20,6 +20,7 @@ Flags = argparse._ActionsContainer
 
 FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
 NOISE_MODELS = ("uniform", "si1000", "paper")
+SOLVERS = ("pooled", "likelihood", "nonlinear", "linear", "analytic")
 
 
 def add_input(parser: Flags, flag: str, **options: Any) -> None:

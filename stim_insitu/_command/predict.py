@@ -10,14 +10,15 @@ from stim_insitu._command.decoder_options import add_decoder, load_decoder
 if TYPE_CHECKING:
     from stim_insitu._logical.prediction import Prediction
 
-_SOLVERS = ("pooled", "likelihood", "nonlinear", "linear", "analytic")
 _SHOWN = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_source(parser)
     options.add_shots(parser)
-    parser.add_argument("--solver", choices=_SOLVERS, help="how --in is fitted (default: pooled)")
+    parser.add_argument(
+        "--solver", choices=options.SOLVERS, help="how --in is fitted (default: pooled)"
+    )
     group = parser.add_argument_group("the decoder")
     add_decoder(group)
     options.add_input(group, "--decoder_dem", help="what the decoder believes (default: the noise)")

@@ -103,6 +103,10 @@ class Gaussian:
         result += np.multiply(self._private[:, None], x, out=moments)
         return np.asarray(result)
 
+    def pull_of(self, rows: Floats, *, tolerance: float) -> Floats:
+        """The pull on each effect, were these the data."""
+        return self.pull(self.solve(rows[:, None], tolerance=tolerance))[:, 0]
+
     def solve(
         self, data: Array, *, tolerance: float, steps: int = _MOST_STEPS, relative: bool = False
     ) -> Array:

@@ -180,8 +180,8 @@ class PooledFit:
             if (miss**2 / noise).max() < 1 + len(miss) / 50_000 and (miss**2 / noise).mean() < 0.01:
                 return
             gaussian = self._gaussian(point, coincidence)
-            solved = gaussian.solve(miss[:, None], tolerance=0.03)
-            self._values += np.clip(gaussian.variances * gaussian.pull(solved)[:, 0], -0.3, 0.3)
+            step = gaussian.variances * gaussian.pull_of(miss, tolerance=0.03)
+            self._values += np.clip(step, -0.3, 0.3)
 
     def _step(self, pace: Pace, age: int) -> tuple[float, Floats]:
         """Improves everything once.
@@ -227,7 +227,7 @@ class PooledFit:
             length = pace.length(change)
             # Rates are convex in the effects, so every step overshoots by its second-order term.
             excess = problem.by_row(point.slope * np.minimum((length * change) ** 2, 0.25)) / 2
-            back = gaussian.pull(gaussian.solve(excess[:, None], tolerance=0.1))[:, 0]
+            back = gaussian.pull_of(excess, tolerance=0.1)
             self._values += length * step - gaussian.variances * back
             self._offsets += length * lift
 
@@ -263,8 +263,7 @@ class PooledFit:
         """The pulls that take the skew off, and make room for log rates raised by `lift`."""
         image = gaussian.push(gaussian.variances * self._skew)
         image -= self._problem.by_row(point.slope * lift)
-        solved = gaussian.solve(image[:, None], tolerance=0.1)
-        return np.asarray(gaussian.pull(solved)[:, 0] - self._skew)
+        return gaussian.pull_of(image, tolerance=0.1) - self._skew
 
     def results(self) -> list[tuple[Estimate, Agreement]]:
         """The fit of each model."""

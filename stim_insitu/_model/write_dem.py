@@ -26,8 +26,8 @@ class DemWriter:
         self._share = stated / sum_by(self.symptom + 1, stated, len(known) + 1)[self.symptom + 1]
         self._declarations = "".join(f"{line}\n" for line in self.lines.declarations)
 
-    def text(self, probabilities: Floats, *, extra: str = "") -> str:
-        """The DEM as text at full precision, with `extra` lines after its errors."""
+    def text(self, probabilities: Floats) -> str:
+        """The DEM as text at full precision."""
         model, lines = self._model, self.lines
         if model.lines is not None:
             chances = np.zeros(len(lines.texts))
@@ -39,7 +39,7 @@ class DemWriter:
             heads, rows = ["error"] * len(texts), np.flatnonzero(chances > 0)
         values = chances.tolist()
         body = "".join([f"{heads[i]}({values[i]!r}) {texts[i]}\n" for i in rows.tolist()])
-        return body + extra + self._declarations + self._sizes()
+        return body + self._declarations + self._sizes()
 
     def _sizes(self) -> str:
         """Declares the last detector and observable, in case no line that is left names them."""
