@@ -17,7 +17,7 @@ from common import mean_and_error, memory, outside, stims_dem, wrong
 import stim_insitu
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model
-from stim_insitu._model.write_circuit import circuit_text_with
+from stim_insitu._model.write.circuit import circuit_text_with
 
 PRIOR = memory(5)
 

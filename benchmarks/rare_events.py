@@ -18,9 +18,9 @@ import stim
 from common import memory
 
 from stim_insitu import fit, generate, logical_classes, predict, simulate_device
-from stim_insitu._logical.tally import binomial
 from stim_insitu._model.model import Model
-from stim_insitu._model.write_circuit import circuit_text_with
+from stim_insitu._model.write.circuit import circuit_text_with
+from stim_insitu._predict.tally import binomial
 
 
 def timed(function, *arguments, **options):

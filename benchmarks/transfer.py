@@ -16,7 +16,7 @@ import stim
 from common import memory
 
 import stim_insitu
-from stim_insitu._learn.device_dem import dem_text_of
+from stim_insitu._device.dem import dem_text_of
 
 
 def wrong(circuit, events, flips, *, by_stim=False):

@@ -13,8 +13,8 @@ import sinter
 import stim
 
 from stim_insitu import simulate_device, tune
-from stim_insitu._logical import tune as tuning
-from stim_insitu._logical.decoders import compile_decoder
+from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._tune import tune as tuning
 
 UNSEEN = 200_000
 

@@ -14,51 +14,55 @@ from typing import TYPE_CHECKING
 
 # Names are imported when first used, so that the command line's --help loads no library.
 _HOMES = {
-    "Accumulator": "_learn.count",
-    "Analysis": "_learn.analysis",
-    "CheckResult": "_learn.check",
-    "Counts": "_shots.counts",
-    "Device": "_learn.device",
-    "FitResult": "_learn.result",
+    "Accumulator": "_fit.count",
+    "Analysis": "_analyze.analysis",
+    "CheckResult": "_check.check",
+    "Counts": "_counts.counts",
+    "Device": "_device.device",
+    "FitResult": "_estimate.result",
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
-    "Prediction": "_logical.prediction",
+    "Prediction": "_predict.prediction",
     "ShotFiles": "_shots.stream",
     "SpacetimeCode": "_spacetime.code",
     "StaticCode": "_codes.static",
     "Table": "_base.table",
-    "TuneResult": "_logical.tune",
+    "TuneResult": "_tune.tune",
     "add_channel": "_codes.channels",
     "add_noise": "_codes.noise",
-    "analyze": "_learn.analysis",
+    "analyze": "_analyze.analysis",
     "annotate": "_codes.annotate",
-    "check": "_learn.check",
-    "count": "_learn.count",
-    "demo": "_logical.demo",
-    "expected_counts": "_learn.count",
-    "fit": "_learn.fit",
-    "fit_jointly": "_learn.fit",
+    "check": "_check.check",
+    "count": "_fit.count",
+    "demo": "_demo.demo",
+    "expected_counts": "_fit.count",
+    "fit": "_fit.fit",
+    "fit_jointly": "_fit.fit",
     "generate": "_codes.generate",
-    "logical_classes": "_logical.classes",
-    "logical_fidelity": "_logical.fidelity",
+    "logical_classes": "_predict.studies.classes",
+    "logical_fidelity": "_predict.studies.fidelity",
     "main": "_command.main",
     "missing_checks": "_codes.annotate",
     "plot": "_report.plots",
-    "predict": "_logical.predict",
+    "predict": "_predict.predict",
     "report": "_report.page",
     "simulate_device": "_codes.simulate",
-    "sinter_decoders": "_logical.sinter_decoders",
-    "sinter_stats": "_logical.sinter_tasks",
-    "sinter_tasks": "_logical.sinter_tasks",
-    "sliding_scale": "_logical.sliding",
-    "tune": "_logical.tune",
+    "sinter_decoders": "_sinter.decoders",
+    "sinter_stats": "_sinter.tasks",
+    "sinter_tasks": "_sinter.tasks",
+    "sliding_scale": "_predict.studies.sliding",
+    "tune": "_tune.tune",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from stim_insitu._analyze.analysis import Analysis as Analysis
+    from stim_insitu._analyze.analysis import analyze as analyze
     from stim_insitu._base.errors import InputError as InputError
     from stim_insitu._base.errors import InsituWarning as InsituWarning
     from stim_insitu._base.table import Table as Table
+    from stim_insitu._check.check import CheckResult as CheckResult
+    from stim_insitu._check.check import check as check
     from stim_insitu._codes.annotate import annotate as annotate
     from stim_insitu._codes.annotate import missing_checks as missing_checks
     from stim_insitu._codes.channels import add_channel as add_channel
@@ -67,33 +71,29 @@ if TYPE_CHECKING:
     from stim_insitu._codes.simulate import simulate_device as simulate_device
     from stim_insitu._codes.static import StaticCode as StaticCode
     from stim_insitu._command.main import main as main
-    from stim_insitu._learn.analysis import Analysis as Analysis
-    from stim_insitu._learn.analysis import analyze as analyze
-    from stim_insitu._learn.check import CheckResult as CheckResult
-    from stim_insitu._learn.check import check as check
-    from stim_insitu._learn.count import Accumulator as Accumulator
-    from stim_insitu._learn.count import count as count
-    from stim_insitu._learn.count import expected_counts as expected_counts
-    from stim_insitu._learn.device import Device as Device
-    from stim_insitu._learn.fit import fit as fit
-    from stim_insitu._learn.fit import fit_jointly as fit_jointly
-    from stim_insitu._learn.result import FitResult as FitResult
-    from stim_insitu._logical.classes import logical_classes as logical_classes
-    from stim_insitu._logical.demo import demo as demo
-    from stim_insitu._logical.fidelity import logical_fidelity as logical_fidelity
-    from stim_insitu._logical.predict import predict as predict
-    from stim_insitu._logical.prediction import Prediction as Prediction
-    from stim_insitu._logical.sinter_decoders import sinter_decoders as sinter_decoders
-    from stim_insitu._logical.sinter_tasks import sinter_stats as sinter_stats
-    from stim_insitu._logical.sinter_tasks import sinter_tasks as sinter_tasks
-    from stim_insitu._logical.sliding import sliding_scale as sliding_scale
-    from stim_insitu._logical.tune import TuneResult as TuneResult
-    from stim_insitu._logical.tune import tune as tune
+    from stim_insitu._counts.counts import Counts as Counts
+    from stim_insitu._demo.demo import demo as demo
+    from stim_insitu._device.device import Device as Device
+    from stim_insitu._estimate.result import FitResult as FitResult
+    from stim_insitu._fit.count import Accumulator as Accumulator
+    from stim_insitu._fit.count import count as count
+    from stim_insitu._fit.count import expected_counts as expected_counts
+    from stim_insitu._fit.fit import fit as fit
+    from stim_insitu._fit.fit import fit_jointly as fit_jointly
+    from stim_insitu._predict.predict import predict as predict
+    from stim_insitu._predict.prediction import Prediction as Prediction
+    from stim_insitu._predict.studies.classes import logical_classes as logical_classes
+    from stim_insitu._predict.studies.fidelity import logical_fidelity as logical_fidelity
+    from stim_insitu._predict.studies.sliding import sliding_scale as sliding_scale
     from stim_insitu._report.page import report as report
     from stim_insitu._report.plots import plot as plot
-    from stim_insitu._shots.counts import Counts as Counts
     from stim_insitu._shots.stream import ShotFiles as ShotFiles
+    from stim_insitu._sinter.decoders import sinter_decoders as sinter_decoders
+    from stim_insitu._sinter.tasks import sinter_stats as sinter_stats
+    from stim_insitu._sinter.tasks import sinter_tasks as sinter_tasks
     from stim_insitu._spacetime.code import SpacetimeCode as SpacetimeCode
+    from stim_insitu._tune.tune import TuneResult as TuneResult
+    from stim_insitu._tune.tune import tune as tune
 else:
 
     def __getattr__(name):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_ON_COMMAND_LINE: ContextVar[bool] = ContextVar("command line", default=False)
 
 
 class InputError(ValueError):
@@ -40,3 +41,25 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _COLLECTED.reset(token)
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Makes `option` give flags for the work inside the block."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def option(flag: str, argument: str) -> str:
+    """How a message names an option: by its flag on the command line, else by its argument.
+
+    >>> option("--windows", "windows=True")
+    'windows=True'
+    >>> with on_command_line():
+    ...     option("--windows", "windows=True")
+    '--windows'
+    """
+    return flag if _ON_COMMAND_LINE.get() else argument

@@ -9,8 +9,8 @@ import stim
 from stim_insitu._base.arrays import Floats, Ints, label, offsets
 from stim_insitu._base.errors import InputError
 from stim_insitu._model.model import Model
-from stim_insitu._model.write_circuit import circuit_text_with
-from stim_insitu._model.write_dem import DemWriter
+from stim_insitu._model.write.circuit import circuit_text_with
+from stim_insitu._model.write.dem import DemWriter
 
 _Source = TypeVar("_Source", stim.Circuit, stim.DetectorErrorModel)
 # A normal factor can be negative. Stopping above zero keeps every fault in the model.

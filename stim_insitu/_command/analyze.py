@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._learn.analysis import analyze
+    from stim_insitu._analyze.analysis import analyze
 
     analysis = analyze(options.load_source(args), precision=args.precision)
     if args.json_out:

@@ -39,8 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import stim
 
-    from stim_insitu._learn.device import Device, transfer
-    from stim_insitu._learn.device_dem import dem_text_of
+    from stim_insitu._device.dem import dem_text_of
+    from stim_insitu._device.device import Device, transfer
 
     device, circuit = Device.from_file(args.device), options.load_source(args)
     result = transfer(device, circuit, draw_new_sites=args.draw_new_sites, seed=args.seed)

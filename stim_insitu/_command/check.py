@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._learn.check import check
+    from stim_insitu._check.check import check
 
     if args.fit_blocks and not args.json_out:
         raise InputError("--fit_blocks has no effect without --json_out. Add --json_out FILE.")

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._learn.device import Device
+    from stim_insitu._device.device import Device
 
     before, after = Device.from_file(args.before), Device.from_file(args.after)
     changes, outputs = before.compare(after, significance=args.significance), {}

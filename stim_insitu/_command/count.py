@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
             "again with --windows, or leave it out."
         )
     if shots is not None:
-        from stim_insitu._learn.count import count
+        from stim_insitu._fit.count import count
 
         new = count(
             options.load_source(args),
@@ -41,8 +41,8 @@ def run(args: argparse.Namespace) -> int:
             "Nothing to count. Pass shots with --in, or counts to merge with --counts."
         )
     elif args.circuit or args.dem:
+        from stim_insitu._counts.plan import Plan
         from stim_insitu._model.model import Model
-        from stim_insitu._shots.plan import Plan
 
         Plan(Model(options.load_source(args))).accept(counts)
     counts.to_file(args.out)

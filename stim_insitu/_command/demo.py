@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.stim_text import circuit_text
-    from stim_insitu._logical.demo import demo
+    from stim_insitu._demo.demo import demo
 
     folder = None if args.out_dir is None else Path(args.out_dir)
     if folder is not None and folder.exists() and not folder.is_dir():
@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     result = demo(seed=args.seed, threads=args.threads)
     options.say(args, repr(result))
     if folder is not None:
-        from stim_insitu._learn.check import check
+        from stim_insitu._check.check import check
         from stim_insitu._report.page import report
 
         checked = check(result.fit, result.detection_events, bit_packed=True, threads=args.threads)

@@ -8,7 +8,7 @@ from stim_insitu._base.files import json_text, write_outputs
 from stim_insitu._command import options
 
 if TYPE_CHECKING:
-    from stim_insitu._learn.result import FitResult
+    from stim_insitu._estimate.result import FitResult
 
 # What a joint fit cannot do, and each flag's default.
 _NOT_JOINTLY = {
@@ -76,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._learn.fit import fit, fit_jointly
+    from stim_insitu._fit.fit import fit, fit_jointly
 
     if args.dem is not None and (args.circuit_out or args.device_out):
         raise InputError(
@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
     if args.csv_out:
         outputs[args.csv_out] = result.channels.to_csv()
     if args.device_out:
-        from stim_insitu._learn.device import Device
+        from stim_insitu._device.device import Device
 
         outputs[args.device_out] = json_text(Device.from_fit(results).to_json())
     if args.report_out:
@@ -133,7 +133,7 @@ def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
 
 def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
     """The model, its shots or counts to fit, and its shots to read again, if there are any."""
-    from stim_insitu._learn.count import count
+    from stim_insitu._fit.count import count
     from stim_insitu._shots.stream import open_shots
 
     source = options.load_source(args)
@@ -151,7 +151,7 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
 
 
 def _report(args: argparse.Namespace, result: "FitResult", shots: Any) -> str:
-    from stim_insitu._learn.check import check
+    from stim_insitu._check.check import check
     from stim_insitu._report.page import report
 
     shown = result if shots is None else check(result, shots, seed=args.seed, threads=args.threads)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
-from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._base.errors import InputError, InsituWarning, on_command_line
 from stim_insitu._base.files import check_outputs
 from stim_insitu._base.progress import showing_progress
 from stim_insitu._command.options import input_paths, output_paths, show
@@ -160,7 +160,8 @@ def main(*, command_line_args: Sequence[str | os.PathLike[str]] | None = None) -
     """
     words = sys.argv[1:] if command_line_args is None else command_line_args
     try:
-        return _dispatch([str(word) for word in words])
+        with on_command_line():
+            return _dispatch([str(word) for word in words])
     except BrokenPipeError:
         return _CLOSED_PIPE
     except (InputError, OSError) as error:

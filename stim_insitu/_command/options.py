@@ -12,7 +12,7 @@ from stim_insitu._base.files import file_identity, is_standard_output
 if TYPE_CHECKING:
     import stim
 
-    from stim_insitu._shots.counts import Counts
+    from stim_insitu._counts.counts import Counts
     from stim_insitu._shots.stream import ShotFiles
 
 # A parser, or one of its groups.
@@ -208,7 +208,7 @@ def load_counts(args: argparse.Namespace) -> "Counts | None":
         raise InputError("--scheduler has no effect without --in. Add --in FILE.")
     if not args.counts:
         return None
-    from stim_insitu._shots.counts import Counts
+    from stim_insitu._counts.counts import Counts
 
     if len({file_identity(path) for path in args.counts}) < len(args.counts):
         raise InputError("--counts names one file twice, which would count its shots twice.")

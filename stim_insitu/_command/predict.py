@@ -8,7 +8,7 @@ from stim_insitu._command import options
 from stim_insitu._command.decoder_options import add_decoder, load_decoder
 
 if TYPE_CHECKING:
-    from stim_insitu._logical.prediction import Prediction
+    from stim_insitu._predict.prediction import Prediction
 
 _SHOWN = 5
 
@@ -68,10 +68,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import json_text, write_outputs
     from stim_insitu._base.stim_text import read_dem
-    from stim_insitu._logical.estimate import Effort
-    from stim_insitu._logical.judge import flagged_detectors
-    from stim_insitu._logical.noise import require_observables
-    from stim_insitu._logical.predict import predict
+    from stim_insitu._predict.estimate import Effort
+    from stim_insitu._predict.noise import require_observables
+    from stim_insitu._predict.predict import predict
+    from stim_insitu._predict.shot_decoder import flagged_detectors
     from stim_insitu._shots.stream import open_shots
 
     # Whatever can be refused is refused before the fit, which may take long.
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     if files is None and args.solver is not None:
         raise InputError("--solver has no effect without --in. Add --in FILE.")
     if files is not None:
-        from stim_insitu._learn.fit import fit
+        from stim_insitu._fit.fit import fit
 
         counts = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
         stream = open_shots(source, files, replay=counts)

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import json_text, write_outputs
-    from stim_insitu._logical.tune import tune
+    from stim_insitu._tune.tune import tune
 
     decoder = load_decoder(args)
     result = tune(

@@ -9,11 +9,11 @@ import stim
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError
-from stim_insitu._model.dem_text import DemLines
 from stim_insitu._model.exclusive import Slots
-from stim_insitu._model.from_circuit import read_channels
-from stim_insitu._model.from_dem import read_errors, read_lines
-from stim_insitu._model.template import Template
+from stim_insitu._model.read.circuit import read_channels
+from stim_insitu._model.read.dem import read_errors, read_lines
+from stim_insitu._model.read.dem_text import DemLines
+from stim_insitu._model.read.template import Template
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 

@@ -15,7 +15,7 @@ from PIL import Image
 
 from stim_insitu._base.table import Table
 from stim_insitu._report import marks
-from stim_insitu._report.draw_chip import TOOLTIP
+from stim_insitu._report.draw.chip import TOOLTIP
 from stim_insitu._report.subject import Unavailable
 
 _MOST_DOWNLOADED_ROWS = 8000

@@ -6,16 +6,16 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from stim_insitu._base.progress import progress
-from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST
-from stim_insitu._learn.result import FitResult
-from stim_insitu._logical.prediction import Prediction
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._predict.prediction import Prediction
 from stim_insitu._report import marks, markup, sections
-from stim_insitu._report.draw_budget import quick_prediction, require_prediction
+from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
 from stim_insitu._report.subject import Subject, Unavailable
 
 if TYPE_CHECKING:
-    from stim_insitu._learn.check import CheckResult
+    from stim_insitu._check.check import CheckResult
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

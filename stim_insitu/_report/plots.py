@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.axes import Axes
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._learn.result import FitResult
-from stim_insitu._logical.prediction import Prediction
-from stim_insitu._report import draw_agreement, draw_budget, draw_chip, draw_rates
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._predict.prediction import Prediction
+from stim_insitu._report.draw import agreement as draw_agreement
+from stim_insitu._report.draw import budget as draw_budget
+from stim_insitu._report.draw import chip as draw_chip
+from stim_insitu._report.draw import rates as draw_rates
 from stim_insitu._report.subject import Subject
 
 if TYPE_CHECKING:
-    from stim_insitu._learn.check import CheckResult
+    from stim_insitu._check.check import CheckResult
 
 PLOTS: dict[str, Callable[..., None]] = {
     "chip": draw_chip.chip,

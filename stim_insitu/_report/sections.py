@@ -6,10 +6,14 @@ from functools import partial
 import numpy as np
 
 from stim_insitu._base.table import Table, cell_text
-from stim_insitu._learn.agreement import FALSE_ALARMS_PER_TEST
-from stim_insitu._logical.prediction import Prediction
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._model.kinds import Kind
-from stim_insitu._report import draw_agreement, draw_budget, draw_chip, draw_rates, marks, markup
+from stim_insitu._predict.prediction import Prediction
+from stim_insitu._report import marks, markup
+from stim_insitu._report.draw import agreement as draw_agreement
+from stim_insitu._report.draw import budget as draw_budget
+from stim_insitu._report.draw import chip as draw_chip
+from stim_insitu._report.draw import rates as draw_rates
 from stim_insitu._report.markup import Html, figure, pair, tag, text
 from stim_insitu._report.subject import Subject, Unavailable
 

@@ -1,1 +1,1 @@
-"""Shots from files and arrays, and their additive counts."""
+"""Readers of shots, from files, pipes and arrays."""

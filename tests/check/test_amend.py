@@ -10,8 +10,8 @@ from check_devices import assert_quiet, device, flipped, sample, surface, with_b
 
 import stim_insitu
 from stim_insitu import InputError, InsituWarning, check
-from stim_insitu._learn.amend_circuit import circuit_with
-from stim_insitu._learn.amend_errors import NewError
+from stim_insitu._fit.amend.circuit import circuit_with
+from stim_insitu._fit.amend.errors import NewError
 
 
 def fit(*arguments, **options):

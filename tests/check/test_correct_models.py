@@ -11,7 +11,7 @@ from outside_data import outside
 
 import stim_insitu
 from stim_insitu import InputError, check
-from stim_insitu._learn import check_unmodelled
+from stim_insitu._check.correlations import unmodelled as check_unmodelled
 
 AWKWARD = sorted((Path(__file__).parents[1] / "awkward").iterdir())
 TESTS = {"residuals", "worst_residual", "event_variance", "detectors"}

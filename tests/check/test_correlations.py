@@ -8,7 +8,8 @@ from outside_data import SYCAMORE, outside
 
 import stim_insitu
 from stim_insitu import check
-from stim_insitu._learn import check_pairs, check_unmodelled
+from stim_insitu._check.correlations import pairs as check_pairs
+from stim_insitu._check.correlations import unmodelled as check_unmodelled
 
 
 @pytest.fixture(scope="module")

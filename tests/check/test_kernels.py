@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse, stats
 
 from stim_insitu._base.arrays import Ragged
-from stim_insitu._learn import check_kernels as kernels
-from stim_insitu._learn.check_outliers import _tail
-from stim_insitu._learn.check_tails import poisson_sigmas
-from stim_insitu._shots.counting import sliced_blocks
+from stim_insitu._check.correlations import kernels
+from stim_insitu._check.outliers import _tail
+from stim_insitu._check.tails import poisson_sigmas
+from stim_insitu._counts.counting import sliced_blocks
 
 BITS = np.random.default_rng(0).random((4200, 600)) < 0.3
 

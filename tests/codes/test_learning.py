@@ -6,7 +6,7 @@ import stim
 from stim_insitu._codes.channels import add_channel
 from stim_insitu._codes.generate import generate
 from stim_insitu._codes.static import StaticCode
-from stim_insitu._learn.fit import fit
+from stim_insitu._fit.fit import fit
 
 SHOTS = 200_000
 

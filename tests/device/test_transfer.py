@@ -5,7 +5,7 @@ from lab import events, memory, mistakes, rates, scaled, stims_dem, totals, unev
 from outside_data import SYCAMORE, outside
 
 from stim_insitu import Device, InputError, InsituWarning, expected_counts, fit, fit_jointly
-from stim_insitu._learn.device_dem import dem_text_of
+from stim_insitu._device.dem import dem_text_of
 
 
 def exact_device(prior, truth):

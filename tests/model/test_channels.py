@@ -7,10 +7,10 @@ from brute_force import NOISE, channels_of, convolved, distribution, masks, rand
 from scipy.linalg import hadamard
 
 from stim_insitu import InputError, expected_counts
+from stim_insitu._counts.plan import Plan
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.model import Model
-from stim_insitu._shots.plan import Plan
 
 READOUT = "\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]"
 
@@ -218,7 +218,7 @@ def test_slopes_are_derivatives():
     ids=lambda source: str(source)[:40],
 )
 def test_a_huge_model_is_refused_before_it_is_unrolled(source, monkeypatch):
-    for unrolls in ("from_circuit._unroll", "from_circuit._propagate", "from_dem.DemLines"):
+    for unrolls in ("read.circuit._unroll", "read.circuit._propagate", "read.dem.DemLines"):
         monkeypatch.setattr(f"stim_insitu._model.{unrolls}", None)
     with pytest.raises(InputError, match=r"too large: unrolled, it has [\d,]+ \w+, and the limit"):
         Model(source)

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from stim_insitu import InputError, InsituWarning, expected_counts, fit, simulate_device
 from stim_insitu._model.model import Model
-from stim_insitu._model.write_circuit import circuit_text_with
-from stim_insitu._model.write_dem import DemWriter
+from stim_insitu._model.write.circuit import circuit_text_with
+from stim_insitu._model.write.dem import DemWriter
 
 seeds = st.integers(0, 10**6)
 READOUT = "\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]"

@@ -1,6 +1,6 @@
 import pytest
 
-from stim_insitu._logical import tune_descent
+from stim_insitu._tune.matching import descent as tune_descent
 
 
 @pytest.fixture(autouse=True)

@@ -6,11 +6,11 @@ import pytest
 import stim
 from lab import memory
 
-from stim_insitu._logical.tune_gaps import WIDEST, find_gaps
-from stim_insitu._logical.tune_graph import Graph
-from stim_insitu._logical.tune_levels import Levels
-from stim_insitu._logical.tune_loss import Margins, calibrate, surprise
 from stim_insitu._model.detector_grid import detector_grid
+from stim_insitu._tune.levels import Levels
+from stim_insitu._tune.matching.gaps import WIDEST, find_gaps
+from stim_insitu._tune.matching.graph import Graph
+from stim_insitu._tune.matching.loss import Margins, calibrate, surprise
 
 DEM = memory(p=0.01).detector_error_model(decompose_errors=True)
 EVENTS, FLIPS, _ = DEM.compile_sampler(seed=1).sample(2000, bit_packed=True)

@@ -12,8 +12,8 @@ from lab import memory
 from outside_data import SYCAMORE, outside
 
 from stim_insitu import InputError, fit, simulate_device, tune
-from stim_insitu._logical import tune as tuning
-from stim_insitu._logical.decoders import compile_decoder
+from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._tune import tune as tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
 

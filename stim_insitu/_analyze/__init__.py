@@ -1,0 +1,1 @@
+"""What a circuit's detection events can teach, before any are taken."""

@@ -1,0 +1,1 @@
+"""The search for correlated detectors that no syndrome class explains."""

@@ -1,0 +1,149 @@
+"""What a check found, in sentences. Each function gives none if there is nothing to say."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from stim_insitu._base.arrays import Ints
+from stim_insitu._base.table import Table
+from stim_insitu._check.correlations.unmodelled import Unmodelled
+from stim_insitu._check.drift import Drift
+from stim_insitu._check.layers import Layers
+from stim_insitu._check.outliers import Outliers
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
+
+_STATES = {
+    "silent": "Never firing, though the other detectors say that it should: {}. Look for a "
+    "readout that is stuck or was not recorded.",
+    "always": "Firing in every shot: {}. Look for a readout that is stuck or inverted.",
+    "inverted": "Inverted, firing when it should be quiet: {}. Look for a Pauli gate or a readout "
+    "convention that the circuit lacks.",
+    "random": "Firing in half of the shots: {}. Look for a dead qubit, a wrong rec target, or "
+    "sweep bits that belong to other shots.",
+}
+
+
+def named(detectors: Iterable[int], most: int = 8) -> str:
+    """The first few detectors by name.
+
+    >>> named(range(5), most=2)
+    'D0 D1 and 3 more'
+    """
+    names = [f"D{detector}" for detector in detectors]
+    return " ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+def of_detectors(stuck: Table) -> Iterator[str]:
+    for state, sentence in _STATES.items():
+        if len(found := stuck["detector"][stuck["state"] == state]):
+            yield sentence.format(named(found))
+
+
+def of_outliers(outliers: Outliers, histogram: Ints) -> Iterator[str]:
+    if outliers.number:
+        shots, bulk = int(histogram.sum()), histogram[: outliers.limit + 1]
+        usual = bulk @ np.arange(len(bulk)) / bulk.sum()
+        yield (
+            f"Bursts: {outliers.number:,} of the {shots:,} shots ({outliers.number / shots:.2%}) "
+            f"have more than {outliers.limit} detection events, where the rest have {usual:.3g} on "
+            "average. The tests of drift and correlations leave them out, and so does "
+            "`fit --drop_outliers`."
+        )
+
+
+def of_drift(drift: Drift) -> Iterator[str]:
+    factor, first = drift.blocks["factor"], drift.blocks["first_shot"]
+    if drift.p_common < FALSE_ALARMS_PER_TEST and np.isfinite(factor).all():
+        low, high = factor.argmin(), factor.argmax()
+        yield (
+            f"The noise drifts over the shots: it is {factor[low]:.2f} times its mean in the block "
+            f"from shot {first[low]:,}, and {factor[high]:.2f} times in that from shot "
+            f"{first[high]:,}. The fit is an average; --fit_blocks fits each block."
+        )
+    elif drift.p_common < FALSE_ALARMS_PER_TEST:
+        yield "The number of detection events drifts over the shots."
+    if len(drift.detectors):
+        worst = drift.detectors[0]
+        yield (
+            f"Drifting apart from the other detectors: {named(drift.detectors['detector'])}. "
+            f"D{worst['detector']} fires in {worst['lowest']:.2%} of one block's shots and in "
+            f"{worst['highest']:.2%} of another's."
+        )
+
+
+def of_correlations(found: Unmodelled) -> Iterator[str]:
+    if found.common_variance:
+        yield (
+            "Even distant detectors are correlated, as if all noise rose and fell together by "
+            f"{math.sqrt(found.common_variance):.0%} from shot to shot. Only correlations beyond "
+            "that are listed."
+        )
+    if len(found.table):
+        first = found.table[0]
+        yield (
+            f"The model lacks {'at least ' * found.truncated}{len(found.table):,} error(s). The "
+            f"most significant flips {named(first['detectors'])} with probability "
+            f"{first['probability']:.3g} +- {first['stderr']:.1g}. `fit --add_unmodelled` adds "
+            "them to the model."
+        )
+    if len(found.anticorrelated):
+        yield (
+            f"{len(found.anticorrelated):,} pair(s) of detectors fire together too seldom, most of "
+            f"all {named(found.anticorrelated[0])}. No further error can explain that. Look for "
+            "post-selected shots, or for faults that exclude each other."
+        )
+
+
+def of_selection(agreement: Agreement) -> Iterator[str]:
+    measured, explained = agreement.event_variance
+    if agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST and measured < explained:
+        yield (
+            "The number of detection events varies too little from shot to shot. If the shots were "
+            "post-selected, pass all of them: the rates of a selection are biased."
+        )
+
+
+def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
+    """The tests on the counts, which say that something is wrong but not what."""
+    failed = {name for name, p in agreement.p_values.items() if p < FALSE_ALARMS_PER_TEST}
+    if "event_variance" in failed:
+        measured, explained = agreement.event_variance
+        yield (
+            f"The number of detection events in a shot has variance {measured:.4g}, where the "
+            f"model's classes explain {explained:.4g}."
+        )
+    if failed - {"event_variance"} and not own_shots:
+        yield (
+            "The rates that were fitted to other shots do not reproduce these. Check these against "
+            "the circuit, to learn whether the noise has changed or the model lacks something."
+        )
+    elif failed - {"event_variance"}:
+        yield (
+            "The fitted rates do not reproduce the measured parities, so they are only the nearest "
+            "model, and their error bars may be too small."
+        )
+
+
+def of_layers(layers: Layers, lacks_errors: bool) -> Iterator[str]:
+    if layers.p_value < FALSE_ALARMS_PER_TEST:
+        table = layers.table
+        worst = table[int(np.argmax(np.abs(table["factor"] - 1) / (table["stderr"] + 1e-5)))]
+        trend = (
+            f", and the noise changes by {layers.rise:+.0%} of its mean from first layer to last"
+            * (abs(layers.rise) > 3 * layers.rise_stderr)
+        )
+        meaning = "The fit allows for this, unless rounds are tied."
+        if lacks_errors:
+            meaning = "The errors that the model lacks may be the cause."
+        yield (
+            f"The same gates differ between layers: layer {worst['layer']} has "
+            f"{worst['factor']:.2f} +- {worst['stderr']:.2f} times their mean noise{trend}. "
+            f"{meaning}"
+        )
+
+
+def of_skipped(skipped: dict[str, str]) -> Iterator[str]:
+    for reason in dict.fromkeys(skipped.values()):
+        tests = ", ".join(test for test in skipped if skipped[test] == reason)
+        yield f"Not tested, since {reason}: {tests}."

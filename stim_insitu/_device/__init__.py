@@ -1,0 +1,1 @@
+"""Learned noise apart from any one circuit."""

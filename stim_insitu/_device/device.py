@@ -1,0 +1,225 @@
+"""`Device`: learned noise apart from any one circuit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import stim
+
+from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.files import PathLike, json_text, write_outputs
+from stim_insitu._base.table import Table
+from stim_insitu._device.changes import changes, shared_kinds, shared_steps
+from stim_insitu._device.dem import dem_text_of
+from stim_insitu._device.file import read_device, step_record, to_record
+from stim_insitu._device.steps import KindMean, Step, learned_steps
+from stim_insitu._device.transfer import Transfer
+from stim_insitu._estimate.result import FitResult
+
+_MATCHING = (
+    "Sites are matched by instruction, tag and qubits, and qubits by their QUBIT_COORDS, or by "
+    "index where they have none."
+)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Device:
+    """The rates of a device's operations, to put on other circuits or to compare over time.
+
+    Make one with `from_fit` or `from_file`.
+
+    Attributes:
+        shots: The number of shots behind it.
+        consistent: Whether those agreed with the model. If not, its errors may be too small.
+        spreads: The learned spread of log rates at each pooling level.
+
+    >>> import stim_insitu
+    >>> text = "REPEAT {} {{\\n X_ERROR(0.01) 0\\n MR 0\\n DETECTOR rec[-1]\\n}}"
+    >>> result = stim_insitu.fit(stim.Circuit(text.format(1)), [[1]] * 2000 + [[0]] * 8000)
+    >>> loop = Device.from_fit(result).apply(stim.Circuit(text.format(10**6)))[0]
+    >>> loop.repeat_count, round(loop.body_copy()[0].gate_args_copy()[0], 2)
+    (1000000, 0.2)
+    """
+
+    shots: int
+    consistent: bool
+    spreads: dict[str, float]
+    _draws: int
+    _steps: list[Step]
+    _kinds: list[KindMean]
+
+    @staticmethod
+    def from_fit(results: FitResult | Sequence[FitResult]) -> "Device":
+        """The device behind the fit of a circuit, or behind those that `fit_jointly` returns."""
+        fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
+        if not fits or not all(isinstance(fit, FitResult) for fit in fits):
+            raise InputError(
+                f"Expected the result of fit, or a list of them, but got {repr(results)[:60]}."
+            )
+        if any(fit.estimate.model.template is None for fit in fits):
+            raise InputError(
+                "A device is made of gates on qubits, which a detector error model lacks. "
+                "Fit the circuit in its place."
+            )
+        steps, kinds = learned_steps(fits)
+        if not steps:
+            raise InputError(
+                "Every channel is fixed, so the fit learned nothing to put in a device."
+            )
+        pooled = [fit.spreads for fit in fits if fit.spreads]
+        return Device(
+            shots=int(sum(fit.shots for fit in fits)),
+            consistent=all(fit.consistent for fit in fits),
+            spreads={k: sum(s[k] for s in pooled) / len(pooled) for s in pooled[:1] for k in s},
+            _draws=min(fit.estimate.deviations.shape[1] for fit in fits),
+            _steps=steps,
+            _kinds=kinds,
+        )
+
+    @staticmethod
+    def from_file(path: PathLike) -> "Device":
+        """Reads what `to_file` or `--device_out` wrote."""
+        fields, steps, kinds = read_device(path)
+        return Device(_draws=fields.pop("draws"), _steps=steps, _kinds=kinds, **fields)
+
+    def to_json(self) -> dict[str, Any]:
+        """What a device file holds."""
+        fields = {"shots": self.shots, "consistent": self.consistent, "draws": self._draws}
+        return to_record({**fields, "spreads": dict(self.spreads)}, self._steps, self._kinds)
+
+    def to_file(self, path: PathLike) -> None:
+        """Writes the device as JSON, gzipped if the path ends in `.gz`."""
+        write_outputs({path: json_text(self.to_json())})
+
+    @cached_property
+    def steps(self) -> Table:
+        """Each operation, by its kind, `qubits` and `role`, with its mean rates over the rounds."""
+        records = [step_record(step) for step in self._steps]
+        columns = {name: [record[name] for record in records] for name in records[0]}
+        return Table(
+            {
+                **{name: columns[name] for name in ("instruction", "tag", "qubits", "role")},
+                "channels": np.array(columns["channels"]),
+                "probability": np.array([step.probability for step in self._steps]),
+                "stderr": np.array(columns["stderr"], np.float64),
+                "decided_by": np.array(columns["decided_by"]),
+                "prior": np.array([step.prior for step in self._steps]),
+                **{name: columns[name] for name in ("paulis", "pauli_stderr", "pauli_prior")},
+            }
+        )
+
+    def apply(
+        self, circuit: stim.Circuit, *, draw_new_sites: bool = False, seed: int | None = None
+    ) -> stim.Circuit:
+        """The circuit with the device's noise in place of its own. Loops are kept, at any length.
+
+        A channel takes the rates of its step. Failing that, its prior is scaled as its site's was,
+        or on a new site as that of its role or kind was on average. `coverage` counts each case.
+
+        Args:
+            circuit: Its noise instructions say where the channels are.
+            draw_new_sites: Scatter new sites by the learned spread, to simulate a larger device.
+                A decoder is better served by the mean.
+            seed: Makes those draws repeatable.
+        """
+        return stim.Circuit(
+            transfer(self, circuit, draw_new_sites=draw_new_sites, seed=seed).text()
+        )
+
+    def dem_for(self, circuit: stim.Circuit) -> stim.DetectorErrorModel:
+        """The DEM of `apply(circuit)`, for a decoder.
+
+        Prefer it to Stim's own, which is off at second order and splits likely edges in two.
+        """
+        return stim.DetectorErrorModel(dem_text_of(self.apply(circuit)))
+
+    def coverage(self, circuit: stim.Circuit) -> dict[str, int]:
+        """How many of the circuit's channels `apply` would take from where.
+
+        The keys are `step`, `site` and `new_site`, and for those that keep their prior
+        `unknown_kind` and `fixed`.
+        """
+        return Transfer(self._steps, _checked(circuit), spreads={}, rng=None).sources
+
+    def compare(self, other: "Device", *, significance: float = 0.01) -> Table:
+        """The steps and kinds whose rate differs in the `other`, later device, the surest first.
+
+        A row with the role `all` is the mean of a whole kind. `p_value` allows for the number of
+        tests, and `significance` is the accepted chance of listing anything that did not change.
+        """
+        if not isinstance(other, Device):
+            raise InputError(
+                f"Expected a Device, but got {type(other).__name__}. Use Device.from_fit or "
+                "Device.from_file."
+            )
+        if not isinstance(significance, Real) or not 0 < significance < 1:
+            raise InputError(f"significance is {significance!r}, but must lie between 0 and 1.")
+        pairs = shared_steps(self._steps, other._steps)
+        if not pairs:
+            raise InputError(f"The two devices have no step in common. {_MATCHING}")
+        if len(pairs) < max(len(self._steps), len(other._steps)):
+            warn(
+                f"Only the {len(pairs):,} steps that both devices have were compared, of "
+                f"{len(self._steps):,} and {len(other._steps):,}."
+            )
+        if not (self.consistent and other.consistent):
+            warn(
+                "The shots behind a device did not agree with the model, so its error bars may be "
+                "too small, and a listed change less sure than it seems."
+            )
+        pairs += shared_kinds((self._steps, other._steps), self._kinds, other._kinds)
+        return changes(pairs, significance=significance, draws=min(self._draws, other._draws))
+
+    def __repr__(self) -> str:
+        qubits = {qubit for step in self._steps for qubit in step.key.qubits}
+        return (
+            f"<stim_insitu.Device: {len(self._steps):,} steps on {len(qubits):,} qubits, "
+            f"from {self.shots:,} shots>"
+        )
+
+    def _repr_html_(self) -> str:
+        shown = ("instruction", "tag", "qubits", "role", "probability", "stderr", "decided_by")
+        return f"<p>{escape(repr(self)[1:-1])}</p>{self.steps.select(*shown).to_html()}"
+
+
+def _checked(circuit: object) -> stim.Circuit:
+    if not isinstance(circuit, stim.Circuit):
+        raise InputError(
+            f"A device applies to a stim.Circuit, but got {type(circuit).__name__}. "
+            "To read a file, use stim.Circuit.from_file."
+        )
+    return circuit
+
+
+def transfer(
+    device: Device, circuit: stim.Circuit, *, draw_new_sites: bool, seed: int | None
+) -> Transfer:
+    """The work of `Device.apply`, with its errors and warnings."""
+    if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+        raise InputError(f"seed is {seed!r}, but must be a whole number of at least 0.")
+    if draw_new_sites and not {"site", "site_pauli"} <= device.spreads.keys():
+        raise InputError(
+            "The device has no learned spread to draw new sites from. Fit it with the default "
+            "solver, pooled, or leave the draws out."
+        )
+    rng = np.random.default_rng(seed) if draw_new_sites else None
+    result = Transfer(device._steps, _checked(circuit), spreads=device.spreads, rng=rng)
+    found = result.sources
+    if not sum(found.values()):
+        raise InputError(
+            "The circuit has no noise instructions to put the device's rates in. Give it the noise "
+            "model of the fitted circuit, with add_noise or --noise and --p."
+        )
+    if found["unknown_kind"]:
+        warn(
+            f"{found['unknown_kind']:,} channel(s) keep their prior, since the device has no "
+            f"channel of their kind: {', '.join(result.unknown_kinds[:5])}"
+            f"{', ...' * (len(result.unknown_kinds) > 5)}."
+        )
+    if not found["step"] + found["site"]:
+        warn(f"No channel of the circuit is on a site of the device. {_MATCHING}")
+    return result

@@ -1,0 +1,147 @@
+"""The JSON form of a device, and the checks that a file must pass."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._base.files import PathLike, input_name, read_text
+from stim_insitu._device.steps import Key, KindMean, Step
+
+FORMAT, FORMAT_VERSION = "stim-insitu device", 1
+_REMEDY = "Write it again with `stim-insitu fit --device_out`."
+
+
+def step_record(step: Step) -> dict[str, Any]:
+    return {
+        **step.key._asdict(),
+        "qubits": [q if isinstance(q, int) else list(q) for q in step.key.qubits],
+        "channels": step.channels,
+        "stderr": step.stderr,
+        "decided_by": step.decided_by,
+        "paulis": dict(step.paulis),
+        "pauli_stderr": dict(step.pauli_stderr),
+        "pauli_prior": dict(step.pauli_prior),
+    }
+
+
+def to_record(fields: dict[str, Any], steps: list[Step], kinds: list[KindMean]) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        **fields,
+        "kinds": [asdict(kind) for kind in kinds],
+        "steps": [step_record(step) for step in steps],
+    }
+
+
+def _is_number(value: Any, low: float = 0, high: float = 1e300) -> bool:
+    return type(value) in (int, float) and low <= value <= high
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and 0 < value < 2**63
+
+
+def _is_place(value: Any) -> bool:
+    if isinstance(value, list):
+        return bool(value) and all(_is_number(x, -1e300) for x in value)
+    return type(value) is int and value >= 0
+
+
+def _is_map(value: Any, low: float = 0, high: float = 1e300) -> bool:
+    return isinstance(value, dict) and all(_is_number(x, low, high) for x in value.values())
+
+
+def _is_channel(value: Any, low: float = 0) -> bool:
+    return _is_map(value, low, 1) and 0 < math.fsum(value.values()) <= 1 + 1e-9
+
+
+_Rules = dict[str, tuple[str, Callable[[Any], bool]]]
+_TEXT = "text", lambda value: isinstance(value, str)
+_COUNT = "a whole number above 0", _is_count
+_LIST = "a list of one or more entries", lambda value: isinstance(value, list) and bool(value)
+_ERROR = "null or a number of at least 0", lambda value: value is None or _is_number(value)
+_VERDICT = "data, prior or saturated", lambda value: value in ("data", "prior", "saturated")
+_DEVICE: _Rules = {
+    "shots": _COUNT,
+    "draws": _COUNT,
+    "consistent": ("true or false", lambda value: isinstance(value, bool)),
+    "spreads": ("names with numbers from 0 to 100", lambda value: _is_map(value, 0, 100)),
+    "kinds": _LIST,
+    "steps": _LIST,
+}
+_KIND: _Rules = {
+    "instruction": _TEXT,
+    "tag": _TEXT,
+    "probability": ("a probability above 0", lambda value: _is_number(value, 1e-300, 1 + 1e-9)),
+    "stderr": _ERROR,
+    "decided_by": _VERDICT,
+}
+_STEP: _Rules = {
+    "instruction": _TEXT,
+    "tag": _TEXT,
+    "qubits": (
+        "a list of indices or of coordinates",
+        lambda value: isinstance(value, list) and all(map(_is_place, value)),
+    ),
+    "role": _TEXT,
+    "channels": _COUNT,
+    "stderr": _ERROR,
+    "decided_by": _VERDICT,
+    "paulis": ("probabilities that sum to at most 1", _is_channel),
+    "pauli_stderr": ("numbers of at least 0", _is_map),
+    "pauli_prior": ("probabilities above 0", lambda value: _is_channel(value, 1e-300)),
+}
+
+
+def _checked(record: Any, rules: _Rules, name: str, where: str) -> list[Any]:
+    for key, (expected, holds) in rules.items():
+        present = isinstance(record, dict) and key in record
+        if not present or not holds(record[key]):
+            found = repr(record[key])[:60] if present else "missing"
+            raise InputError(
+                f"{name} is a damaged device file: {where}{key} is {found}, but must be "
+                f"{expected}. {_REMEDY}"
+            )
+    return [record[key] for key in rules]
+
+
+def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMean]]:
+    """The arguments of `to_record`, from a file."""
+    name, text = input_name(path), read_text(path)
+    try:
+        record = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        what = "a cut-off or damaged" if FORMAT in text[:200] else "not a"
+        raise InputError(f"{name} is {what} device file: {error}. {_REMEDY}") from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise InputError(
+            f'{name} is JSON, but not a device file: its "format" is not "{FORMAT}". '
+            "Device files come from `stim-insitu fit --device_out`, not from --json_out."
+        )
+    (version,) = _checked(record, {"format_version": _COUNT}, name, "")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} is a device file of format version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade stim-insitu."
+        )
+    fields = dict(zip(_DEVICE, _checked(record, _DEVICE, name, ""), strict=True))
+    kinds = [
+        KindMean(*_checked(entry, _KIND, name, f"kinds[{k}]."))
+        for k, entry in enumerate(fields.pop("kinds"))
+    ]
+    steps = []
+    for k, entry in enumerate(fields.pop("steps")):
+        instruction, tag, qubits, role, *rest = _checked(entry, _STEP, name, f"steps[{k}].")
+        places = tuple(q if isinstance(q, int) else tuple(map(float, q)) for q in qubits)
+        step = Step(Key(instruction, tag, places, role), *rest)
+        if not step.paulis.keys() == step.pauli_stderr.keys() == step.pauli_prior.keys():
+            raise InputError(
+                f"{name} is a damaged device file: the rates, errors and priors of steps[{k}] "
+                f"name different Paulis. {_REMEDY}"
+            )
+        steps.append(step)
+    return fields, steps, kinds

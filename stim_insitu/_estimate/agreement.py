@@ -1,0 +1,120 @@
+"""The short form of `check`: whether the counts agree with a fitted model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stim_insitu._base.arrays import Bools, Floats, Ints
+from stim_insitu._counts.parities import MAX_ORDER
+from stim_insitu._estimate.moments import Moments, own_variance
+from stim_insitu._model.model import Model
+
+# Each test calls a correct model inconsistent at most this often. `check` makes eight in all.
+FALSE_ALARMS_PER_TEST = 0.00125
+
+
+def normal_tail(z: float) -> float:
+    return 0.5 * math.erfc(z / math.sqrt(2))
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """P-values of tests on the counts. Each errs on the side of the model.
+
+    Attributes:
+        p_values: `residuals` tests the rows' mean squared residual, `worst_residual` the largest,
+            and `event_variance` how much the number of events varies from shot to shot.
+        event_variance: That variance, measured and as the model's pairs explain it.
+        misfit: For each row, a variance that makes up for what no rates can explain.
+    """
+
+    p_values: dict[str, float]
+    event_variance: tuple[float, float]
+    misfit: Floats
+
+    @property
+    def consistent(self) -> bool:
+        return min(self.p_values.values()) >= FALSE_ALARMS_PER_TEST
+
+    @staticmethod
+    def of(moments: Moments, class_weights: Floats, coincidence: Floats) -> "Agreement":
+        """Compares the moments with the model. `coincidence` is their variance by that name."""
+        expected = moments.expected(class_weights)
+        variance = own_variance(np.abs(expected)) / moments.shots + moments.spread(coincidence)
+        # The logarithm of a small mean strays further than its slope says.
+        variance *= (1 + 4 * moments.roughness) ** 2
+        # This keeps a single event in a rare class from looking like many sigmas.
+        variance += (3 / moments.shots) ** 2 + 1e-20
+        usable = moments.spread(1.0 * moments.unreadable) == 0
+        residual = (moments.weights - expected) * usable
+        squares = (residual**2 / variance)[usable]
+        size = max(1, len(squares))
+        # Neighbouring rows are correlated, so they count as a quarter as many independent ones.
+        width = 2 / (9 * max(1.0, size / 4))
+        bulk = ((squares.sum() / size) ** (1 / 3) - 1 + width) / math.sqrt(width)
+        # Counts have a Poisson tail, which is longer than the normal one.
+        count = variance[usable] * moments.shots**2
+        rise = np.abs(residual[usable]) * moments.shots / count
+        deviance = 2 * count * ((1 + rise) * np.log1p(rise) - rise)
+        worst = math.sqrt(max(0.0, deviance.max(initial=0)))
+        measured, explained, error = _event_variance(moments, class_weights)
+        excess = abs(measured - explained) / error
+        return Agreement(
+            p_values={
+                "residuals": normal_tail(bulk),
+                "worst_residual": min(1.0, 2 * size * normal_tail(worst)),
+                "event_variance": 2 * normal_tail(excess) if math.isfinite(excess) else 1.0,
+            },
+            event_variance=(measured, explained),
+            misfit=_misfit(moments, residual**2 - variance, usable),
+        )
+
+
+def _misfit(moments: Moments, excess: Floats, usable: Bools) -> Floats:
+    """Learns from the spare rows, which no rate can absorb, how far off a row of each size is."""
+    spare = usable & (np.arange(len(moments)) >= moments.model.num_classes)
+    # The largest are capped, so that one stray correlation does not put every rate in doubt.
+    singles, pairs = (
+        max(0.0, float(np.mean(np.minimum(rows, np.quantile(rows, 0.9))))) if len(rows) > 9 else 0.0
+        for rows in (excess[spare & (moments.sizes == size)] for size in (1, 2))
+    )
+    # On the Sycamore shots the misfit falls about threefold with each detector of a set.
+    higher = pairs * 9.0 ** (2 - moments.sizes)
+    return np.asarray(np.where(moments.sizes == 1, max(singles, 9 * pairs), higher))
+
+
+def pair_moments(model: Model, class_weights: Floats) -> sparse.csr_array:
+    """Detectors by detectors: the weight of the classes that flip both."""
+    classes = model.classes
+    shape = (len(classes), model.num_detectors)
+    holds = sparse.csr_array((np.ones(len(classes.values)), classes.values, classes.starts), shape)
+    return sparse.csr_array(holds.T @ sparse.diags_array(class_weights) @ holds)
+
+
+def _event_variance(moments: Moments, class_weights: Floats) -> tuple[float, float, float]:
+    """The variance of the events in a shot; the same without distant pairs; a standard error."""
+    histogram: Ints = moments.counts.events
+    # The pairs within a class of more than MAX_ORDER detectors are not all counted.
+    is_counted = moments.model.classes.sizes[: moments.model.num_classes].max() <= MAX_ORDER
+    if not (moments.counts.is_sampled and is_counted) or moments.shots < 30:
+        return math.nan, math.nan, math.nan
+    share = histogram / moments.counts.shots
+    events = np.arange(len(share))
+    centred = events - share @ events
+    measured = float(share @ centred**2)
+    parities, means = moments.plan.parities, moments.signed_means
+    sizes, first = parities.sets.sizes, parities.sets.starts[:-1]
+    alone = 1 - 2 * moments.counts.fired / moments.counts.shots
+    a, b = (parities.sets.values[first[sizes == 2] + k] for k in (0, 1))
+    explained = (1 - alone**2).sum() / 4 + (means[sizes == 2] - alone[a] * alone[b]).sum() / 2
+    # Exclusive faults also anticorrelate pairs that share no class, and these were not counted.
+    real = moments.model.num_classes
+    if len(class_weights) > real:
+        ghosts = sparse.triu(pair_moments(moments.model, class_weights), 1).tocoo()
+        rest = ~np.isin(ghosts.row * np.int64(len(alone)) + ghosts.col, a * len(alone) + b)
+        products = (alone[ghosts.row] * alone[ghosts.col])[rest]
+        explained += products @ np.expm1(4 * ghosts.data[rest]) / 2
+    fourth = max(float(share @ centred**4) - measured**2, measured**2)
+    return measured, float(explained), math.sqrt(fourth / moments.shots) + 3 / moments.shots

@@ -1,0 +1,163 @@
+"""From parity means to class weights, and the shot noise of the result.
+
+For a set S of detectors, inclusion-exclusion over the logarithms of its subsets' means gives its
+*moment*: the total weight of the classes that hold all of S. A moment's shot noise has two parts.
+The faults of those classes fire a Poisson number of times, which every subset's moment shares.
+Faults of other classes cover S between them by *coincidence*; that part's variance is exact here,
+and it is taken as independent between sets.
+"""
+
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, sum_by
+from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.parities import Parities
+from stim_insitu._counts.plan import Plan
+from stim_insitu._model.exclusive import hadamard
+
+Matrix: TypeAlias = sparse.csr_array
+
+
+@cache
+def _signs(size: int) -> Floats:
+    """The coefficient of each subset's log mean in a moment."""
+    order = np.bitwise_count(np.arange(size)).astype(np.int64)
+    return np.asarray((1 - 2 * (order & 1)) * (order > 0) / size)
+
+
+def exact_means(parities: Parities, classes: Ragged, weights: Floats) -> Floats:
+    """The mean of every parity set, if independent errors of these weights flip the classes."""
+    sets, owners = parities.within(classes)
+    terms = sum_by(sets, weights[owners], len(parities)) * (-2.0) ** parities.sets.sizes
+    # Summing over subsets one detector at a time costs an addition for each entry, not 2**size.
+    rows, without = parities.sets.rows, parities.without
+    by_detector = Ragged.from_pairs(parities.sets.values, np.arange(len(rows)), 0)
+    terms = np.append(terms, 0)
+    for detector in range(len(by_detector)):
+        entries = by_detector[detector]
+        terms[rows[entries]] += terms[without[entries]]
+    return np.asarray(np.exp(terms[:-1]))
+
+
+def model_means(moments: Floats, table: Ints) -> Floats:
+    """The mean parity of each subset in `table`, given the moment of every set."""
+    size = table.shape[1]
+    logs = moments[table] * (-2.0) ** np.bitwise_count(np.arange(size))
+    logs[:, 0] = 0
+    for bit in range(size.bit_length() - 1):
+        halves = logs.reshape(len(logs), -1, 2, 1 << bit)
+        halves[:, :, 1] += halves[:, :, 0]
+    return np.asarray(np.exp(np.clip(logs, -30, 0)))
+
+
+def own_variance(weights: Floats) -> Floats:
+    """The variance of one shot's estimate of a class's weight, were it the only class."""
+    return np.asarray(np.expm1(4 * np.clip(weights, 0, 5)) / 4)
+
+
+def containment(sets: Ints, owners: Ints, shape: tuple[int, int]) -> Matrix:
+    return Matrix((np.ones(len(sets)), (sets, owners)), shape)
+
+
+class Moments:
+    """The measured moments of a model's classes, one a row; with `spare`, of more sets too.
+
+    The *spare* rows are the single detectors and pairs that lie within a class but are none. They
+    sharpen a fit, and they show misfit, since the model gives them no weight of their own.
+
+    Attributes:
+        rows: The parity set of each row. The first rows are the classes, in order.
+        signed_means: The measured mean of every parity set.
+        unmix: Takes the rows' moments to their own weights, by subtracting their supersets'.
+        weights: The measured weight of each row, ghosts not yet subtracted.
+        roughness: The relative shot noise of the smallest mean among each row's subsets.
+        unreadable: The rows with a subset whose mean cannot be told from zero.
+        saturated: Those of them for which more shots would not help much: it is close to zero.
+    """
+
+    def __init__(
+        self, plan: Plan, counts: Counts, *, spare: bool = False, most_shots: float = np.inf
+    ) -> None:
+        plan.accept(counts)
+        model, parities, shots = plan.model, plan.parities, float(counts.shots)
+        self.plan, self.model, self.counts = plan, model, counts
+        self.shots = min(shots, most_shots)  # As far as noise is concerned.
+        self.signed_means: Floats = 1 - 2 * (counts.odd / shots)
+        extra = (parities.sets.sizes <= 2) & spare
+        extra[parities.of_class] = False
+        self.rows = np.append(parities.of_class, np.flatnonzero(extra))
+        self.sizes = parities.sets.sizes[self.rows]
+        self._tables = list(parities.subsets(self.rows))
+        self.holds = containment(
+            *parities.within(model.classes), (len(parities), len(model.classes))
+        )
+        own = self.holds[self.rows]
+        spares = parities.within(parities.sets.take(self.rows[model.num_classes :]))
+        shape = (len(parities), len(self.rows) - model.num_classes)
+        self.mix = sparse.hstack(
+            [own[:, : model.num_classes], containment(*spares, shape)[self.rows]], format="csr"
+        )
+        self.unmix = _inverse(self.mix)
+        self._ghosts = self.unmix @ own[:, model.num_classes :]
+
+        noise, means = shots**-0.5, self.unsigned(self.signed_means)
+        logs = np.append(self.logs(means), 0)
+        moments, smallest = np.zeros(len(self.rows)), np.zeros(len(self.rows))
+        for at, table in self._tables:
+            moments[at] = logs[table] @ _signs(table.shape[1])
+            smallest[at] = means[table[:, 1:]].min(axis=1)
+        self.weights: Floats = self.unmix @ moments
+        self.roughness: Floats = noise * np.sqrt(1 - smallest**2) / np.maximum(smallest, noise)
+        self.unreadable: Bools = smallest < 4 * noise
+        self.saturated: Bools = self.unreadable & (smallest + 3 * noise < 0.5)
+
+    def unsigned(self, means: Floats) -> Floats:
+        """The means without the signs that the model's certain flips give them."""
+        return np.abs(means) if self.model.overmixed.any() else means
+
+    def logs(self, means: Floats) -> Floats:
+        """The logarithms of measured means, kept finite and rid of their bias."""
+        clipped = np.maximum(means, min(self.counts.shots**-0.5, 0.5))
+        bias = np.minimum((clipped**-2 - 1) / (2 * self.counts.shots), 0.5)
+        return np.asarray(np.log(clipped) + bias * self.counts.is_sampled)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def expected(self, class_weights: Floats) -> Floats:
+        """What `weights` would be without shot noise, given the weights of classes and ghosts."""
+        real = self.model.num_classes
+        result: Floats = self._ghosts @ class_weights[real:]
+        result[:real] += class_weights[:real]
+        return result
+
+    def coincidence(self, class_weights: Floats) -> Floats:
+        """For each row, the variance of one shot's moment beyond the Poisson part."""
+        moments = self.holds @ class_weights
+        variance = np.zeros(len(self.rows))
+        for at, table in self._tables:
+            size = table.shape[1]
+            means = np.maximum(model_means(moments, table), 1e-4)
+            influence = hadamard(_signs(size) / means)
+            chance = hadamard(means) / size
+            variance[at] = np.einsum("ij,ij,ij->i", chance, influence, influence) - size**-2.0
+        poisson = (self.holds @ own_variance(class_weights))[self.rows]
+        return np.asarray(np.maximum(variance - poisson, 1e-3 * poisson + 1e-14))
+
+    def spread(self, variance: Array) -> Floats:
+        """The variance of each row's weight, given independent noise on the moments."""
+        return np.asarray(self.unmix.power(2) @ variance)
+
+
+def _inverse(mix: Matrix) -> Matrix:
+    """The inverse of one plus a nilpotent matrix, as its series."""
+    one = sparse.eye_array(mix.shape[0], format="csr")
+    step = one - mix
+    result, term = one, step
+    while term.nnz:
+        result, term = result + term, term @ step
+    return Matrix(result)

@@ -1,0 +1,1 @@
+"""The public jobs that learn noise from shots."""

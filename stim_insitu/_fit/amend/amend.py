@@ -1,0 +1,95 @@
+"""Acting on a check before a fit: leaving out the outliers, and adding the unmodelled errors."""
+
+import stim
+
+from stim_insitu._base.errors import InputError, collected_warnings, warn
+from stim_insitu._check.correlations.unmodelled import find_unmodelled
+from stim_insitu._check.drift import Drift
+from stim_insitu._check.mismatch import diagnose
+from stim_insitu._check.outliers import Outliers
+from stim_insitu._check.shots import OrdinaryShots
+from stim_insitu._counts.counting import Counter
+from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.plan import Plan
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._fit.amend.circuit import circuit_with
+from stim_insitu._fit.amend.errors import TAG, new_errors
+from stim_insitu._model.model import Model
+from stim_insitu._shots.batches import ShotStream
+from stim_insitu._solve.solve import Options, solve
+
+
+def amended(
+    plan: Plan,
+    counts: Counts,
+    stream: ShotStream,
+    options: Options,
+    drop_outliers: bool,
+    add_unmodelled: bool,
+    threads: int,
+) -> tuple[Plan, Counts]:
+    """The model and the counts to fit in place of these. A warning tells of each change."""
+    source = plan.model.source
+    if add_unmodelled and options.tie_rounds and isinstance(source, stim.Circuit):
+        raise InputError(
+            "An unmodelled error belongs to one round, so adding it unrolls the REPEAT blocks that "
+            "tying the rounds would keep. Use only one of --add_unmodelled and --tie_rounds, or "
+            "fit the circuit's DEM."
+        )
+    # As in `check`, the default solver judges the shots, whichever is to fit them.
+    with collected_warnings():  # The fit that follows has its own.
+        (first,), _ = solve([(plan, counts)], Options(seed=options.seed))
+    outliers = Outliers.of(first.estimate, counts.events)
+    ordinary = OrdinaryShots(stream, outliers.limit, threads)
+    dropping = drop_outliers and outliers.number > 0
+    if dropping:
+        warn(
+            f"Left out {outliers.number:,} of the {counts.shots:,} shots as outliers: each has "
+            f"more than {outliers.limit} detection events. The rates are those of the other shots."
+        )
+    grown = _with_unmodelled(plan, first, ordinary) if add_unmodelled else plan
+    if grown is plan and not dropping:
+        return plan, counts
+    shots = ordinary if dropping else OrdinaryShots(stream, stream.num_detectors, threads)
+    counter = Counter.of(grown, windows=options.solver == "likelihood")
+    return grown, counter.count(shots.batches("counting"), threads=threads)
+
+
+def _with_unmodelled(plan: Plan, first: FitResult, shots: OrdinaryShots) -> Plan:
+    survey = shots.survey(Counter.of(plan), first.shots)
+    table = find_unmodelled(plan, first.estimate, shots, survey, Drift.of(survey).variance).table
+    if not len(table):
+        return plan
+    if mismatch := diagnose(plan, survey.counts, table, shots.sample()):
+        warn(f"{mismatch} Adding errors to the model hides this.")
+    source, errors = plan.model.source, new_errors(first.dem, table)
+    if isinstance(source, stim.Circuit):
+        source, added = circuit_with(source, errors)
+        if not _decomposes(source) and _decomposes(plan.model.source):
+            edges = [error for error in errors if len(error.pieces) == 1]
+            source, added = circuit_with(plan.model.source, edges)
+        where = " In the circuit each is an E on a spare qubit, which flips measurements."
+    else:
+        # They come first, where no shift of the detectors has yet been made.
+        source = stim.DetectorErrorModel("\n".join(error.line for error in errors)) + source
+        added, where = errors, ""
+    if len(added) < len(errors):
+        warn(
+            f"{len(errors) - len(added):,} unmodelled error(s) were not added, since the circuit "
+            "cannot state them in a form that Stim decomposes. To add them, fit the circuit's DEM."
+        )
+    if not added:
+        return plan
+    warn(
+        f"Added {len(added):,} error(s) that the model lacked, tagged [{TAG}]. Detection events do "
+        f"not show which observables they flip, so these are inferred from the known errors.{where}"
+    )
+    return Plan(Model(source))
+
+
+def _decomposes(circuit: stim.Circuit) -> bool:
+    try:
+        circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    except ValueError:
+        return False
+    return True

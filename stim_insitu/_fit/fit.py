@@ -1,0 +1,128 @@
+"""`fit` and `fit_jointly`: from shots to learned noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stim_insitu._base.errors import InputError
+from stim_insitu._counts.counting import Counter, check_threads, event_batches
+from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.plan import Plan
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._model.model import Model, Source, as_model
+from stim_insitu._shots.stream import open_shots
+from stim_insitu._solve.solve import Options, solve, warn_of_doubts
+
+
+def fit(
+    source: Source | Model,
+    detection_events: Any,
+    *,
+    bit_packed: bool = False,
+    measurements: bool = False,
+    sweep_bits: Any = None,
+    solver: str = "pooled",
+    split: str = "prior",
+    tie_rounds: bool = False,
+    uniformity: int = 0,
+    drop_outliers: bool = False,
+    add_unmodelled: bool = False,
+    seed: int | None = None,
+    threads: int = 1,
+) -> FitResult:
+    """Learns the noise of a circuit or a detector error model from its detection events.
+
+    Args:
+        source: Its noise instructions are the model, and their probabilities the prior.
+        detection_events: A bool array of shape (shots, detectors), a path, several paths, a
+            `ShotFiles`, or `Counts`.
+        bit_packed: The array is of uint8, packed as Stim packs it.
+        measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
+        solver: `pooled`, `likelihood`, or the paper's `nonlinear`, `linear` or `analytic`.
+        split: How the solvers but `pooled` share a class among its faults: in the `prior`'s
+            ratios, `uniform`, or by `gate`, where each fault takes the mean prior of its kind.
+        tie_rounds: Every pass of a REPEAT block gets the same rates, so the block is kept.
+        uniformity: For `nonlinear`, the number of randomly chosen faults that the paper's
+            uniformity constraints pull towards the mean of the rest.
+        drop_outliers: Leave out the shots that `check` calls outliers.
+        add_unmodelled: Add the correlations that `check` finds to the model and the DEM.
+        seed: Seeds the random draws behind the error bars. None is the same as 0.
+        threads: Threads that count the shots. The result does not depend on it.
+
+    >>> import stim
+    >>> prior = stim.Circuit("X_ERROR(0.01) 0\\nM 0\\nDETECTOR rec[-1]")
+    >>> result = fit(prior, [[True]] * 2000 + [[False]] * 8000)
+    >>> round(result.channels[0]["probability"], 2), result.channels[0]["decided_by"]
+    (0.2, 'data')
+    """
+    options = Options(
+        solver=solver, split=split, tie_rounds=tie_rounds, uniformity=uniformity, seed=seed
+    )
+    check_threads(threads)
+    plan, twice = Plan(as_model(source)), drop_outliers or add_unmodelled
+    if isinstance(detection_events, Counts):
+        if twice:
+            raise InputError(
+                "Dropping outliers and adding unmodelled correlations need the shots themselves, "
+                "which counts do not keep. Pass the shots (--in)."
+            )
+        (result,), _ = solve([(plan, detection_events)], options)
+    else:
+        stream = open_shots(
+            plan.model.source,
+            detection_events,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep_bits,
+            replay=twice,
+        )
+        counter = Counter.of(plan, windows=solver == "likelihood")
+        counts = counter.count(event_batches(stream, "counting"), threads=threads)
+        if twice:
+            from stim_insitu._fit.amend.amend import amended
+
+            plan, counts = amended(
+                plan, counts, stream, options, drop_outliers, add_unmodelled, threads
+            )
+        (result,), _ = solve([(plan, counts)], options)
+    warn_of_doubts(result)
+    return result
+
+
+def fit_jointly(
+    experiments: Sequence[tuple[Source, Any]],
+    *,
+    bit_packed: bool = False,
+    tie_rounds: bool = False,
+    seed: int | None = None,
+    threads: int = 1,
+) -> list[FitResult]:
+    """Fits several circuits that ran on one device, and returns a result for each.
+
+    They share their kinds, their ties, and their sites, which are matched by qubit coordinates
+    where a circuit has them and else by qubit index. What is shared is the factor on the prior,
+    so give one gate the same prior in every circuit.
+
+    Args:
+        experiments: Pairs of a circuit and its shots or counts, as for `fit`.
+
+    >>> import stim
+    >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
+    >>> shots = [circuit.compile_detector_sampler().sample(500) for circuit in circuits]
+    >>> [len(result.channels) for result in fit_jointly(list(zip(circuits, shots)))]
+    [1, 2]
+    """
+    options = Options(tie_rounds=tie_rounds, seed=seed)
+    pairs = list(experiments)
+    if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise InputError("Expected a list of one or more (circuit, detection events) pairs.")
+    data = []
+    for source, shots in pairs:
+        plan = Plan(as_model(source))
+        if not isinstance(shots, Counts):
+            stream = open_shots(plan.model.source, shots, bit_packed=bit_packed)
+            shots = Counter.of(plan).count(event_batches(stream, "counting"), threads=threads)
+        data.append((plan, shots))
+    results, _ = solve(data, options)
+    for result in results:
+        warn_of_doubts(result)
+    return results

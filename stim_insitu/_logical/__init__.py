@@ -1,1 +1,0 @@
-"""From learned noise to logical error rates and decoders."""

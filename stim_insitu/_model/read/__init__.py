@@ -1,0 +1,1 @@
+"""A circuit's or a DEM's text, read into channels and faults."""

@@ -1,0 +1,161 @@
+"""The channels of a circuit. Stim propagates one tagged error for each of their generators."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+import numpy as np
+import stim
+
+from stim_insitu._base.arrays import Ints, Ragged, offsets, ranges
+from stim_insitu._base.errors import InputError
+from stim_insitu._model.limits import MAX_CHANNEL_RANK, check_size
+from stim_insitu._model.read.dem_text import parse_targets
+from stim_insitu._model.read.template import Block, Noise, Origin, Template, link_paulis
+from stim_insitu._model.tables import Channels, Faults
+
+_Key = TypeVar("_Key", bound=Hashable)
+
+
+def number(keys: Iterable[_Key]) -> tuple[list[_Key], Ints]:
+    """The distinct keys in order of appearance, and each key's index among them."""
+    seen: dict[_Key, int] = {}
+    index = np.array([seen.setdefault(key, len(seen)) for key in keys], np.int64)
+    return list(seen), index
+
+
+def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, Faults]:
+    """Unrolls the template into one entry per channel and per fault."""
+    root, origins = template.root, template.origins
+    check_size(
+        faults=root.faults,
+        detectors=circuit.num_detectors,
+        observables=circuit.num_observables,
+        operations=root.operations,
+    )
+    origin, layer, link, _ = _unroll(root)
+    generators = _propagate(circuit, template)
+    rank = np.array([o.rank for o in origins], np.int64)[origin[link == 0]]
+    if any(o.scattered for o in origins):
+        generators = generators.take(_by_channel(origins, origin, link))
+    origin, layer = origin[link == 0], layer[link == 0]
+
+    stated = Ragged.from_lists([o.slots for o in origins])
+    paulis, pauli = number(
+        p for o in origins for p in (link_paulis(o) if o.link_tags else o.paulis)
+    )
+    prior = np.array([p for o in origins for p in o.priors], np.float64)
+    sizes = stated.sizes[origin]
+    entry = ranges(stated.starts[origin], sizes)
+    channel, slot = np.repeat(np.arange(len(origin)), sizes), stated.values[entry]
+    chains = np.flatnonzero(np.array([bool(o.link_tags) for o in origins], bool)[origin])
+    generators = _reduce_chains(chains, generators, rank, slot, offsets(sizes))
+    keep = prior[entry] > 0
+    entry, channel, slot = entry[keep], channel[keep], slot[keep]
+
+    kinds, kind = number(o.kind for o in origins)
+    role_names, role = number(_role(o, template) for o in origins)
+    channels = Channels(
+        kinds=kinds,
+        kind=kind[origin],
+        qubits=Ragged.from_lists([o.qubits for o in origins]).take(origin),
+        layer=layer,
+        origin=origin,
+        site=number((o.kind, o.qubits) for o in origins)[1][origin],
+        role=role[origin],
+        role_names=role_names,
+        rank=rank,
+        generators=generators,
+    )
+    position = entry - stated.starts[origin[channel]]
+    return channels, Faults(paulis, pauli[entry], channel, position, slot, prior[entry])
+
+
+def _role(origin: Origin, template: Template) -> str:
+    """Tells apart what untagged circuits write alike, such as a reset's and a readout's flip."""
+    gate, layer = origin.after
+    if origin.before_measurement and origin.paulis != ["flip"] and origin.rank == 1:
+        return f"{origin.kind} before measurement"
+    return f"{origin.kind} after {gate}{' in readout' * (layer in template.measuring_layers)}"
+
+
+def _unroll(block: Block) -> tuple[Ints, Ints, Ints, int]:
+    """The origin, layer and link of each channel or link in time order, and the TICKs in all."""
+    parts: list[Ints] = []
+    rows: list[tuple[int, int, int]] = []
+    ticks = 0
+    for node in block.nodes:
+        if isinstance(node, Noise):
+            rows += [(origin, ticks, node.link) for origin in node.origins]
+        elif isinstance(node, Block):
+            origin, layer, link, inner = _unroll(node)
+            parts += [np.array(rows, np.int64).reshape(-1, 3), np.c_[origin, layer + ticks, link]]
+            rows, ticks = [], ticks + inner
+        else:
+            ticks += node.startswith("TICK")
+    once = np.concatenate([*parts, np.array(rows, np.int64).reshape(-1, 3)])
+    table = np.tile(once, (block.repeat, 1))
+    table[:, 1] += np.arange(len(table)) // max(1, len(once)) * ticks
+    return table[:, 0], table[:, 1], table[:, 2], ticks * block.repeat
+
+
+def _by_channel(origins: list[Origin], origin: Ints, link: Ints) -> Ints:
+    """The order that gathers each chain's probes, which other channels' may stand between."""
+    opened: dict[int, int] = {}
+    owners = []
+    for at, (o, k) in enumerate(zip(origin.tolist(), link.tolist(), strict=True)):
+        if k == 0:
+            opened[o] = at
+        owners += [opened[o]] * (1 if origins[o].link_tags else origins[o].rank)
+    return np.argsort(owners, kind="stable")
+
+
+def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
+    """What each probe flips, in time order."""
+    text = "".join(template.probe_text(template.root))
+    num_probes = text.replace("%%", "").count("%d")
+    try:
+        dem = stim.Circuit(text % tuple(range(num_probes))).detector_error_model()
+    except (ValueError, IndexError) as error:
+        cause = str(error).strip().split("\n\n")[0].splitlines()[0]
+        if "non-deterministic" not in cause:
+            raise InputError(f"Stim cannot analyse the circuit: {cause}") from None
+        culprits = dict.fromkeys(re.findall(r"^\s+([DL]\d+)\b", str(error), re.MULTILINE))
+        raise InputError(
+            f"{cause} Without noise, a detector or observable must always give the same value, "
+            f"and {', '.join(list(culprits)[:5]) or 'one'} does not. Correct its rec targets, "
+            "or remove the detectors and let `stim-insitu annotate` find them."
+        ) from None
+    # Each line becomes its tag, as if that were a piece of its own, and then its targets.
+    lines = "\n".join([*re.findall(r"^error\[(.*)", str(dem), re.MULTILINE), ""])
+    pieces, _ = parse_targets(lines.replace("](0.125)", "^"), circuit.num_detectors)
+    probe = pieces.values[pieces.starts[:-1:2]]
+    flips = pieces.take(np.arange(1, len(pieces), 2))
+    return Ragged.from_pairs(probe[flips.rows], flips.values, num_probes)
+
+
+def _reduce_chains(chains: Ints, probes: Ragged, rank: Ints, slot: Ints, first: Ints) -> Ragged:
+    """Keeps an independent set of each chain's links as generators. Sets `rank` and `slot`."""
+    if not len(chains):
+        return probes
+    hashes, start = probes.hashes().tolist(), offsets(rank)
+    keep = np.ones(len(probes), bool)
+    for channel in chains.tolist():
+        basis: list[tuple[int, int]] = []
+        for link in range(rank[channel]):
+            rest, mask = hashes[start[channel] + link], 0
+            for vector, made_of in basis:
+                if rest ^ vector < rest:
+                    rest, mask = rest ^ vector, mask ^ made_of
+            if rest:
+                basis.append((rest, mask | 1 << len(basis)))
+                mask = 1 << len(basis) - 1
+            if len(basis) > MAX_CHANNEL_RANK:
+                raise InputError(
+                    f"A chain of {rank[channel]} E and ELSE_CORRELATED_ERROR instructions has "
+                    f"more than {MAX_CHANNEL_RANK} faults with independent effects, which is the "
+                    "limit. Split it into shorter chains, or write its faults as separate E."
+                )
+            keep[start[channel] + link], slot[first[channel] + link] = bool(rest), mask
+        rank[channel] = len(basis)
+    return probes.take(np.flatnonzero(keep))

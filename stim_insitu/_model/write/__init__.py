@@ -1,0 +1,1 @@
+"""Rates written back into a circuit or a DEM."""

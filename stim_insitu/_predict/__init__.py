@@ -1,0 +1,1 @@
+"""From learned noise to logical error rates."""

@@ -1,0 +1,48 @@
+"""The error budget: the rate's sensitivity to each kind of channel, gate site and qubit."""
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
+from stim_insitu._model.read.dem_text import target_texts
+from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.prediction import Budget, Share
+from stim_insitu._predict.tally import Slopes
+
+
+def error_budget(noise: Noise, slopes: Slopes) -> Budget:
+    """Sums the faults' sensitivities over each group of channels."""
+    model, channels = noise.model, noise.model.channels
+    rows = np.array(
+        [
+            model.sum_by_channel(row * noise.probabilities)
+            for row in (slopes.gradient, *slopes.influence)
+        ]
+    )
+    every = np.arange(len(channels))
+    kinds = {k: (str(channels.kinds[k]), ()) for k in np.unique(channels.kind).tolist()}
+    numbers, examples = np.unique(channels.site, return_index=True)
+    places = channels.qubits.take(examples).to_lists()
+    if model.template is None:  # A DEM has no qubits, so a site goes by its first error.
+        texts = target_texts(channels.generators.take(examples), model.num_detectors)
+    else:
+        texts = [" ".join(map(str, qubits)) for qubits in places]
+    sites = {
+        int(site): (f"{kinds[channels.kind[example]][0]} {text}".strip(), tuple(qubits))
+        for site, example, text, qubits in zip(numbers, examples, texts, places, strict=True)
+    }
+    qubits = {q: (f"qubit {q}", (q,)) for q in np.unique(channels.qubits.values).tolist()}
+    return Budget(
+        total=_shares(rows, every, 0 * every, {0: ("all noise", ())})[0],
+        kinds=_shares(rows, every, channels.kind, dict(kinds)),
+        sites=_shares(rows, every, channels.site, sites),
+        qubits=_shares(rows, channels.qubits.rows, channels.qubits.values, dict(qubits)),
+    )
+
+
+def _shares(
+    rows: Floats, channel: Array, group: Ints, names: dict[int, tuple[str, tuple[int, ...]]]
+) -> tuple[Share, ...]:
+    sums = np.array([sum_by(group, row[channel], max(names, default=0) + 1) for row in rows])
+    errors = np.linalg.norm(sums[1:], axis=0)
+    shares = [Share(*names[k], float(sums[0, k]), float(errors[k])) for k in names]
+    return tuple(sorted(shares, key=lambda share: -share.sensitivity))

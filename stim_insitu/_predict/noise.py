@@ -1,0 +1,130 @@
+"""The noise whose logical error rate is wanted, and exact samples of its exclusive channels."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import stim
+
+from stim_insitu._base.arrays import Array, Bytes, Floats, Ints, Ragged, offsets, sum_by
+from stim_insitu._base.errors import InputError
+from stim_insitu._model.exclusive import hadamard
+from stim_insitu._model.model import Model, as_model
+from stim_insitu._model.write.dem import DemWriter
+from stim_insitu._predict.kernels import draw_exclusive, flip, random_state
+
+
+def require_observables(source: stim.Circuit | stim.DetectorErrorModel) -> None:
+    """Refuses a model that has no logical error rate."""
+    if source.num_observables:
+        return
+    if isinstance(source, stim.Circuit):
+        raise InputError(
+            "The circuit has no observables, so it has no logical error rate. Add "
+            "OBSERVABLE_INCLUDE, or let `stim-insitu annotate` find the observables."
+        )
+    raise InputError(
+        "The detector error model has no observables, so it has no logical error rate. Mark the "
+        "errors that flip one, as in `error(0.1) D0 L0`."
+    )
+
+
+class Noise:
+    """A model at given probabilities, with draws of their error if they were fitted.
+
+    What a shot flips is a *row*: its packed detection events, then its packed observable flips.
+    `symptoms` replaces what the model's symptoms flip, to try other splits within the classes.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        probabilities: Floats,
+        deviations: Array | None = None,
+        symptoms: Ragged | None = None,
+    ) -> None:
+        require_observables(model.source)
+        self.model, self.probabilities, self.deviations = model, probabilities, deviations
+        self.event_bytes = (model.num_detectors + 7) // 8
+        self.width = self.event_bytes + (model.num_observables + 7) // 8
+        self.symptoms = model.symptoms if symptoms is None else symptoms
+        targets = self.symptoms.values
+        padding = 8 * self.event_bytes - model.num_detectors
+        self.bits = Ragged(
+            self.symptoms.starts, targets + padding * (targets >= model.num_detectors)
+        )
+        self.totals = np.minimum(model.sum_by_channel(probabilities), 1.0)
+        self._first = offsets(np.bincount(model.faults.channel, minlength=len(model.channels)))
+
+    @staticmethod
+    def of(source: Any) -> "Noise":
+        """The noise of a circuit, of a detector error model, or of a fit's result."""
+        estimate = getattr(source, "estimate", source)
+        if hasattr(estimate, "deviations"):
+            return Noise(estimate.model, estimate.probabilities, estimate.deviations)
+        if not isinstance(source, stim.Circuit | stim.DetectorErrorModel | Model):
+            raise InputError(
+                "Expected a stim.Circuit, a stim.DetectorErrorModel or the result of fit, but got "
+                f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
+            )
+        model = as_model(source)
+        return Noise(model, model.faults.prior)
+
+    def dem(self) -> stim.DetectorErrorModel:
+        """The model that a decoder should believe in."""
+        return stim.DetectorErrorModel(DemWriter(self.model).text(self.probabilities))
+
+    def batch_size(self, faults_per_shot: float) -> int:
+        """The most shots that are drawn at a time, to bound the memory."""
+        return int(max(64, min(1 << 18, 1e7 / self.width, 1e6 / (faults_per_shot + 1))))
+
+    def sample(self, shots: int, rng: np.random.Generator) -> tuple[Ints, Ints, Bytes]:
+        """Draws the exclusive channels: the shot and the fault of each hit, and the rows."""
+        mean = shots * float(self.totals.sum())
+        state, size = random_state(rng), int(mean + 6 * mean**0.5) + 16
+        found = np.empty((2, 0), np.int64)
+        while size > found.shape[1]:
+            found = np.empty((2, size), np.int64)
+            size = draw_exclusive(
+                self._first, self.totals, self.probabilities, shots, state.copy(), found
+            )
+        shot, fault = found[0, :size], found[1, :size]
+        rows = np.zeros((shots, self.width), np.uint8)
+        flip(rows, shot, self.model.symptom_of_fault[fault], self.bits.starts, self.bits.values)
+        return shot, fault, rows
+
+    def gradient_from_counts(self, counts: Floats, total: float) -> Floats:
+        """The derivative, by each probability, of a sum over shots, from its faults' counts."""
+        channel, chances = self.model.faults.channel, self.probabilities
+        quiet = (total - self.model.sum_by_channel(counts))[channel]
+        spare = 1 - self.totals[channel]
+        known = (chances > 0) & (spare > 1e-12)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(known, counts / chances - quiet / spare, 0.0)
+
+    @cached_property
+    def own_draws(self) -> Array:
+        """The draws that each of several observables follows by itself; else none."""
+        if self.deviations is None or self.model.num_observables == 1:
+            return np.zeros((len(self.probabilities), 0))
+        return self.deviations
+
+    @cached_property
+    def eigenvalues(self) -> list[tuple[Ints, Floats]]:
+        """For the channels of each rank, their slots and their eigenvalues."""
+        slots, rank = self.model.slots, self.model.channels.rank
+        flat = sum_by(slots.of_fault, self.probabilities, slots.size)
+        flat[slots.first] += 1 - self.totals
+        tables = [slots.first[rank == r, None] + np.arange(1 << r) for r in np.unique(rank)]
+        return [(table, hadamard(flat[table])) for table in tables]
+
+    def gradient_from_rates(self, by_rate: Floats) -> Floats:
+        """Turns a derivative by each symptom's weight into one by each fault's probability."""
+        by_slot, result = by_rate[self.model.symptom_of_slot], np.zeros(self.model.slots.size)
+        for table, eigenvalues in self.eigenvalues:
+            values = by_slot[table]
+            values[:, 0] = 0
+            inverse = 1 / np.where(np.abs(eigenvalues) > 1e-6, eigenvalues, np.inf)
+            spread = hadamard(hadamard(values) * inverse) / table.shape[1]
+            result[table] = spread - spread[:, :1]
+        return np.asarray(result[self.model.slots.of_fault])

@@ -1,0 +1,63 @@
+"""The splits within classes, which detection events leave open, at their best and their worst."""
+
+import numpy as np
+
+from stim_insitu._base.arrays import Bools, Ints, Ragged
+from stim_insitu._base.errors import warn
+from stim_insitu._model.model import Model
+from stim_insitu._predict.kernels import flip
+from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.shot_decoder import Judge
+
+
+def open_symptoms(model: Model, consequence: str) -> tuple[Ints, Bools]:
+    """Symptoms that share a class, and faults that flip only observables. Warns if there are any.
+
+    Without them the shots fix all that the logical error rate depends on. Known noise (`fixed`)
+    does not count.
+    """
+    fixed = np.array([kind.fixed for kind in model.channels.kinds], bool)
+    free = ~fixed[model.channels.kind[model.faults.channel]]
+    hidden = free & (model.class_of_fault < 0) & (model.symptoms.sizes[model.symptom_of_fault] > 0)
+    symptoms = np.unique(model.symptom_of_fault[free & (model.class_of_fault >= 0)])
+    classes = model.class_of_symptom[symptoms]
+    sizes = np.bincount(classes, minlength=1)
+    causes = []
+    if (sizes > 1).any():
+        causes.append(f"in {(sizes > 1).sum()} of its classes the faults differ in the observables")
+    if hidden.any():
+        causes.append(
+            f"{hidden.sum()} of its faults flip an observable and no detector, so that nothing in "
+            "the shots limits their rates, which are taken to be at most as modelled"
+        )
+    if causes:
+        warn(
+            "The model is not fault tolerant, so detection events do not fix its logical error "
+            f"rate: {', and '.join(causes)}. {consequence}"
+        )
+    return symptoms[sizes[classes] > 1], hidden
+
+
+def extreme_splits(noise: Noise, judge: Judge) -> tuple[Noise, Noise] | None:
+    """The noise with each class's whole rate on a symptom that is decoded rightly, and wrongly.
+
+    None if no split matters.
+    """
+    model = noise.model
+    mixed, hidden = open_symptoms(model, "The interval spans the best and the worst split.")
+    if not len(mixed) and not hidden.any():
+        return None
+    rows, bits = np.zeros((len(mixed), noise.width), np.uint8), noise.bits
+    flip(rows, np.arange(len(mixed)), mixed, bits.starts, bits.values)
+    group, wrong = model.class_of_symptom[mixed], judge.fails(rows)
+
+    def all_on_first(rank: Bools) -> Ragged:
+        order = np.lexsort([rank, group])
+        chosen = np.arange(len(model.symptoms))
+        chosen[mixed] = mixed[order[np.searchsorted(group[order], group)]]
+        return model.symptoms.take(chosen)
+
+    return (
+        Noise(model, noise.probabilities * ~hidden, symptoms=all_on_first(wrong)),
+        Noise(model, noise.probabilities, symptoms=all_on_first(~wrong)),
+    )

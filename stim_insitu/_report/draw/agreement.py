@@ -1,0 +1,122 @@
+"""The shots against the fitted model: detection fractions, unexplained correlations and drift."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from stim_insitu._base.arrays import Ragged
+from stim_insitu._report import marks
+from stim_insitu._report.subject import Subject, Unavailable
+
+if TYPE_CHECKING:
+    from stim_insitu._check.check import CheckResult
+
+_MOST_ROWS = 12
+NEEDS_SHOTS = (
+    "This takes a second pass over the shots themselves, which a fit does not keep. Run "
+    "`stim-insitu check --in FILE --report_out FILE`, or pass the result of `check`."
+)
+
+
+def detection_fractions(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
+    fit, table = subject.fit, subject.fit.detectors
+    measured, dense = table["measured"], len(table) > marks.MOST_VECTOR
+    size, blue = 2 if dense else 7, marks.colour(0)
+
+    def dots(x: np.ndarray, y: np.ndarray, tint: str, alpha: float) -> None:
+        ax.plot(x, y, ".", color=tint, markersize=size, alpha=alpha, mew=0, rasterized=dense)
+
+    if relative:
+        ax.axhspan(-2, 2, color=marks.FAINT, alpha=0.7, linewidth=0)
+        dots(table["detector"], (measured - table["model"]) / table["stderr"], blue, 0.9)
+        ax.set(xlabel="detector", ylabel="measured - model, in standard errors")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        marks.legend(ax, [marks.key("two standard errors", marks.FAINT, "s")])
+    else:
+        unfitted = replace(fit.estimate, probabilities=subject.model.faults.prior)
+        dots(measured, replace(fit, estimate=unfitted).detectors["model"], marks.GREY, 0.55)
+        dots(measured, table["model"], blue, 0.9)
+        middle = float(measured.mean())
+        ax.axline((middle, middle), slope=1, color=marks.INK, linewidth=0.8, zorder=1)
+        ax.set(xlabel="measured share of shots", ylabel="modelled share of shots")
+        ax.locator_params(nbins=6)
+        marks.legend(ax, [marks.key("learned", blue), marks.key("prior", marks.GREY)])
+    marks.frame(ax)
+
+
+def _checked(subject: Subject) -> "CheckResult":
+    if subject.check is None:
+        raise Unavailable(NEEDS_SHOTS)
+    return subject.check
+
+
+def require_unmodelled(subject: Subject) -> "CheckResult":
+    """The check, if it found any unexplained correlation."""
+    check = _checked(subject)
+    if len(check.unmodelled):
+        return check
+    reasons = [
+        f" The test of {test} was skipped: {check.skipped[test].rstrip('.')}."
+        for test in ("pairs", "triples")
+        if test in check.skipped
+    ]
+    start = "The search could not be made." if "pairs" in check.skipped else "None was found."
+    raise Unavailable(start + "".join(reasons))
+
+
+def unmodelled(subject: Subject, ax: Axes) -> None:
+    table = require_unmodelled(subject).unmodelled.take(slice(_MOST_ROWS))
+    at, values = np.arange(len(table)), table["probability"]
+    verdicts, tints = np.full(len(at), "data"), [marks.ALARM] * len(at)
+    marks.points(ax, at, values, table["stderr"], verdicts, tints)
+    marks.name_rows(ax, [" ".join(f"D{d}" for d in row) for row in table["detectors"]])
+    ax.axvline(0, color=marks.GREY, linewidth=1)
+    ax.set_xlabel("probability of an error that would explain it")
+    ax.locator_params(axis="x", nbins=5)
+    marks.frame(ax, grid="x")
+
+
+def unmodelled_map(subject: Subject, ax: Axes) -> None:
+    table = require_unmodelled(subject).unmodelled
+
+    def ends(sets: Ragged) -> tuple[np.ndarray, np.ndarray]:
+        first, last = (f.reduceat(sets.values, sets.starts[:-1]) for f in (np.minimum, np.maximum))
+        return first, last - first
+
+    known = subject.model.classes.take(np.arange(subject.model.num_classes))
+    pairs = known.take(np.flatnonzero(known.sizes == 2))
+    if len(pairs):
+        dense = len(pairs) > marks.MOST_VECTOR
+        ax.plot(*ends(pairs), ".", color="#b9c3cd", ms=1 if dense else 4, mew=0, rasterized=dense)
+    strength = np.abs(table["probability"])
+    ax.scatter(
+        *ends(Ragged.from_lists(table["detectors"])),
+        s=4 + 40 * strength / strength.max(),
+        color=marks.ALARM,
+        alpha=0.65,
+        linewidths=0,
+        rasterized=len(table) > marks.MOST_VECTOR,
+        zorder=3,
+    )
+    ax.set(xlabel="first detector", ylabel="last detector - first")
+    ax.locator_params(nbins=6, integer=True)
+    marks.frame(ax)
+    keys = [marks.key("unexplained", marks.ALARM), marks.key("edges of the model", "#b9c3cd")]
+    marks.legend(ax, keys)
+
+
+def drift(subject: Subject, ax: Axes) -> None:
+    check = _checked(subject)
+    if len(blocks := check.blocks) < 2:
+        reason = check.skipped.get("drift", "there are too few shots").rstrip(".")
+        raise Unavailable(f"Drift was not tested: {reason}.")
+    at, tint = blocks["first_shot"] + blocks["shots"] / 2, marks.colour(0)
+    ax.axhline(1, color=marks.GREY, linewidth=1.5)
+    verdicts, tints = np.full(len(at), "data"), [marks.ALARM if check.drift else tint] * len(at)
+    marks.points(ax, at, blocks["factor"], blocks["stderr"], verdicts, tints, across=False)
+    ax.set(xlabel="shot", ylabel="noise, relative to all shots")
+    ax.locator_params(nbins=6)
+    marks.frame(ax, grid="y")

@@ -1,0 +1,110 @@
+"""The error budget: a prediction of bounded effort, and its largest shares."""
+
+import warnings
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._decode.decoders import first_hyperedge
+from stim_insitu._predict.predict import predict
+from stim_insitu._predict.prediction import Budget, Prediction
+from stim_insitu._report import marks
+from stim_insitu._report.subject import Subject, Unavailable
+
+GROUPINGS = ("kinds", "sites", "qubits")
+MOST_ROWS = 10
+# Each comes to a few seconds. A decode's time goes with a shot's faults under matching, and with
+# the square of the model's errors under BP+OSD.
+_MATCHING_WORK, _BPOSD_WORK = 6e6, 1e9
+_MOST_FAULTS, _FEWEST_DECODES = 300_000, 2000
+_REMEDY = (
+    "Run `stim-insitu predict`, which works longer, or pass the result of `predict` as "
+    "`prediction`."
+)
+
+
+def require_prediction(prediction: object) -> None:
+    if prediction is not None and not isinstance(prediction, Prediction):
+        raise InputError(
+            f"prediction is a {type(prediction).__name__}, but must be the result of predict."
+        )
+
+
+def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
+    """What a few seconds' decoding predicts, and the warnings that came with it."""
+    model, fit = subject.model, subject.fit
+    if not model.num_observables:
+        raise Unavailable("There are no observables, so there is no logical error to account for.")
+    if len(model.faults) > _MOST_FAULTS:
+        raise Unavailable(
+            f"With {len(model.faults):,} faults, the model is too large to predict its logical "
+            f"error rate in the few seconds that a report allows. {_REMEDY}"
+        )
+    decoder, most = "pymatching", int(_MATCHING_WORK / (fit.estimate.probabilities.sum() + 4))
+    if first_hyperedge(fit.dem):
+        decoder, most = "bposd", int(min(_BPOSD_WORK / len(model.symptoms) ** 2, 100_000))
+        if most < _FEWEST_DECODES:
+            raise Unavailable(
+                "Matching cannot decode this model, and BP+OSD needs more than the few seconds "
+                f"that a report allows. {_REMEDY}"
+            )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InsituWarning)
+        try:
+            found = predict(fit, decoder=decoder, precision=0.2, max_decodes=most, seed=0)
+            # A site's share needs many more failures than the rate does.
+            if found.method == "direct" and found.converged and 2 * found.decodes < most:
+                found = predict(
+                    fit, decoder=decoder, method="direct", precision=0.04, max_decodes=most, seed=0
+                )
+        except InputError as error:
+            raise Unavailable(f"The logical error rate cannot be predicted. {error}") from None
+    notes = [str(each.message) for each in caught if issubclass(each.category, InsituWarning)]
+    # The page shows the interval reached, so advice on a flag that it lacks would only confuse.
+    return found, [note for note in dict.fromkeys(notes) if "max_decodes" not in note]
+
+
+def budget_of(prediction: Prediction) -> Budget:
+    if prediction.budget is not None:
+        return prediction.budget
+    if prediction.converged:
+        raise Unavailable(
+            "The decoder never fails on this noise, so there is nothing to share out."
+        )
+    raise Unavailable(
+        f"The logical error rate under {prediction.decoder} lies between {prediction.low:.2g} and "
+        f"{prediction.high:.2g}, but it has no budget, since the estimate has not converged: "
+        f"{prediction.doubt}. {_REMEDY}"
+    )
+
+
+def budget(
+    subject: Subject, ax: Axes, *, by: str = "kinds", prediction: Prediction | None = None
+) -> None:
+    if by not in GROUPINGS:
+        raise InputError(f"by is {by!r}, but must be one of {', '.join(GROUPINGS)}.")
+    shares = getattr(budget_of(prediction or quick_prediction(subject)[0]), by)[:MOST_ROWS]
+    if not shares:
+        raise Unavailable("A detector error model has no qubits to share the budget among.")
+    known = _marks_by_name(subject)
+    tints, verdicts = zip(*(known.get(s.name, (marks.INK, "")) for s in shares), strict=True)
+    values, errors = np.array([(share.sensitivity, share.stderr) for share in shares]).T
+    at = np.arange(len(shares))
+    ax.barh(at, values, 0.62, color=tints, alpha=0.25)
+    marks.points(ax, at, values, errors, np.array(verdicts), tints)
+    marks.name_rows(ax, [share.name for share in shares])
+    ax.set_xlabel("d log(logical error rate) / d log(noise)")
+    marks.frame(ax, grid="x")
+    if keys := marks.verdict_keys(np.array(verdicts)):
+        marks.legend(ax, keys)
+
+
+def _marks_by_name(subject: Subject) -> dict[str, tuple[str, str]]:
+    """The colour of each kind and site, and what decided its rate."""
+    sites, channels = subject.sites, subject.model.channels
+    kinds = np.unique(channels.kind)
+    names = [*(str(channels.kinds[k]) for k in kinds), *sites["name"]]
+    families = [*subject.family_of_kind[kinds], *sites["family"]]
+    verdicts = [*subject.fit.kinds["decided_by"], *sites["decided_by"]]
+    return dict(zip(names, zip(map(marks.colour, families), verdicts, strict=True), strict=True))

@@ -1,0 +1,1 @@
+"""Adapters for Sinter: decoders, tasks and rows of statistics."""

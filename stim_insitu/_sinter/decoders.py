@@ -1,0 +1,167 @@
+"""Sinter decoders that learn the noise from the shots that they decode, or are given it."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sinter
+import stim
+
+from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._base.stim_text import read_dem
+from stim_insitu._decode.decoders import MATCHING, compile_decoder
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._fit.count import Accumulator
+from stim_insitu._model.model import Model
+
+VARIABLE = "STIM_INSITU_DEM"
+# A fit's error falls as the root of its shots, so each fit halves that of the last.
+_FIRST_FIT, _GROWTH = 1000, 4
+# Sinter hands over as little as one shot at a time, which would be slow to count.
+_COUNTED_AT_ONCE = 4096
+
+
+def sinter_decoders(*, dem: Any = None) -> dict[str, sinter.Decoder]:
+    """Decoders for Sinter's `custom_decoders`, over plain and correlated PyMatching.
+
+    `self-calibrating-pymatching` and `self-calibrating-pymatching-correlated` start from a prior
+    and refit it to the detection events that they have decoded, after 1,000 shots, 4,000, 16,000
+    and so on. `given-dem-pymatching` and `given-dem-pymatching-correlated` believe in `dem`.
+
+    Args:
+        dem: What all four believe at the start, in place of the task's own DEM: a
+            `stim.DetectorErrorModel`, its path or the result of `fit`, or a list of those with one
+            for each circuit. By default the paths in the environment variable `STIM_INSITU_DEM`,
+            since `--custom_decoders_module_function` passes no arguments.
+
+    >>> decoders = sinter_decoders(dem=stim.DetectorErrorModel("error(0.1) D0 L0"))
+    >>> tasks_own = stim.DetectorErrorModel("error(0.1) D0\\nlogical_observable L0")
+    >>> compiled = decoders["given-dem-pymatching"].compile_decoder_for_dem(dem=tasks_own)
+    >>> compiled.decode_shots_bit_packed(bit_packed_detection_event_data=np.uint8([[1]])).tolist()
+    [[1]]
+    """
+    if dem is None:
+        dem = [path for path in os.environ.get(VARIABLE, "").split(os.pathsep) if path]
+    given = tuple(map(_as_dem, dem if isinstance(dem, list | tuple) else [dem]))
+    return {
+        **{f"self-calibrating-{name}": SelfCalibrating(name, given) for name in MATCHING},
+        **{f"given-dem-{name}": GivenDem(name, given) for name in MATCHING},
+    }
+
+
+def _as_dem(value: Any) -> stim.DetectorErrorModel:
+    if isinstance(value, FitResult):
+        return value.dem
+    if isinstance(value, str | os.PathLike):
+        return read_dem(value)
+    if not isinstance(value, stim.DetectorErrorModel):
+        raise InputError(
+            f"dem is a {type(value).__name__}, but must be a stim.DetectorErrorModel, its path, "
+            "the result of fit, or a list of those."
+        )
+    return value
+
+
+def _belief(
+    given: Sequence[stim.DetectorErrorModel], task: stim.DetectorErrorModel
+) -> stim.DetectorErrorModel:
+    """The one given DEM that is of the task's circuit, as far as sizes and coordinates tell."""
+
+    def size(dem: stim.DetectorErrorModel) -> str:
+        return f"{dem.num_detectors} detectors and {dem.num_observables} observable(s)"
+
+    sized, places = [d for d in given if size(d) == size(task)], task.get_detector_coordinates()
+    if not sized:
+        raise InputError(
+            f"The task has {size(task)}, but the given DEM has {' or '.join(map(size, given))}. "
+            f"Give one DEM for each circuit; in {VARIABLE}, part the paths with {os.pathsep!r}."
+        )
+    # A DEM that has been through Stim's printing keeps six digits of its coordinates.
+    fitting = [
+        dem
+        for dem in sized
+        if all(
+            abs(a - b) <= 1e-5 * abs(a)
+            for detector, place in dem.get_detector_coordinates().items()
+            for a, b in zip(place, places[detector], strict=False)
+        )
+    ]
+    if not fitting:
+        raise InputError(
+            "The given DEM has as many detectors as the task, but at other coordinates, so it "
+            "belongs to another circuit, such as the other basis. Give the DEM of this one."
+        )
+    if len(fitting) > 1:
+        raise InputError(
+            f"{len(fitting)} of the given DEMs fit the task with {size(task)}, and nothing tells "
+            "them apart. Collect those circuits in separate runs, or use sinter_tasks."
+        )
+    return fitting[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _OverMatching(sinter.Decoder):  # type: ignore[misc, unused-ignore]
+    matching: str
+    given: tuple[stim.DetectorErrorModel, ...]
+
+
+class GivenDem(_OverMatching):
+    """Matching that ignores the task's DEM."""
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> Any:
+        if not self.given:
+            raise InputError(
+                f"The decoder given-dem-{self.matching} was given no DEM. Set the environment "
+                f"variable {VARIABLE} to its path, or call sinter_decoders(dem=...)."
+            )
+        return compile_decoder(self.matching, _belief(self.given, dem))
+
+
+class SelfCalibrating(_OverMatching):
+    """Matching that learns its weights as it goes."""
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> Any:
+        prior = _belief(self.given, dem) if self.given else dem
+        model = Model(prior)
+        if not model.num_classes:
+            return compile_decoder(self.matching, prior)
+        return _Learning(self.matching, model)
+
+
+class _Learning(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
+    """Decodes each shot with a fit of earlier ones alone, however the shots are batched."""
+
+    def __init__(self, matching: str, prior: Model) -> None:
+        self._matching, self._decoder = matching, compile_decoder(matching, prior.source)
+        self._accumulator = Accumulator(prior)
+        self._uncounted: list[Bytes] = []
+        self._seen, self._next_fit = 0, _FIRST_FIT
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Bytes) -> Bytes:
+        events, answers = bit_packed_detection_event_data, []
+        while len(events):
+            if self._seen == self._next_fit:
+                self._refit()
+            part, events = np.split(events, [self._next_fit - self._seen])
+            answers.append(self._decoder.decode(part)[0])
+            self._uncounted.append(part.copy())
+            self._seen += len(part)
+            if self._seen - self._accumulator.counts.shots >= _COUNTED_AT_ONCE:
+                self._count()
+        return np.concatenate(answers) if answers else self._decoder.decode(events)[0]
+
+    def _count(self) -> None:
+        if self._uncounted:
+            self._accumulator.add(np.concatenate(self._uncounted), bit_packed=True)
+            self._uncounted.clear()
+
+    def _refit(self) -> None:
+        self._count()
+        # Doubts about the rates do not touch the count of errors, which is all that Sinter reports.
+        with warnings.catch_warnings(action="ignore", category=InsituWarning):
+            self._decoder = compile_decoder(self._matching, self._accumulator.fit().dem)
+        self._next_fit *= _GROWTH

@@ -1,0 +1,1 @@
+"""The default solver, which pools rates over kinds, sites and rounds."""

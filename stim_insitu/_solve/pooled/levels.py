@@ -1,0 +1,175 @@
+"""The pooling levels: which faults share which effects on their log rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stim_insitu._base.arrays import Array, Floats, Ints, label, offsets
+from stim_insitu._estimate.constraints import Constraints
+from stim_insitu._estimate.moments import Matrix
+from stim_insitu._model.model import Model
+from stim_insitu._model.places import qubit_places
+from stim_insitu._model.read.circuit import number
+
+
+@dataclass(frozen=True)
+class Level:
+    """A level, and what is believed of its spread: log-normal about `typical`, of width `doubt`."""
+
+    name: str
+    typical: float
+    doubt: float
+    broad: bool = False  # Each of its effects spans many sites.
+    few: bool = False  # It has so few effects that its spread follows an unusual one.
+
+
+LEVELS = (
+    Level("scale", 3.0, 0.01, broad=True, few=True),
+    Level("instruction", 0.2, 0.7, broad=True, few=True),
+    Level("kind", 0.2, 0.7, broad=True, few=True),
+    Level("role", 0.1, 1.0, broad=True, few=True),
+    Level("site", 0.4, 0.7),
+    Level("step", 0.1, 1.0),
+    Level("layer", 0.05, 1.5, broad=True),
+    Level("channel", 0.1, 1.5),
+    Level("kind_pauli", 0.1, 1.0, broad=True),
+    Level("site_pauli", 0.25, 0.7),
+    Level("fault", 0.1, 1.0),
+)
+
+
+def site_places(model: Model) -> list[tuple[object, ...]]:
+    """For each site, its qubits: by their coordinates where these tell them apart."""
+    channels, places = model.channels, qubit_places(model.source)
+    example = np.unique(channels.site, return_index=True)[1]
+    return [
+        tuple(places.get(q, q) for q in row) for row in channels.qubits.take(example).to_lists()
+    ]
+
+
+class Effects:
+    """The effects of every level. A fault's log rate is its prior's plus one from each level.
+
+    All but the last level reach a fault through two *nodes*: its channel, and its site's Pauli.
+    An effect of the last level belongs to one fault, and these come last, in the faults' order.
+
+    Attributes:
+        level: The level of each effect.
+        nodes: Faults by nodes. The row of a fault that is not fitted is empty.
+        ancestors: Nodes by shared effects.
+        lumped: The lines of a DEM that share all their effects with others of their class.
+        own: Whether each fault has an effect of its own.
+        family: For each fault, a label shared by the faults of one role and Pauli.
+    """
+
+    def __init__(self, models: Sequence[Model], constraints: Constraints) -> None:
+        by_channel, pauli = _channel_labels(models), _pauli_labels(models)
+        leader = _leaders(models, constraints)
+        channel, pauli = constraints.channel[leader], pauli[leader]
+        free = constraints.free
+        shaped = free & ~constraints.uniform
+        kind, site = by_channel["kind"][channel], by_channel["site"][channel]
+        _, first, channel_node = np.unique(channel[free], return_index=True, return_inverse=True)
+        node_channel = channel[free][first]
+        pauli_node = label(site[shaped], pauli[shaped])
+        first = np.flatnonzero(shaped)[np.unique(pauli_node, return_index=True)[1]]
+        groups = [label(by_channel[level.name][node_channel]) for level in LEVELS[:-3]]
+        groups += [label(kind[first], pauli[first]), np.arange(len(first))]
+        sizes = np.array([group.max(initial=-1) + 1 for group in groups] + [len(leader)])
+        self.starts = offsets(sizes)
+        self.num_shared = int(self.starts[-2])
+        self.level = np.repeat(np.arange(len(LEVELS)), sizes)
+        self.broad = np.array([level.broad for level in LEVELS])[self.level]
+        self.own = shaped & (np.bincount(leader)[leader] == 1)
+
+        self.family = label(by_channel["role"][channel], pauli * shaped, free)
+        together = np.bincount(leader)[leader] > 1
+        self.lumped = np.flatnonzero(together & free & ~constraints.tied & _seen(models))
+
+        num_nodes = len(node_channel) + len(first)
+        self.nodes = _ones(
+            np.append(np.flatnonzero(free), np.flatnonzero(shaped)),
+            np.append(channel_node, len(node_channel) + pauli_node),
+            (len(leader), num_nodes),
+        )
+        rows = [np.arange(len(node_channel))] * (len(LEVELS) - 3)
+        rows += [np.arange(len(node_channel), num_nodes)] * 2
+        columns = [group + start for group, start in zip(groups, self.starts, strict=False)]
+        shape = (num_nodes, self.num_shared)
+        self.ancestors = _ones(np.concatenate(rows), np.concatenate(columns), shape)
+        # How many channels each effect reaches, which says whether it is local in time.
+        reach = np.append(np.ones(len(node_channel)), np.bincount(pauli_node))
+        self.reach: Floats = self.ancestors.T @ reach
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    def log_factors(self, effects: Array) -> Array:
+        """Each fault's total effect. Takes one set of effects, or one in each column."""
+        shared = self.nodes @ (self.ancestors @ effects[: self.num_shared])
+        return np.asarray(shared + effects[self.num_shared :])
+
+    def variances(self, spreads: Floats) -> Floats:
+        """The prior variance of each effect."""
+        result = np.asarray((spreads**2)[self.level])
+        result[self.num_shared :] *= self.own
+        return result
+
+
+def _seen(models: Sequence[Model]) -> Array:
+    return np.concatenate([model.class_of_fault >= 0 for model in models])
+
+
+def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Matrix:
+    return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
+
+
+def _shared(models: Sequence[Model], names: list[Sequence[object]], index: list[Ints]) -> Ints:
+    """Labels that agree between models wherever the names do."""
+    labels = number(name for part in names for name in part)[1]
+    starts = offsets(np.array([len(part) for part in names]))
+    return np.concatenate([labels[starts[i] + index[i]] for i in range(len(models))])
+
+
+def _pauli_labels(models: Sequence[Model]) -> Ints:
+    return _shared(models, [m.faults.paulis for m in models], [m.faults.pauli for m in models])
+
+
+def _channel_labels(models: Sequence[Model]) -> dict[str, Ints]:
+    tables = [model.channels for model in models]
+    kinds, sites = [t.kind for t in tables], [t.site for t in tables]
+    which = np.repeat(np.arange(len(models)), [len(table) for table in tables])
+    kind = _shared(models, [t.kinds for t in tables], kinds)
+    role = _shared(models, [t.role_names for t in tables], [t.role for t in tables])
+    if len(models) > 1 and all(model.template for model in models):
+        site = label(kind, _shared(models, [site_places(model) for model in models], sites))
+    else:
+        site = label(which, np.concatenate(sites))
+    return {
+        "scale": np.zeros_like(kind),
+        "instruction": _shared(models, [[k.instruction for k in t.kinds] for t in tables], kinds),
+        "kind": kind,
+        "role": role,
+        "site": site,
+        "step": label(site, role),
+        "layer": label(which, kind, np.concatenate([table.layer for table in tables])),
+        "channel": np.arange(len(kind)),
+    }
+
+
+def _leaders(models: Sequence[Model], constraints: Constraints) -> Ints:
+    """The fault whose effects each takes: its tie's leader, or in a DEM its class's first line.
+
+    The lines of a DEM that share a class and a tag thus keep their ratios.
+    """
+    leader, start = constraints.leader.copy(), 0
+    for model in models:
+        if model.lines:
+            untied = np.flatnonzero(~constraints.tied[start : start + len(model.faults)])
+            kind = model.channels.kind[model.faults.channel]
+            group = label(kind[untied], model.class_of_fault[untied])
+            leader[start + untied] = start + untied[np.unique(group, return_index=True)[1]][group]
+        start += len(model.faults)
+    return leader

@@ -1,0 +1,37 @@
+"""The corrections that take the pooled fit from the likeliest rates to the expected ones.
+
+Rates are exponentials of the effects. So the mode explains a class's scatter most cheaply by
+letting one fault dominate it, and the fault whose effects are best known gets the largest mean. For
+one site that is far inside the error bar. For a kind, which averages hundreds of sites, it is not.
+"""
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Floats, sum_by
+from stim_insitu._estimate.estimate import summing
+from stim_insitu._estimate.problem import Problem
+from stim_insitu._solve.pooled.levels import Effects
+
+
+def curvature_terms(
+    problem: Problem, effects: Effects, slope: Floats, variances: Floats, pulls: Array
+) -> tuple[Floats, Floats]:
+    """What curvature alone gives under a correct model: to each effect's pull, and each log rate.
+
+    Args:
+        variances: The prior variances of the local effects, and zero for the others.
+        pulls: The pulls of draws from the linear model, one in each column. They are few, so both
+            terms are averaged over the faults of one role and Pauli.
+    """
+
+    def typical(a: Array, b: Array) -> Floats:
+        each = np.einsum("ij,ij->i", a, b) / pulls.shape[1]
+        return (sum_by(effects.family, each, 0) / np.bincount(effects.family))[effects.family]
+
+    local = effects.log_factors(pulls * variances[:, None])
+    gained = typical(local, local) / 2
+    rows = problem.row_of_fault
+    shares = slope / np.maximum(problem.by_row(slope), 1e-300)[rows]
+    local -= (summing(rows, len(problem), shares) @ local)[rows]
+    by_fault = typical(local, pulls[effects.num_shared :])
+    return np.append(effects.ancestors.T @ (effects.nodes.T @ by_fault), by_fault), gained

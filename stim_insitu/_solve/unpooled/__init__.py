@@ -1,0 +1,1 @@
+"""The solvers that fit each syndrome class by itself."""

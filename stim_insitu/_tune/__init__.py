@@ -1,0 +1,1 @@
+"""From a fit to the prior that serves one decoder best."""

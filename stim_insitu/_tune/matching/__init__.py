@@ -1,0 +1,1 @@
+"""Tuning for PyMatching, by the gaps between logical classes."""

@@ -1,0 +1,189 @@
+"""How near each shot's matching was to a rival that predicts the opposite, and through what."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import stim
+
+from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Ints, Ragged, offsets, sum_by
+from stim_insitu._base.compiled import kernel
+from stim_insitu._tune.matching.graph import Graph
+
+# A shot with a wider gap is decided, rightly or wrongly, whatever small change is made.
+WIDEST = 12.0
+# How far a path may climb above the best one, since matched edges can bring it down again.
+_CLIMB = 6.0
+_LONGEST = 96
+_BYTES_AT_ONCE = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """A row for each shot and observable whose gap is narrower than `WIDEST`.
+
+    Attributes:
+        margins: The weight of the best matching that predicts wrongly, less that of the best that
+            predicts rightly. It is negative where the decoder fails.
+        shot: The row's shot.
+        edges: `2 e + 1` for an edge that only the wrong matching holds, `2 e` if only the right.
+        first: The edges of the decoder's first pass.
+    """
+
+    margins: Floats
+    shot: Ints
+    edges: Ragged
+    first: Ragged
+
+    def __len__(self) -> int:
+        return len(self.margins)
+
+    def where(self, keep: Bools) -> "Gaps":
+        rows = np.flatnonzero(keep)
+        return Gaps(
+            self.margins[rows], self.shot[rows], self.edges.take(rows), self.first.take(rows)
+        )
+
+    @staticmethod
+    def concatenate(parts: "list[Gaps]") -> "Gaps":
+        return Gaps(
+            np.concatenate([part.margins for part in parts]),
+            np.concatenate([part.shot for part in parts]),
+            Ragged.concatenate([part.edges for part in parts]),
+            Ragged.concatenate([part.first for part in parts]),
+        )
+
+
+@kernel
+def lightest_rival(
+    starts: Ints, steps: Ints, weights: Floats, bits: Array, records: Ints, path: Ints
+) -> tuple[float, int]:
+    """The lightest walk found from boundary to boundary that flips the observable.
+
+    `steps[starts[n]:starts[n + 1]]` are the (edge, next node, flip) of node `n`, and the last node
+    is the boundary. A matched edge has a negative weight, and one of `bits`, so that no walk takes
+    it twice. An exact search would need blossoms; this keeps the best walk to each node by parity
+    and by whether its last edge is matched, so its weight is an upper bound, and nearly always met.
+
+    Returns the weight, and the number of edges written to `path`: none if it is `WIDEST` or more.
+    """
+    boundary = len(starts) - 2
+    least = np.full(4 * (boundary + 1), np.inf)
+    latest = np.zeros(len(least), np.int64)
+    # The records are the queue too. Each is a state, the record before, an edge, and the bits used.
+    records[0, 0], records[0, 3], least[4 * boundary] = 4 * boundary, 0, 0.0
+    best, best_record, best_edge, head, tail = WIDEST, -1, 0, -1, 1
+    while head + 1 < tail:
+        head += 1
+        state, used = records[head, 0], records[head, 3]
+        if latest[state] != head:
+            continue
+        so_far, parity = least[state], state & 2
+        for at in range(starts[state >> 2], starts[(state >> 2) + 1]):
+            edge, node = steps[at, 0], steps[at, 1]
+            total, flipped = so_far + weights[edge], parity ^ (2 * steps[at, 2])
+            if total > best + _CLIMB or used & bits[edge]:
+                continue
+            if node == boundary:
+                if flipped and total < best:
+                    best, best_record, best_edge = total, head, edge
+                continue
+            after = 4 * node + flipped + (1 if bits[edge] else 0)
+            if total < least[after] - 1e-9 and tail < len(records):
+                least[after], latest[after] = total, tail
+                records[tail, 0], records[tail, 1] = after, head
+                records[tail, 2], records[tail, 3] = edge, used | bits[edge]
+                tail += 1
+    length = 0
+    while best_record >= 0:
+        if length == len(path):
+            return WIDEST, 0
+        path[length], length = best_edge, length + 1
+        best_edge = records[best_record, 2]
+        best_record = records[best_record, 1] if best_record else -1
+    return best, length
+
+
+@kernel
+def _rivals(
+    starts: Ints,
+    steps: Ints,
+    base: Floats,
+    implied: tuple[Ints, Ints, Floats],
+    first: tuple[Ints, Ints],
+    second: tuple[Ints, Ints],
+    gaps: Floats,
+    paths: Ints,
+) -> None:
+    """Fills in each shot's gap and path, where a matched edge `e` is written `2 e + 1`."""
+    records = np.zeros((64 * len(starts), 4), np.int64)
+    for shot in range(len(gaps)):
+        weights, bits = base.copy(), np.zeros(len(base), np.int64)
+        for cause in first[1][first[0][shot] : first[0][shot + 1]]:
+            for at in range(implied[0][cause], implied[0][cause + 1]):
+                weights[implied[1][at]] = min(weights[implied[1][at]], implied[2][at])
+        for at in range(second[0][shot], second[0][shot + 1]):
+            weights[second[1][at]] *= -1
+            bits[second[1][at]] = 1 << (at % 63)
+        path = paths[shot]
+        gaps[shot], length = lightest_rival(starts, steps, weights, bits, records, path)
+        for at in range(length):
+            path[at] = 2 * path[at] + (1 if bits[path[at]] else 0)
+
+
+def _steps(graph: Graph, observable: int) -> tuple[Ints, Ints]:
+    edges = np.flatnonzero(graph.decisive)
+    rows = Ragged.from_pairs(
+        graph.ends[edges].ravel(), np.arange(2 * len(edges)), graph.num_detectors + 1
+    )
+    edge = edges[rows.values // 2]
+    beyond = graph.ends[edge, 1 - rows.values % 2]
+    return rows.starts, np.column_stack([edge, beyond, graph.flips[edge, observable]])
+
+
+def _matchings(matcher: Any, events: Bytes, *, correlated: bool) -> Ragged:
+    held = matcher.decode_batch(events, bit_packed_shots=True, enable_correlations=correlated)
+    shot, edge = np.divmod(np.flatnonzero(held.view(bool)), held.shape[1])
+    return Ragged(offsets(np.bincount(shot, minlength=len(events))), edge)
+
+
+def find_gaps(graph: Graph, chances: Floats, joint: Floats, events: Bytes, flips: Bytes) -> Gaps:
+    """Decodes bit-packed shots with the DEM of these probabilities, and seeks their rivals."""
+    import pymatching
+
+    # With an observable for each edge, a batch's predictions are its matchings.
+    dem = stim.DetectorErrorModel(graph.text(chances, joint, name_edges=True))
+    matcher = pymatching.Matching.from_detector_error_model(
+        dem, enable_correlations=graph.correlated
+    )
+    base, implies, implied = graph.seen(chances, joint)
+    steps = [_steps(graph, observable) for observable in range(graph.flips.shape[1])]
+    parts = []
+    size = min(4096, _BYTES_AT_ONCE // len(graph) + 1)
+    for start in range(0, len(events), size):
+        chunk = np.ascontiguousarray(events[start : start + size])
+        actual = np.unpackbits(flips[start : start + size], axis=1, bitorder="little")
+        first = second = _matchings(matcher, chunk, correlated=False)
+        if graph.correlated:
+            second = _matchings(matcher, chunk, correlated=True)
+        second = second.where(graph.decisive[second.values])
+        for observable, (starts, moves) in enumerate(steps):
+            gaps, paths = np.zeros(len(chunk)), np.full((len(chunk), _LONGEST), -1)
+            _rivals(
+                starts,
+                moves,
+                base,
+                (implies.starts, implies.values, implied),
+                (first.starts, first.values),
+                (second.starts, second.values),
+                gaps,
+                paths,
+            )
+            parity = sum_by(second.rows, graph.flips[second.values, observable], len(chunk)) % 2
+            failed = parity != actual[:, observable]
+            path = Ragged(offsets((paths >= 0).sum(axis=1)), paths[paths >= 0]).odd()
+            is_wrong = (path.values % 2 == 1) == failed[path.rows]
+            edges = Ragged(path.starts, path.values // 2 * 2 + is_wrong)
+            found = Gaps(np.where(failed, -gaps, gaps), start + np.arange(len(chunk)), edges, first)
+            parts.append(found.where(gaps < WIDEST))
+    return Gaps.concatenate(parts)

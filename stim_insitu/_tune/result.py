@@ -1,0 +1,80 @@
+"""The result of tuning."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import stim
+
+from stim_insitu._estimate.result import FitResult
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TuneResult:
+    """A prior for one decoder, and how it did on held-out shots.
+
+    Attributes:
+        improved: Whether the held-out gain was beyond doubt. If not, `dem` is the fit's.
+        gain: The share of the fit's mistakes that tuning saved on held-out shots, whether or not
+            it was kept. It is negative if tuning added mistakes.
+        gain_stderr: Its standard error.
+        shots: The number of shots that were used. Each was held out once.
+        fit_mistakes: The shots that the decoder gets wrong with the fit's DEM.
+        tuned_mistakes: The shots that it gets wrong with a DEM tuned without their flips.
+        decoder: The decoder's name.
+        method: `gap` for PyMatching's weight gap, `search` for any decoder, or `none` if the fit
+            made no mistake to learn from.
+        fit: The fit that tuning started from. It, and not `dem`, describes the device's noise.
+    """
+
+    improved: bool
+    gain: float
+    gain_stderr: float
+    shots: int
+    fit_mistakes: int
+    tuned_mistakes: int
+    decoder: str
+    method: str
+    fit: FitResult
+    _text: str
+
+    @cached_property
+    def dem(self) -> stim.DetectorErrorModel:
+        """The decoder's prior. If `improved`, its probabilities are not physical noise."""
+        return stim.DetectorErrorModel(self._text)
+
+    def dem_text(self) -> str:
+        """The same as text, under a comment that says what it is."""
+        comment = (
+            f"# A decoder's prior, tuned for {self.decoder!a}. It is not physical noise:\n"
+            "# do not sample from it, read error rates off it, or give it to another decoder.\n"
+            if self.improved
+            else f"# The fit, unchanged: tuning found no better decoder's prior for "
+            f"{self.decoder!a}.\n"
+        )
+        return comment + self._text
+
+    def to_json(self) -> dict[str, Any]:
+        """What `--json_out` holds."""
+        names = "decoder method improved gain gain_stderr shots fit_mistakes tuned_mistakes"
+        return {"format_version": FORMAT_VERSION, **{n: getattr(self, n) for n in names.split()}}
+
+    def __str__(self) -> str:
+        verdict = (
+            "The tuned DEM is kept. It is this decoder's prior, and not physical noise."
+            if self.improved
+            else "That is no clear gain, so the DEM is the fit, unchanged."
+        )
+        return (
+            f"On {self.shots:,} held-out shots, {self.decoder} made {self.fit_mistakes:,} mistakes "
+            f"with the fit and {self.tuned_mistakes:,} after tuning: a gain of {self.gain:.1%} "
+            f"+- {self.gain_stderr:.1%} (one standard error).\n{verdict}"
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"TuneResult(improved={self.improved}, gain={self.gain:.3g}, "
+            f"gain_stderr={self.gain_stderr:.2g}, decoder={self.decoder!r}, method={self.method!r})"
+        )
