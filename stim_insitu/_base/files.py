@@ -3,8 +3,6 @@
 import codecs
 import errno
 import gzip
-import json
-import math
 import os
 import signal
 import stat
@@ -17,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.json_text import json_text as json_text
 
 PathLike = str | os.PathLike[str]
 
@@ -274,60 +273,3 @@ def _write_stream(path: PathLike, data: bytes) -> None:
         sys.stdout.buffer.flush()
     else:  # A notebook, or `contextlib.redirect_stdout`.
         sys.stdout.write(data.decode(errors="replace"))
-
-
-def json_text(value: Any) -> str:
-    """Strict JSON, one record a line. NaN and infinities become null; NumPy values are accepted.
-
-    >>> print(json_text({"shots": 5, "classes": [{"stderr": float("nan")}, {"stderr": 0.5}]}))
-    {
-      "shots": 5,
-      "classes": [
-        {"stderr": null},
-        {"stderr": 0.5}
-      ]
-    }
-    <BLANKLINE>
-    """
-    return _laid_out(value, "\n") + "\n"
-
-
-def _laid_out(value: Any, newline: str) -> str:
-    # `json.dumps(indent=...)` would leave the C encoder, and take several times as long.
-    inner = newline + "  "
-    if isinstance(value, Mapping) and value:
-        entries = (f"{_line(str(key))}: {_laid_out(item, inner)}" for key, item in value.items())
-        return "{" + inner + f",{inner}".join(entries) + newline + "}"
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
-        return "[" + inner + _line(value, inner)[1:-1] + newline + "]"
-    return _line(value)
-
-
-# Control codes in strings are always escaped, so this one marks places outside every string.
-_MARK = "\x01"
-_encode = json.JSONEncoder(separators=(f",{_MARK}", f":{_MARK}"), check_circular=False).encode
-_NOT_FINITE = ("NaN", "Infinity", "-Infinity")
-
-
-def _line(value: Any, between_records: str = " ") -> str:
-    try:
-        text = _MARK + _encode(value)
-    except TypeError:  # NumPy values.
-        text = None
-    if text is None or any(f"[{word}" in text for word in _NOT_FINITE):
-        text = _MARK + _encode(_plain(value))
-    for word in _NOT_FINITE:
-        text = text.replace(_MARK + word, f"{_MARK}null")
-    return text[1:].replace(f"}},{_MARK}{{", f"}},{between_records}{{").replace(_MARK, " ")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, str | int):
-        return value
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value

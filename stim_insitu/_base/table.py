@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from stim_insitu._base.files import PathLike, write_outputs
+from stim_insitu._base.json_text import plain_json
 
 _SHOWN = 12
 
@@ -35,6 +36,7 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns, in order."""
         return list(self._columns)
 
     def __len__(self) -> int:
@@ -42,7 +44,7 @@ class Table:
 
     def __getitem__(self, key: str | int) -> Any:
         if not isinstance(key, str):
-            return {name: _plain(self[name][key]) for name in self._columns}
+            return {name: _without_numpy(self[name][key]) for name in self._columns}
         if callable(self._columns[key]):
             self._columns[key] = self._columns[key]()
         return self._columns[key]
@@ -57,12 +59,12 @@ class Table:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         names = self.columns
-        for row in zip(*(_plain(self[name]) for name in names), strict=True):
+        for row in zip(*(_without_numpy(self[name]) for name in names), strict=True):
             yield dict(zip(names, row, strict=True))
 
     def to_records(self) -> list[dict[str, Any]]:
         """Every row, ready for JSON: an unknown number is None."""
-        columns = [_known(self[name]) for name in self._columns]
+        columns = [_json_column(self[name]) for name in self._columns]
         return [dict(zip(self._columns, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def select(self, *names: str) -> "Table":
@@ -104,15 +106,17 @@ class Table:
         cells = [[c if len(c) <= 44 else c[:41] + "..." for c in row] for row in self._cells(most)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n".join(lines + [f"... {len(self):,} rows in all"] * (len(self) > most))
+        if len(self) > most:
+            lines.append(f"... {len(self):,} rows in all")
+        return "\n".join(lines)
 
     def to_html(self, most: int = _SHOWN) -> str:
         """The first rows as an HTML table."""
         names, *rows = ([html.escape(cell) for cell in row] for row in self._cells(most))
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
-        rest = f"<caption>{most} of {len(self):,} rows</caption>" * (len(self) > most)
+        caption = f"<caption>{most} of {len(self):,} rows</caption>" if len(self) > most else ""
         head = f"<tr><th>{'</th><th>'.join(names)}</th></tr>"
-        return f'<table class="tex2jax_ignore">{rest}<thead>{head}</thead>{body}</table>'
+        return f'<table class="tex2jax_ignore">{caption}<thead>{head}</thead>{body}</table>'
 
     def __repr__(self) -> str:
         return self.to_text()
@@ -121,22 +125,19 @@ class Table:
         return self.to_html()
 
 
-def _plain(value: Any) -> Any:
+def _without_numpy(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _known(column: Any) -> Any:
-    if isinstance(column, np.ndarray):
-        if column.dtype.kind == "f" and not np.isfinite(column).all():
-            return [value if math.isfinite(value) else None for value in column.tolist()]
-        return column.tolist()
-    if column and isinstance(column[0], dict):
-        # NaN is the one value that differs from itself.
-        return [{k: v if v == v else None for k, v in cell.items()} for cell in column]
+def _json_column(column: Any) -> Any:
+    # Only arrays and dicts hold unknown numbers, and walking the other columns would be slow.
+    if isinstance(column, np.ndarray) or (column and isinstance(column[0], dict)):
+        return plain_json(column)
     return column
 
 
 def cell_text(value: Any, number: Callable[[float], str]) -> str:
+    """A cell as text, with `number` formatting its floats. An unknown value is empty."""
     if isinstance(value, dict):
         return " ".join(f"{key}={cell_text(item, number)}" for key, item in value.items())
     if isinstance(value, list | tuple):
