@@ -1,7 +1,8 @@
 """Array types, and helpers for ragged arrays held as offsets into one flat array."""
 
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float64]
 Hashes = NDArray[np.uint64]
 Ints = NDArray[np.int64]
+_Key = TypeVar("_Key", bound=Hashable)
 
 
 def offsets(sizes: Array) -> Ints:
@@ -49,6 +51,24 @@ def label(*keys: Array) -> Ints:
             combined = labels * (int(key.max()) - low + 1) + (key - low)
             labels = np.unique(combined, return_inverse=True)[1].astype(np.int64)
     return labels
+
+
+def number(keys: Iterable[_Key]) -> tuple[list[_Key], Ints]:
+    """The distinct keys in order of appearance, and each key's index among them."""
+    seen: dict[_Key, int] = {}
+    index = np.array([seen.setdefault(key, len(seen)) for key in keys], np.int64)
+    return list(seen), index
+
+
+def shared_labels(names: Sequence[Sequence[Hashable]], indices: Sequence[Ints]) -> Ints:
+    """Indices into several lists of names, laid end to end and renumbered so that names agree.
+
+    >>> shared_labels([["a", "b"], ["b"]], [np.array([0, 1]), np.array([0])]).tolist()
+    [0, 1, 1]
+    """
+    labels = number(name for part in names for name in part)[1]
+    starts = offsets(np.array([len(part) for part in names]))
+    return np.concatenate([labels[start + at] for start, at in zip(starts, indices, strict=False)])
 
 
 def scramble(values: Array) -> Hashes:

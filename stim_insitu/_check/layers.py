@@ -8,8 +8,8 @@ from scipy import sparse, special
 from stim_insitu._base.arrays import Ints, label, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.estimate import Estimate, root_mean_square, summing
-from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
+from stim_insitu._model.rounds import detector_grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from stim_insitu._check.detectors import prior_rates, typical_factor
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import pair_moments
-from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.exclusive import weight_of
 from stim_insitu._model.model import Model
+from stim_insitu._model.rounds import detector_grid
 
 _SAMPLE_BITS = 1 << 24
 # A link is missing if it surely has less than this share of the weight that the prior expects.

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import json_text, write_outputs
 from stim_insitu._command import options
+from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
 
 if TYPE_CHECKING:
     from stim_insitu._estimate.result import FitResult
 
 # What a joint fit cannot do, and each flag's default.
 _NOT_JOINTLY = {
-    "solver": "pooled",
+    "solver": DEFAULT_SOLVER,
     "split": "prior",
     "uniformity": 0,
     "drop_outliers": False,
@@ -36,14 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the solver")
     group.add_argument(
         "--solver",
-        default="pooled",
-        choices=options.SOLVERS,
-        help="default: pooled",
+        default=DEFAULT_SOLVER,
+        choices=tuple(SOLVERS),
+        help=f"default: {DEFAULT_SOLVER}",
     )
     group.add_argument(
         "--split",
         default="prior",
-        choices=("prior", "uniform", "gate"),
+        choices=SPLITS,
         help="how a solver other than pooled shares a class among its faults",
     )
     group.add_argument(
@@ -144,7 +145,9 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
             "Pass either the shots with --in FILE, or their counts with --counts FILE."
         )
     if shots is not None and args.scheduler is not None:
-        counts = count(source, shots, windows=args.solver == "likelihood", client=args.scheduler)
+        counts = count(
+            source, shots, windows=SOLVERS[args.solver].needs_windows, client=args.scheduler
+        )
     if shots is not None and args.report_out:
         shots = open_shots(source, shots, replay=True)
     return source, counts or shots, shots

@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
+from stim_insitu._base.arguments import require_threads
 from stim_insitu._base.arrays import Array, Bytes, Hashes, Ints, Ragged
-from stim_insitu._base.errors import InputError
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.parities import MAX_ORDER
@@ -20,8 +21,7 @@ _Result = TypeVar("_Result")
 
 
 def check_threads(threads: int) -> None:
-    if not isinstance(threads, int | np.integer) or threads < 1:
-        raise InputError(f"threads is {threads!r}, but must be a whole number of at least 1.")
+    require_threads(threads)
 
 
 def event_batches(stream: ShotStream, what: str) -> Iterator[Bytes]:
@@ -51,8 +51,7 @@ def on_threads(
     work: Callable[[Iterator[Bytes]], _Result], batches: Iterator[Bytes], threads: int
 ) -> list[_Result]:
     """Runs `work` on each thread, with the batches dealt to whichever is free."""
-    check_threads(threads)
-    if threads == 1:
+    if require_threads(threads) == 1:
         return [work(batches)]
     lock, stop = threading.Lock(), threading.Event()
 
@@ -66,7 +65,8 @@ def on_threads(
 
     with ThreadPoolExecutor(threads - 1) as pool:
         try:
-            others = [pool.submit(work, share()) for _ in range(threads - 1)]
+            # The copied context lets an error on any thread name its options rightly.
+            others = [pool.submit(copy_context().run, work, share()) for _ in range(threads - 1)]
             return [work(share()), *(other.result() for other in others)]
         finally:
             stop.set()

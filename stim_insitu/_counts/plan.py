@@ -27,9 +27,13 @@ class Plan:
         self.classes = model.classes.take(np.arange(model.num_classes))
         self.parities = Parities.of(self.classes)
 
-    def accept(self, counts: Counts) -> None:
+    def require_same_model(self, counts: Counts) -> None:
         """Refuses counts that were made for another model."""
         counts.require(self.model.fingerprint, len(self.parities), of="the model")
+
+    def accept(self, counts: Counts) -> None:
+        """Refuses counts that cannot be fitted: those of another model, or of no shots."""
+        self.require_same_model(counts)
         if not counts.shots:
             raise InputError(f"There are no shots in {counts.name}. Add shots before fitting.")
 

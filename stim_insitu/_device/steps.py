@@ -11,8 +11,8 @@ from stim_insitu._base.arrays import Floats, Ints, label, sum_by
 from stim_insitu._estimate.estimate import root_mean_square, summing
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.tables import rate_columns
-from stim_insitu._model.places import qubit_places
 from stim_insitu._model.read.template import Origin, Template, link_paulis
+from stim_insitu._model.sites import qubit_places
 from stim_insitu._model.write.noise_line import GENERAL_FORM
 
 # A qubit's coordinates, or its index if it has none of its own.

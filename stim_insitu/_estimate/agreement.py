@@ -7,16 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Bools, Floats, Ints
+from stim_insitu._base.statistics import normal_tail, poisson_deviance
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._estimate.moments import Moments, own_variance
 from stim_insitu._model.model import Model
 
 # Each test calls a correct model inconsistent at most this often. `check` makes eight in all.
 FALSE_ALARMS_PER_TEST = 0.00125
-
-
-def normal_tail(z: float) -> float:
-    return 0.5 * math.erfc(z / math.sqrt(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,7 @@ class Agreement:
         # Counts have a Poisson tail, which is longer than the normal one.
         count = variance[usable] * moments.shots**2
         rise = np.abs(residual[usable]) * moments.shots / count
-        deviance = 2 * count * ((1 + rise) * np.log1p(rise) - rise)
+        deviance = poisson_deviance(count, rise)
         worst = math.sqrt(max(0.0, deviance.max(initial=0)))
         measured, explained, error = _event_variance(moments, class_weights)
         excess = abs(measured - explained) / error

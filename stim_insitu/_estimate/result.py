@@ -163,3 +163,11 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self._headline())}</p>{self._summary().to_html()}"
+
+
+def fit_in(value: object) -> FitResult | None:
+    """The fit that a value is, or holds as `fit` as the results of `check` and `tune` do."""
+    for candidate in (value, getattr(value, "fit", None)):
+        if isinstance(candidate, FitResult):
+            return candidate
+    return None

@@ -1,33 +1,37 @@
 """`count`, `expected_counts` and the accumulator: shots reduced once, and fitted at will."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
-from stim_insitu._base.errors import InputError
-from stim_insitu._counts.counting import Counter, check_threads, event_batches
+from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source, as_model
-from stim_insitu._shots.stream import open_shots
+from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_doubts
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def count(
     source: Source,
-    detection_events: Any,
+    detection_events: Shots | Counts,
     *,
     bit_packed: bool = False,
     measurements: bool = False,
-    sweep_bits: Any = None,
+    sweep_bits: SideBits = None,
     windows: bool = False,
     threads: int = 1,
-    client: Any = None,
+    client: "Client | str | None" = None,
 ) -> Counts:
     """Reduces shots to additive counts, which `fit` takes in their place.
 
@@ -43,23 +47,16 @@ def count(
     >>> (count(dem, [[1, 1], [0, 0]]) + count(dem, [[0, 0]])).shots
     3
     """
-    check_threads(threads)
-    plan = Plan(as_model(source))
-    counter, source = Counter.of(plan, windows=windows), plan.model.source
-    if client is not None:
-        from stim_insitu._counts.cluster import count_on_cluster
-
-        if measurements or sweep_bits is not None:
-            raise InputError("On a cluster, give measurements and sweep bits through ShotFiles.")
-        return count_on_cluster(counter, source, detection_events, client)
-    stream = open_shots(
-        source,
+    return count_shots(
+        Plan(as_model(source)),
         detection_events,
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
-    )
-    return counter.count(event_batches(stream, "counting"), threads=threads)
+        windows=windows,
+        threads=threads,
+        client=client,
+    )[0]
 
 
 def expected_counts(source: Source, *, shots: int = 2**52, windows: bool = False) -> Counts:
@@ -71,8 +68,7 @@ def expected_counts(source: Source, *, shots: int = 2**52, windows: bool = False
     >>> expected_counts(stim.DetectorErrorModel("error(0.25) D0"), shots=1000).fired.tolist()
     [250]
     """
-    if not isinstance(shots, int | np.integer) or not 0 < shots < 2**62:
-        raise InputError(f"shots is {shots!r}, but must be a whole number from 1 to below 2**62.")
+    require_whole("shots", shots, 1, 2**62 - 1)
     plan = Plan(as_model(source))
     model = plan.model
     weights = model.class_weights(model.faults.prior)
@@ -120,11 +116,11 @@ class Accumulator:
         threads: int = 1,
     ) -> None:
         self._options = Options(solver=solver, split=split, tie_rounds=tie_rounds, seed=seed)
-        check_threads(threads)
-        self._plan, self._threads = Plan(as_model(source)), threads
-        self._counter = Counter.of(self._plan, windows=solver == "likelihood")
-        self._counts = replace(self._counter.empty(), name="the accumulator")
-        self._start: Any = None
+        self._threads = require_threads(threads)
+        self._plan = Plan(as_model(source))
+        empty = Counter.of(self._plan, windows=self._options.needs_windows).empty()
+        self._counts = replace(empty, name="the accumulator")
+        self._start: object = None
 
     @property
     def counts(self) -> Counts:
@@ -133,30 +129,24 @@ class Accumulator:
 
     def add(
         self,
-        detection_events: Any,
+        detection_events: Shots | Counts,
         *,
         bit_packed: bool = False,
         measurements: bool = False,
-        sweep_bits: Any = None,
+        sweep_bits: SideBits = None,
     ) -> None:
         """Adds shots or `Counts`, given as for `fit`. If they are refused, nothing is added."""
-        counts = detection_events
-        if not isinstance(counts, Counts):
-            stream = open_shots(
-                self._plan.model.source,
-                detection_events,
-                bit_packed=bit_packed,
-                measurements=measurements,
-                sweep_bits=sweep_bits,
-            )
-            counts = self._counter.count(event_batches(stream, "counting"), threads=self._threads)
-        elif len(counts.window_odd) < len(self._counts.window_odd):
-            counts.require(self._counts.fingerprint, len(self._counts.odd), of="the accumulator")
-            raise InputError(
-                f"The likelihood solver needs windows, and there are none in {counts.name}. Count "
-                "the shots again with windows=True."
-            )
-        elif not len(self._counts.window_odd):
+        windows = self._options.needs_windows
+        counts, _ = count_shots(
+            self._plan,
+            detection_events,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep_bits,
+            windows=windows,
+            threads=self._threads,
+        )
+        if not windows:
             counts = replace(counts, window_odd=counts.window_odd[:0])
         self._counts += counts
 

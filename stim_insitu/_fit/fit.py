@@ -1,25 +1,24 @@
 """`fit` and `fit_jointly`: from shots to learned noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from stim_insitu._base.errors import InputError
-from stim_insitu._counts.counting import Counter, check_threads, event_batches
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source, as_model
-from stim_insitu._shots.stream import open_shots
+from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_doubts
 
 
 def fit(
     source: Source | Model,
-    detection_events: Any,
+    detection_events: Shots | Counts,
     *,
     bit_packed: bool = False,
     measurements: bool = False,
-    sweep_bits: Any = None,
+    sweep_bits: SideBits = None,
     solver: str = "pooled",
     split: str = "prior",
     tie_rounds: bool = False,
@@ -57,41 +56,39 @@ def fit(
     options = Options(
         solver=solver, split=split, tie_rounds=tie_rounds, uniformity=uniformity, seed=seed
     )
-    check_threads(threads)
-    plan, twice = Plan(as_model(source)), drop_outliers or add_unmodelled
-    if isinstance(detection_events, Counts):
-        if twice:
+    plan, amends = Plan(as_model(source)), drop_outliers or add_unmodelled
+    counts, stream = count_shots(
+        plan,
+        detection_events,
+        bit_packed=bit_packed,
+        measurements=measurements,
+        sweep_bits=sweep_bits,
+        windows=options.needs_windows,
+        replay=amends,
+        threads=threads,
+    )
+    if amends:
+        from stim_insitu._fit.amend.amend import amended
+
+        if stream is None:
             raise InputError(
                 "Dropping outliers and adding unmodelled correlations need the shots themselves, "
-                "which counts do not keep. Pass the shots (--in)."
+                f"which counts do not keep. Pass the shots ({option('--in', 'detection_events')})."
             )
-        (result,), _ = solve([(plan, detection_events)], options)
-    else:
-        stream = open_shots(
-            plan.model.source,
-            detection_events,
-            bit_packed=bit_packed,
-            measurements=measurements,
-            sweep_bits=sweep_bits,
-            replay=twice,
+        plan, counts = amended(
+            plan, counts, stream, options, drop_outliers, add_unmodelled, threads
         )
-        counter = Counter.of(plan, windows=solver == "likelihood")
-        counts = counter.count(event_batches(stream, "counting"), threads=threads)
-        if twice:
-            from stim_insitu._fit.amend.amend import amended
-
-            plan, counts = amended(
-                plan, counts, stream, options, drop_outliers, add_unmodelled, threads
-            )
-        (result,), _ = solve([(plan, counts)], options)
+    (result,), _ = solve([(plan, counts)], options)
     warn_of_doubts(result)
     return result
 
 
 def fit_jointly(
-    experiments: Sequence[tuple[Source, Any]],
+    experiments: Sequence[tuple[Source, Shots | Counts]],
     *,
     bit_packed: bool = False,
+    measurements: bool = False,
+    sweep_bits: Sequence[SideBits] | None = None,
     tie_rounds: bool = False,
     seed: int | None = None,
     threads: int = 1,
@@ -104,6 +101,8 @@ def fit_jointly(
 
     Args:
         experiments: Pairs of a circuit and its shots or counts, as for `fit`.
+        sweep_bits: One entry for each experiment, None where its circuit has no sweep bits.
+        bit_packed, measurements, tie_rounds, seed, threads: As for `fit`.
 
     >>> import stim
     >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
@@ -115,13 +114,24 @@ def fit_jointly(
     pairs = list(experiments)
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise InputError("Expected a list of one or more (circuit, detection events) pairs.")
+    sweeps = [None] * len(pairs) if sweep_bits is None else sweep_bits
+    if not isinstance(sweeps, list | tuple) or len(sweeps) != len(pairs):
+        raise InputError(
+            f"sweep_bits must be a list with one entry for each of the {len(pairs)} experiments. "
+            "Give None for an experiment without sweep bits."
+        )
     data = []
-    for source, shots in pairs:
+    for (source, shots), sweep in zip(pairs, sweeps, strict=True):
         plan = Plan(as_model(source))
-        if not isinstance(shots, Counts):
-            stream = open_shots(plan.model.source, shots, bit_packed=bit_packed)
-            shots = Counter.of(plan).count(event_batches(stream, "counting"), threads=threads)
-        data.append((plan, shots))
+        counts, _ = count_shots(
+            plan,
+            shots,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep,
+            threads=threads,
+        )
+        data.append((plan, counts))
     results, _ = solve(data, options)
     for result in results:
         warn_of_doubts(result)

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from stim_insitu._base.arrays import Floats, Ragged
-from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
+from stim_insitu._model.rounds import detector_grid
 
 # Laying out a graph takes quadratic memory, and relaxing it quadratic time at each step.
 _MOST_UNPLACED, _MOST_RELAXED = 3000, 250

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stim_insitu._analyze.analysis import Analysis, analyze
-from stim_insitu._base.arrays import Array, Ints, label, sum_by
+from stim_insitu._base.arrays import Array, Ints, label, number, sum_by
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.tables import ranked_sites, rate_columns
 from stim_insitu._model.kinds import Kind
-from stim_insitu._model.read.circuit import number
 from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._report.layout import Layout, detector_times, layout_of
 

@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 from stim_insitu._base.arrays import Bools, Bytes, Floats, label
 from stim_insitu._base.progress import progress
 from stim_insitu._decode.decoders import DecoderLike, compile_decoder
-from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
+from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._tune.levels import indicators
 

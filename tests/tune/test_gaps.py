@@ -6,7 +6,7 @@ import pytest
 import stim
 from lab import memory
 
-from stim_insitu._model.detector_grid import detector_grid
+from stim_insitu._model.rounds import detector_grid
 from stim_insitu._tune.levels import Levels
 from stim_insitu._tune.matching.gaps import WIDEST, find_gaps
 from stim_insitu._tune.matching.graph import Graph

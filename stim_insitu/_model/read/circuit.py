@@ -1,27 +1,18 @@
 """The channels of a circuit. Stim propagates one tagged error for each of their generators."""
 
 import re
-from collections.abc import Hashable, Iterable
-from typing import TypeVar
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Ints, Ragged, offsets, ranges
+from stim_insitu._base.arrays import Ints, Ragged, number, offsets, ranges
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.gf2 import Span
 from stim_insitu._model.limits import MAX_CHANNEL_RANK, check_size
 from stim_insitu._model.read.dem_text import parse_targets
+from stim_insitu._model.read.roles import role_of
 from stim_insitu._model.read.template import Block, Noise, Origin, Template, link_paulis
 from stim_insitu._model.tables import Channels, Faults
-
-_Key = TypeVar("_Key", bound=Hashable)
-
-
-def number(keys: Iterable[_Key]) -> tuple[list[_Key], Ints]:
-    """The distinct keys in order of appearance, and each key's index among them."""
-    seen: dict[_Key, int] = {}
-    index = np.array([seen.setdefault(key, len(seen)) for key in keys], np.int64)
-    return list(seen), index
 
 
 def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, Faults]:
@@ -54,7 +45,7 @@ def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, 
     entry, channel, slot = entry[keep], channel[keep], slot[keep]
 
     kinds, kind = number(o.kind for o in origins)
-    role_names, role = number(_role(o, template) for o in origins)
+    role_names, role = number(f"{o.kind} {role_of(o, template)}" for o in origins)
     channels = Channels(
         kinds=kinds,
         kind=kind[origin],
@@ -69,14 +60,6 @@ def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, 
     )
     position = entry - stated.starts[origin[channel]]
     return channels, Faults(paulis, pauli[entry], channel, position, slot, prior[entry])
-
-
-def _role(origin: Origin, template: Template) -> str:
-    """Tells apart what untagged circuits write alike, such as a reset's and a readout's flip."""
-    gate, layer = origin.after
-    if origin.before_measurement and origin.paulis != ["flip"] and origin.rank == 1:
-        return f"{origin.kind} before measurement"
-    return f"{origin.kind} after {gate}{' in readout' * (layer in template.measuring_layers)}"
 
 
 def _unroll(block: Block) -> tuple[Ints, Ints, Ints, int]:
@@ -141,15 +124,13 @@ def _reduce_chains(chains: Ints, probes: Ragged, rank: Ints, slot: Ints, first: 
     hashes, start = probes.hashes().tolist(), offsets(rank)
     keep = np.ones(len(probes), bool)
     for channel in chains.tolist():
-        basis: list[tuple[int, int]] = []
+        basis = Span(0, int.bit_length)
         for link in range(rank[channel]):
-            rest, mask = hashes[start[channel] + link], 0
-            for vector, made_of in basis:
-                if rest ^ vector < rest:
-                    rest, mask = rest ^ vector, mask ^ made_of
+            rest, mask = basis.reduce(hashes[start[channel] + link])
             if rest:
-                basis.append((rest, mask | 1 << len(basis)))
-                mask = 1 << len(basis) - 1
+                own = 1 << len(basis)
+                basis.add(rest, mask | own)
+                mask = own
             if len(basis) > MAX_CHANNEL_RANK:
                 raise InputError(
                     f"A chain of {rank[channel]} E and ELSE_CORRELATED_ERROR instructions has "

@@ -5,12 +5,11 @@ import re
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Hashes, Ints, Ragged, label, scramble
-from stim_insitu._model.detector_grid import detector_grid
+from stim_insitu._base.arrays import Hashes, Ints, Ragged, label, number, scramble
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.limits import check_size
-from stim_insitu._model.read.circuit import number
 from stim_insitu._model.read.dem_text import DemLines
+from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.tables import Channels, Faults
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Array, Floats, Ints, label, offsets
+from stim_insitu._base.arrays import Array, Floats, Ints, label, offsets, shared_labels
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._model.model import Model
-from stim_insitu._model.places import qubit_places
-from stim_insitu._model.read.circuit import number
+from stim_insitu._model.sites import shared_kinds, shared_sites
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,6 @@ LEVELS = (
     Level("site_pauli", 0.25, 0.7),
     Level("fault", 0.1, 1.0),
 )
-
-
-def site_places(model: Model) -> list[tuple[object, ...]]:
-    """For each site, its qubits: by their coordinates where these tell them apart."""
-    channels, places = model.channels, qubit_places(model.source)
-    example = np.unique(channels.site, return_index=True)[1]
-    return [
-        tuple(places.get(q, q) for q in row) for row in channels.qubits.take(example).to_lists()
-    ]
 
 
 class Effects:
@@ -126,30 +116,19 @@ def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Matrix:
     return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
 
 
-def _shared(models: Sequence[Model], names: list[Sequence[object]], index: list[Ints]) -> Ints:
-    """Labels that agree between models wherever the names do."""
-    labels = number(name for part in names for name in part)[1]
-    starts = offsets(np.array([len(part) for part in names]))
-    return np.concatenate([labels[starts[i] + index[i]] for i in range(len(models))])
-
-
 def _pauli_labels(models: Sequence[Model]) -> Ints:
-    return _shared(models, [m.faults.paulis for m in models], [m.faults.pauli for m in models])
+    return shared_labels([m.faults.paulis for m in models], [m.faults.pauli for m in models])
 
 
 def _channel_labels(models: Sequence[Model]) -> dict[str, Ints]:
     tables = [model.channels for model in models]
-    kinds, sites = [t.kind for t in tables], [t.site for t in tables]
+    kinds = [table.kind for table in tables]
     which = np.repeat(np.arange(len(models)), [len(table) for table in tables])
-    kind = _shared(models, [t.kinds for t in tables], kinds)
-    role = _shared(models, [t.role_names for t in tables], [t.role for t in tables])
-    if len(models) > 1 and all(model.template for model in models):
-        site = label(kind, _shared(models, [site_places(model) for model in models], sites))
-    else:
-        site = label(which, np.concatenate(sites))
+    kind, site = shared_kinds(models), shared_sites(models)
+    role = shared_labels([t.role_names for t in tables], [t.role for t in tables])
     return {
         "scale": np.zeros_like(kind),
-        "instruction": _shared(models, [[k.instruction for k in t.kinds] for t in tables], kinds),
+        "instruction": shared_labels([[k.instruction for k in t.kinds] for t in tables], kinds),
         "kind": kind,
         "role": role,
         "site": site,

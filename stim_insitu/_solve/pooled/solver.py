@@ -13,6 +13,8 @@ from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.moments import Moments, own_variance
 from stim_insitu._estimate.problem import Point, Problem
+from stim_insitu._estimate.solution import Experiment, Solution
+from stim_insitu._solve.options import Options
 from stim_insitu._solve.pooled.error_draws import (
     add_curvature_errors,
     assumed_errors,
@@ -35,7 +37,7 @@ MOST_SHOTS = 1e10
 
 
 @dataclass(frozen=True)
-class _Effort:
+class _Workload:
     """How much random work a model gets. A large one averages over more effects, and needs less."""
 
     probes: int
@@ -44,20 +46,33 @@ class _Effort:
     laxity: float  # On the solves, and on the last steps, which lie well within the error bars.
 
     @staticmethod
-    def of(rows: int) -> "_Effort":
+    def of(rows: int) -> "_Workload":
         probes = int(np.clip(50_000 // rows, 3, 63))
         draws = int(np.clip(400_000 // rows // 8 * 8, 24 if rows > 100_000 else 32, 512))
-        return _Effort(probes, draws, max(8, min(32, probes)), 2 if rows > 10_000 else 1)
+        return _Workload(probes, draws, max(8, min(32, probes)), 2 if rows > 10_000 else 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class WarmStart:
     """Where an earlier fit of the same models ended."""
 
     values: Floats
     offsets: Floats
     spreads: Floats
     unusual: Bools
+
+
+def solve_pooled(
+    experiments: Sequence[Experiment],
+    constraints: Constraints,
+    options: Options,
+    warm_start: object,
+) -> Solution:
+    """The `pooled` solver."""
+    moments = [Moments(*pair, spare=True, most_shots=MOST_SHOTS) for pair in experiments]
+    start = warm_start if isinstance(warm_start, WarmStart) else None
+    fit = PooledFit(moments, constraints, seed=options.fixed_seed, start=start)
+    return Solution(fit.results(), fit.end)
 
 
 class PooledFit:
@@ -69,11 +84,11 @@ class PooledFit:
         constraints: Constraints,
         *,
         seed: int,
-        start: Start | None = None,
+        start: WarmStart | None = None,
     ) -> None:
         self._problem = Problem(moments, constraints)
         self._effects = Effects(self._problem.models, constraints)
-        self._effort, self._seed = _Effort.of(len(self._problem)), seed
+        self._workload, self._seed = _Workload.of(len(self._problem)), seed
         self._misfit = np.zeros(len(self._problem))
         self._values = start.values.copy() if start else np.zeros(len(self._effects))
         self._offsets = start.offsets.copy() if start else np.zeros(len(self._problem.seen))
@@ -89,8 +104,8 @@ class PooledFit:
             self._converge(rough_steps=0 if start else 2)
 
     @property
-    def end(self) -> Start:
-        return Start(self._values, self._offsets, self._spreads, self._unusual)
+    def end(self) -> WarmStart:
+        return WarmStart(self._values, self._offsets, self._spreads, self._unusual)
 
     def _rough_scale(self) -> float:
         """The log factor on all rates that gives the measured number of detection events."""
@@ -215,7 +230,7 @@ class PooledFit:
                 return np.inf, point.expected
         ordinary = (gaussian.variances > 0) & ~self._unusual
         if age > 0 and distance < 3 and (age < _SEARCH_STEPS or distance > 1):
-            most = self._effort.candidates
+            most = self._workload.candidates
             found = find_unusual(gaussian, effects, pulls, ordinary, self._tested, most=most)
             self._unusual[found], ordinary[found] = True, False
         before = self._spreads
@@ -233,10 +248,10 @@ class PooledFit:
 
         left = problem.by_row(point.slope * change**2 * np.minimum(np.abs(change), 1)) / 2
         moved = max(
-            change.std() / (0.04 + 0.005 * max(age, 0)) / self._effort.laxity,
+            change.std() / (0.04 + 0.005 * max(age, 0)) / self._workload.laxity,
             np.abs(self._spreads**2 - before**2).max()
             / (0.01 + 0.05 * before[1:].max() ** 2)
-            / self._effort.laxity,
+            / self._workload.laxity,
             np.abs(left / noise).max() / (0.25 + len(left) / 100_000),
             distance / 0.25,
             (slack**2 / gaussian.noise_variance).max() / 0.1,
@@ -252,11 +267,11 @@ class PooledFit:
             unit = np.abs(point.expected) + 2 * np.sqrt(gaussian.diagonal)
             residual = unit * np.log1p(np.maximum(residual / unit, -0.9))
         # The same draws at every step, so that the steps have a fixed point.
-        rng, count = np.random.default_rng([self._seed, 0]), self._effort.probes
+        rng, count = np.random.default_rng([self._seed, 0]), self._workload.probes
         probes = gaussian.push(gaussian.draw(rng, count)) + gaussian.noise(rng, count)
         data = np.c_[residual + gaussian.push(self._values), probes]
         return gaussian.pull(
-            gaussian.solve(data, tolerance=0.05 * self._effort.laxity if age > 0 else 0.3)
+            gaussian.solve(data, tolerance=0.05 * self._workload.laxity if age > 0 else 0.3)
         )
 
     def _correction(self, gaussian: Gaussian, point: Point, lift: Floats) -> Floats:
@@ -267,7 +282,7 @@ class PooledFit:
 
     def results(self) -> list[tuple[Estimate, Agreement]]:
         """The fit of each model."""
-        problem, effects, draws = self._problem, self._effects, self._effort.draws
+        problem, effects, draws = self._problem, self._effects, self._workload.draws
         constraints = problem.constraints
         point, coincidence = self._point()
         rng = np.random.default_rng([self._seed, 1])

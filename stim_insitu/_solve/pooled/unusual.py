@@ -7,6 +7,7 @@ shrunk towards its neighbours nor allowed to widen their spread.
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
+from stim_insitu._base.statistics import poisson_deviance
 from stim_insitu._solve.pooled.gaussian import Gaussian
 from stim_insitu._solve.pooled.levels import LEVELS, Effects
 
@@ -22,7 +23,7 @@ def _deviance(pull: Floats, information: Floats, variance: Floats) -> Floats:
     unshrunk = information / np.maximum(1 - variance * information, 1e-3)
     count = np.minimum(unshrunk**4 / information**3, 1e8)
     rise = np.maximum(pull / np.sqrt(information * count), 1e-9 - 1)
-    return np.asarray(2 * count * ((1 + rise) * np.log1p(rise) - rise))
+    return poisson_deviance(count, rise)
 
 
 def find_unusual(

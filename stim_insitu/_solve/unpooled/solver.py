@@ -1,6 +1,7 @@
 """The solvers that fit each class by itself, with their error bars."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import stim
@@ -9,105 +10,129 @@ from stim_insitu._base.arrays import Array, Floats
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counting import Counter
-from stim_insitu._counts.counts import Counts
-from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.moments import Moments, exact_means, own_variance
 from stim_insitu._estimate.problem import Point, Problem
+from stim_insitu._estimate.solution import Experiment, Solution
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.read.dem_text import target_texts
+from stim_insitu._solve.options import Options
 from stim_insitu._solve.unpooled.split import Split
 
 # A replica draws at most this many shots, and its noise is scaled down to the real number.
 _REPLICA_SHOTS = 20_000
 
 
-def solve_unpooled(
-    plan: Plan,
-    counts: Counts,
-    constraints: Constraints,
-    *,
-    solver: str,
-    split: str,
-    uniformity: int,
-    seed: int,
-) -> tuple[Estimate, Agreement]:
-    moments = Moments(plan, counts)
-    problem = Problem([moments], constraints)
-    groups, rng = Split(problem, split), np.random.default_rng(seed)
-    _, point = groups.match(moments.weights)
-    # Clipping at zero inflates the rates, and the noise with them, so that is taken unclipped.
-    unclipped = point.class_weights[0].copy()
-    unclipped[: len(moments)] += moments.weights - point.expected
-    coincidence = moments.coincidence(unclipped) / moments.shots
-    agreement = Agreement.of(moments, point.class_weights[0], coincidence)
+@dataclass(frozen=True, eq=False)
+class _ClosedForm:
+    """The rates by inclusion-exclusion, from which every solver here starts.
 
-    if solver == "analytic":
-        draws = int(np.clip(400_000 // len(moments), 32, 512))
-        own, chance = rng.standard_normal((2, len(moments), draws))
-        # A class that came out empty may well have half an event's worth of weight.
-        poisson = (own_variance(point.expected) + 0.5 / moments.shots) / moments.shots
-        noise = own * np.sqrt(poisson)[:, None]
-        noise += moments.unmix @ (chance * np.sqrt(coincidence)[:, None])
-        # No rate falls below zero. Random signs keep the bias of that in the draws' size.
-        noise = np.maximum(noise, -problem.by_row(point.slope)[:, None]) * rng.choice(
-            [-1, 1], draws
+    Attributes:
+        coincidence: The variance that coincidences give each class's moment.
+    """
+
+    moments: Moments
+    groups: Split
+    point: Point
+    coincidence: Floats
+
+
+@dataclass(frozen=True)
+class _ClassSolver:
+    """A `Solver` made from a rule that gives the rates and draws of each class's error."""
+
+    rule: Callable[[_ClosedForm, Options, np.random.Generator], tuple[Point, Array]]
+
+    def __call__(
+        self,
+        experiments: Sequence[Experiment],
+        constraints: Constraints,
+        options: Options,
+        warm_start: object,
+    ) -> Solution:
+        ((plan, counts),) = experiments
+        moments = Moments(plan, counts)
+        groups = Split(Problem([moments], constraints), options.split)
+        _, point = groups.match(moments.weights)
+        # Clipping at zero inflates the rates, and the noise with them, so that is taken unclipped.
+        unclipped = point.class_weights[0].copy()
+        unclipped[: len(moments)] += moments.weights - point.expected
+        coincidence = moments.coincidence(unclipped) / moments.shots
+        agreement = Agreement.of(moments, point.class_weights[0], coincidence)
+
+        rng = np.random.default_rng(options.fixed_seed)
+        point, noise = self.rule(_ClosedForm(moments, groups, point, coincidence), options, rng)
+        deviations, from_prior = groups.deviations(point, noise, rng)
+        saturated = moments.spread(1.0 * moments.saturated) > 0
+        estimate = Estimate(
+            plan.model, point.probabilities, deviations, from_prior, saturated, constraints.fixed
         )
-    elif solver == "likelihood":
-        point, noise = _likelihood(groups, counts, point, rng)
-    else:
-        point, noise = _least_squares(groups, solver, uniformity, point, rng)
-    deviations, leaning = groups.deviations(point, noise, rng)
-    saturated = moments.spread(1.0 * moments.saturated) > 0
-    estimate = Estimate(
-        plan.model, point.probabilities, deviations, leaning, saturated, constraints.fixed
-    )
-    return estimate, agreement
+        return Solution([(estimate, agreement)])
 
 
-def _likelihood(
-    groups: Split, counts: Counts, near: Point, rng: np.random.Generator
+@_ClassSolver
+def solve_analytic(start: _ClosedForm, _: Options, rng: np.random.Generator) -> tuple[Point, Array]:
+    """The closed form itself, with its shot noise in closed form too."""
+    moments, point = start.moments, start.point
+    draws = int(np.clip(400_000 // len(moments), 32, 512))
+    own, chance = rng.standard_normal((2, len(moments), draws))
+    # A class that came out empty may well have half an event's worth of weight.
+    poisson = (own_variance(point.expected) + 0.5 / moments.shots) / moments.shots
+    noise = own * np.sqrt(poisson)[:, None]
+    noise += moments.unmix @ (chance * np.sqrt(start.coincidence)[:, None])
+    # No rate falls below zero. Random signs keep the bias of that in the draws' size.
+    noise = np.maximum(noise, -start.groups.problem.by_row(point.slope)[:, None])
+    return point, noise * rng.choice([-1, 1], draws)
+
+
+@_ClassSolver
+def solve_likelihood(
+    start: _ClosedForm, _: Options, rng: np.random.Generator
 ) -> tuple[Point, Array]:
+    """Each class by the likelihood of the patterns in its window."""
     from stim_insitu._solve.unpooled.likelihood import Likelihood
 
-    moments = groups.problem.moments[0]
-    if len(counts.window_odd) != len(moments.plan.windows):
-        raise InputError(
-            f"The likelihood solver needs windows, and there are none in {counts.name}. Count the "
-            "shots again with --windows (windows=True), or use another solver."
-        )
-    solver = Likelihood(groups.problem)
-    means = moments.unsigned(1 - 2 * (counts.window_odd / counts.shots))
-    _, point = groups.match(solver.weights(means, near))
+    moments, solver = start.moments, Likelihood(start.groups.problem)
+    means = moments.unsigned(1 - 2 * (moments.counts.window_odd / moments.counts.shots))
+    point = start.groups.match(solver.weights(means, start.point))[1]
     return point, _replicas(moments, point, lambda m: solver.weights(m, point, steps=15), rng, True)
 
 
-def _least_squares(
-    groups: Split, name: str, uniformity: int, near: Point, rng: np.random.Generator
-) -> tuple[Point, Array]:
+@_ClassSolver
+def solve_linear(start: _ClosedForm, _: Options, rng: np.random.Generator) -> tuple[Point, Array]:
+    """Least squares in the class weights."""
     from stim_insitu._solve.unpooled.least_squares import LeastSquares
 
-    problem, solver = groups.problem, LeastSquares(groups)
-    moments = problem.moments[0]
+    moments, solver = start.moments, LeastSquares(start.groups)
     means = moments.unsigned(moments.signed_means)
-    if name == "linear":
-        _, point = groups.match(solver.linear(means, near))
-    else:
-        candidates = np.flatnonzero(problem.constraints.free & problem.seen)
-        if uniformity > len(candidates):
-            raise InputError(
-                f"uniformity is {uniformity}, but only {len(candidates)} faults are fitted. "
-                "Ask for at most that many constraints."
-            )
-        uniform = rng.choice(candidates, uniformity, replace=False)
-        scales, point = solver.nonlinear(means, uniform)
-        # Without constraints it is the linear solver in other variables, and that one is cheaper.
-        if uniformity or not groups.is_plain:
-            step = solver.stepper(scales, point, uniform)
-            return point, _replicas(moments, point, lambda m: groups.at(step(m)).expected, rng)
+    point = start.groups.match(solver.linear(means, start.point))[1]
     return point, _replicas(moments, point, lambda m: solver.linear(m, point), rng)
+
+
+@_ClassSolver
+def solve_nonlinear(
+    start: _ClosedForm, options: Options, rng: np.random.Generator
+) -> tuple[Point, Array]:
+    """Least squares in the faults' probabilities."""
+    from stim_insitu._solve.unpooled.least_squares import LeastSquares
+
+    moments, groups = start.moments, start.groups
+    solver = LeastSquares(groups)
+    candidates = np.flatnonzero(groups.problem.constraints.free & groups.problem.seen)
+    if options.uniformity > len(candidates):
+        raise InputError(
+            f"uniformity is {options.uniformity}, but only {len(candidates)} faults are fitted. "
+            "Ask for at most that many constraints."
+        )
+    uniform = rng.choice(candidates, options.uniformity, replace=False)
+    scales, point = solver.nonlinear(moments.unsigned(moments.signed_means), uniform)
+    # Without constraints it is the linear solver in other variables, and that one is cheaper.
+    if not options.uniformity and groups.is_plain:
+        return point, _replicas(moments, point, lambda m: solver.linear(m, point), rng)
+    step = solver.stepper(scales, point, uniform)
+    return point, _replicas(moments, point, lambda m: groups.at(step(m)).expected, rng)
 
 
 def _replicas(

@@ -4,12 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Array, Floats, Ints, label, sum_by
-from stim_insitu._base.errors import InputError
 from stim_insitu._estimate.estimate import root_mean_square
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._estimate.problem import Point, Problem
 
-SPLITS = ("prior", "uniform", "gate")
 # How far a real device is taken to stray from any assumed ratios, as spreads of log rates.
 _KIND_SPREAD, _SITE_SPREAD, _FAULT_SPREAD = 1.0, 0.5, 0.35
 
@@ -39,8 +37,6 @@ class Split:
     """
 
     def __init__(self, problem: Problem, how: str) -> None:
-        if how not in SPLITS:
-            raise InputError(f"split is {how!r}, but must be one of {', '.join(SPLITS)}.")
         self.problem, constraints, model = problem, problem.constraints, problem.models[0]
         prior, channel, leader = constraints.prior, constraints.channel, constraints.leader
         ratios = prior

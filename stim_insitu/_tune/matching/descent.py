@@ -11,8 +11,8 @@ from scipy import optimize
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats
 from stim_insitu._base.progress import progress
-from stim_insitu._model.detector_grid import detector_grid
 from stim_insitu._model.model import Model
+from stim_insitu._model.rounds import detector_grid
 from stim_insitu._predict.noise import Noise
 from stim_insitu._tune.levels import Levels
 from stim_insitu._tune.matching.gaps import Gaps, find_gaps

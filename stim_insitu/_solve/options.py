@@ -1,0 +1,44 @@
+"""The options of `fit` that concern the solver."""
+
+from dataclasses import dataclass
+
+from stim_insitu._base.arguments import require_one_of, require_seed, require_whole
+from stim_insitu._base.errors import InputError
+from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Checked against each other when made. `fit` explains them."""
+
+    solver: str = DEFAULT_SOLVER
+    split: str = "prior"
+    tie_rounds: bool = False
+    uniformity: int = 0
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        require_one_of("solver", self.solver, SOLVERS)
+        require_one_of("split", self.split, SPLITS)
+        require_seed(self.seed)
+        require_whole("uniformity", self.uniformity, 0)
+        if self.split != "prior" and not SOLVERS[self.solver].takes_split:
+            raise InputError(
+                f"The split {self.split!r} is for the solvers that fit each class by itself; "
+                f"{self.solver} learns its own. Choose another solver, or leave the split out."
+            )
+        if self.uniformity and not SOLVERS[self.solver].takes_uniformity:
+            able = " or ".join(name for name, entry in SOLVERS.items() if entry.takes_uniformity)
+            raise InputError(
+                f"Uniformity constraints are for the {able} solver, not {self.solver}. "
+                "Choose it, or leave them out."
+            )
+
+    @property
+    def needs_windows(self) -> bool:
+        return SOLVERS[self.solver].needs_windows
+
+    @property
+    def fixed_seed(self) -> int:
+        """A fit without a seed is repeatable too."""
+        return int(self.seed or 0)
