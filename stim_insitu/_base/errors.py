@@ -45,7 +45,10 @@ def collected_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def on_command_line() -> Iterator[None]:
-    """Makes `option` give flags for the work inside the block."""
+    """Makes `option` give flags for the work inside the block.
+
+    A new thread does not inherit this. Run its work in `contextvars.copy_context()`.
+    """
     token = _ON_COMMAND_LINE.set(True)
     try:
         yield

@@ -61,6 +61,7 @@ def text_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    # Without a mark, the zero bytes around the first ASCII character tell the encoding.
     zeros = "".join("x" if byte else "0" for byte in head[:4])
     if zeros in ("x000", "000x"):
         return "utf-32-le" if zeros == "x000" else "utf-32-be"
@@ -100,7 +101,8 @@ def read_text(path: PathLike) -> str:
 
 
 def _has_control_codes(data: bytes) -> bool:
-    return min(data[:4096], default=9) < 9
+    """Whether a byte near the start lies below the tab, as none in a text does."""
+    return any(byte < ord("\t") for byte in data[:4096])
 
 
 def is_standard_output(path: PathLike) -> bool:

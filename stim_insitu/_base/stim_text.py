@@ -5,7 +5,7 @@ from typing import Any
 
 import stim
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike, input_name, read_text
 
 # Stim's parsers raise IndexError for some unknown names.
@@ -16,13 +16,17 @@ _CIRCUIT, _DEM = "a Stim circuit", "a detector error model"
 
 def read_circuit(path: PathLike) -> stim.Circuit:
     """The circuit in a file, however its text was saved (see `read_text`)."""
-    circuit: stim.Circuit = _read(path, _CIRCUIT, _DEM, "Pass it with --dem.")
+    remedy = option("Pass it with --dem.", "Read it with stim.DetectorErrorModel.from_file.")
+    circuit: stim.Circuit = _read(path, _CIRCUIT, _DEM, remedy)
     return circuit
 
 
 def read_dem(path: PathLike) -> stim.DetectorErrorModel:
     """The detector error model in a file, however its text was saved (see `read_text`)."""
-    remedy = "Pass it with --circuit, or convert it with `stim analyze_errors`."
+    remedy = option(
+        "Pass it with --circuit, or convert it with `stim analyze_errors`.",
+        "Convert it with stim.Circuit.detector_error_model.",
+    )
     dem: stim.DetectorErrorModel = _read(path, _DEM, _CIRCUIT, remedy)
     return dem
 
@@ -36,7 +40,7 @@ def _read(path: PathLike, wanted: str, other: str, remedy: str) -> Any:
     try:
         parsed = parsers[wanted](text)
     except _PARSE_ERRORS as error:
-        if _complaint(parsers[other], text) is None:
+        if _parse_error(parsers[other], text) is None:
             raise InputError(f"{name} is {other}, but {wanted} is expected. {remedy}") from None
         cause = _first_bad_line(parsers[wanted], lines) or _brief(error)
         raise InputError(f"{name} is not {wanted}: {cause}") from None
@@ -48,11 +52,14 @@ def _read(path: PathLike, wanted: str, other: str, remedy: str) -> Any:
 def _brief(error: Exception) -> str:
     if isinstance(error, UnicodeDecodeError):  # Stim quoted one byte of a longer character.
         return "A character outside ASCII stands outside a tag or a comment."
-    words = " ".join(str(error).split())
-    return words if len(words) <= 300 else words[:300] + "..."
+    return _shortened(" ".join(str(error).split()), 300)
 
 
-def _complaint(parse: Callable[[str], object], text: str) -> str | None:
+def _shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[:most] + "..."
+
+
+def _parse_error(parse: Callable[[str], object], text: str) -> str | None:
     try:
         parse(text)
     except _PARSE_ERRORS as error:
@@ -64,9 +71,9 @@ def _first_bad_line(parse: Callable[[str], object], lines: list[str]) -> str | N
     """Stim's errors give no line number, so each line is parsed alone to find it."""
     for number, line in enumerate(lines, 1):
         closing = "}\n" if line.lower().startswith("repeat") and "}" not in line else ""
-        complaint = _complaint(parse, f"{line.lstrip('}')}\n{closing}")
-        if complaint:
-            return f"line {number} is {line[:60] + '...' * (len(line) > 60)!r}. {complaint}"
+        error = _parse_error(parse, f"{line.lstrip('}')}\n{closing}")
+        if error:
+            return f"line {number} is {_shortened(line, 60)!r}. {error}"
     return None
 
 

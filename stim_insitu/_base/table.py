@@ -5,14 +5,15 @@ import html
 import io
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.files import PathLike, write_outputs
 from stim_insitu._base.json_text import plain_json
 
-_SHOWN = 12
+_SHOWN_ROWS = 12
 
 
 class Table:
@@ -71,9 +72,9 @@ class Table:
         """The table of these columns."""
         return Table({name: self[name] for name in names})
 
-    def take(self, rows: Any) -> "Table":
-        """The table of these rows, given by indices or by a mask."""
-        index = np.arange(len(self))[rows]
+    def take(self, rows: ArrayLike | slice) -> "Table":
+        """The table of these rows, given by indices, a slice or a mask."""
+        index = np.arange(len(self))[cast(Any, rows)]
 
         def pick(name: str) -> Callable[[], Any]:
             def column() -> Any:
@@ -101,7 +102,7 @@ class Table:
         rows = (self[index].values() for index in range(min(most, len(self))))
         return [self.columns, *([cell_text(v, "{:.3g}".format) for v in row] for row in rows)]
 
-    def to_text(self, most: int = _SHOWN) -> str:
+    def to_text(self, most: int = _SHOWN_ROWS) -> str:
         """The first rows, in aligned columns."""
         cells = [[c if len(c) <= 44 else c[:41] + "..." for c in row] for row in self._cells(most)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -110,7 +111,7 @@ class Table:
             lines.append(f"... {len(self):,} rows in all")
         return "\n".join(lines)
 
-    def to_html(self, most: int = _SHOWN) -> str:
+    def to_html(self, most: int = _SHOWN_ROWS) -> str:
         """The first rows as an HTML table."""
         names, *rows = ([html.escape(cell) for cell in row] for row in self._cells(most))
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)

@@ -1,9 +1,15 @@
 """`annotate`: adds detectors, observables or noise to a circuit."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._command.options import NOISE_MODELS, add_input, add_output, probability, say
+
+if TYPE_CHECKING:
+    import stim
+
+    from stim_insitu._codes.static import StaticCode
 
 _MOST_LISTED = 10
 
@@ -31,31 +37,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._base.files import input_name, read_text, write_outputs
-    from stim_insitu._base.stim_text import circuit_text, instruction_text, read_circuit
+    from stim_insitu._base.files import write_outputs
+    from stim_insitu._base.stim_text import circuit_text, read_circuit
     from stim_insitu._codes.annotate import annotate
     from stim_insitu._codes.noise import add_noise
-    from stim_insitu._codes.static import StaticCode
 
     if (args.noise is None) != (args.p is None):
         raise InputError("--noise and --p go together, as in --noise si1000 --p 0.001.")
     if args.noise_only and (args.noise is None or args.input_code or args.no_logicals):
         raise InputError("--noise_only needs --noise, and takes no --input_code or --no_logicals.")
     before = read_circuit(args.circuit or args.in_path)
-    code = None
-    if args.input_code:
-        lines = [line.partition("#")[0].strip() for line in read_text(args.input_code).split("\n")]
-        try:
-            code = StaticCode.from_stabilizers(line for line in lines if line)
-        except InputError as error:
-            raise InputError(f"{input_name(args.input_code)}: {error}") from None
     if args.noise_only:
         after = add_noise(before, noise=args.noise, p=args.p)
     else:
+        code = _read_code(args.input_code) if args.input_code else None
         after = annotate(
             before, input_code=code, noise=args.noise, p=args.p, find_logicals=not args.no_logicals
         )
     write_outputs({args.out: circuit_text(after)})
+    say(args, _summary(args, before, after))
+    return 0
+
+
+def _read_code(path: str) -> "StaticCode":
+    """The code in a file of Pauli strings, one a line, in which # starts a comment."""
+    from stim_insitu._base.files import input_name, read_text
+    from stim_insitu._codes.static import StaticCode
+
+    lines = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
+    try:
+        return StaticCode.from_stabilizers(line for line in lines if line)
+    except InputError as error:
+        raise InputError(f"{input_name(path)}: {error}") from None
+
+
+def _summary(args: argparse.Namespace, before: "stim.Circuit", after: "stim.Circuit") -> str:
+    from stim_insitu._base.stim_text import instruction_text
 
     detectors = after.num_detectors - before.num_detectors
     observables = after.num_observables - before.num_observables
@@ -71,5 +88,4 @@ def run(args: argparse.Namespace) -> int:
         summary += [f"  {instruction_text(line)}" for line in missing[:_MOST_LISTED]]
         if len(missing) > _MOST_LISTED:
             summary.append(f"  and {len(missing) - _MOST_LISTED} more")
-    say(args, "\n".join(summary))
-    return 0
+    return "\n".join(summary)

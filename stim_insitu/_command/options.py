@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.files import file_identity, is_standard_output
+from stim_insitu._solve import registry
 
 if TYPE_CHECKING:
     import stim
@@ -20,7 +21,7 @@ Flags = argparse._ActionsContainer
 
 FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
 NOISE_MODELS = ("uniform", "si1000", "paper")
-SOLVERS = ("pooled", "likelihood", "nonlinear", "linear", "analytic")
+SOLVERS = tuple(registry.SOLVERS)
 
 
 def add_input(parser: Flags, flag: str, **options: Any) -> None:
@@ -36,12 +37,14 @@ def add_output(parser: Flags, flag: str, **options: Any) -> None:
     _add_path(parser, flag, "declared_outputs", options)
 
 
-def _add_path(parser: Flags, flag: str, role: str, options: dict[str, Any]) -> None:
+def _add_path(parser: Flags, flag: str, list_name: str, options: dict[str, Any]) -> None:
+    """Adds the flag, and appends its attribute's name to the parsed arguments' `list_name`."""
     options = {"metavar": "FILE", "type": _path, **options}
     if flag.startswith("-") and options.get("nargs") in ("+", "*"):
         options.setdefault("action", "extend")  # Else `--in a --in b` would silently drop a.
     dest = parser.add_argument(flag, **options).dest
-    parser.set_defaults(**{role: (*(parser.get_default(role) or ()), dest)})
+    declared = parser.get_default(list_name) or ()
+    parser.set_defaults(**{list_name: (*declared, dest)})
 
 
 def _path(text: str) -> str:
@@ -60,8 +63,8 @@ def output_paths(args: argparse.Namespace) -> list[str]:
     return _paths(args, "declared_outputs")
 
 
-def _paths(args: argparse.Namespace, role: str) -> list[str]:
-    values = [getattr(args, dest) for dest in getattr(args, role, ())]
+def _paths(args: argparse.Namespace, list_name: str) -> list[str]:
+    values = [getattr(args, dest) for dest in getattr(args, list_name, ())]
     lists = [value if isinstance(value, list) else [value] for value in values]
     return [os.fspath(path) for paths in lists for path in paths if path is not None]
 

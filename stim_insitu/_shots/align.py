@@ -1,4 +1,7 @@
-"""Reading shots, observable flips and sweep bits side by side, in batches of one size."""
+"""Reading shots, observable flips and sweep bits side by side, in batches of one size.
+
+A *column* is one of those three: its files, or its array, laid end to end.
+"""
 
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
@@ -20,20 +23,28 @@ def names(column: Sequence[Records]) -> str:
     return column[0].name + others
 
 
+def total_if_known(counts: Sequence[int | None]) -> int | None:
+    """The sum of the files' numbers of shots, or None if any of them is unknown."""
+    known = [count for count in counts if count is not None]
+    return sum(known) if len(known) == len(counts) else None
+
+
 def check_counts(columns: Sequence[Sequence[Records]], counts: Sequence[int | None]) -> None:
     """Refuses no shots at all, and unequal numbers of shots, as far as the numbers are known."""
     if counts[0] == 0:
         raise InputError(f"{names(columns[0])} holds no shots. At least one is needed.")
     known = [(names(c), n) for c, n in zip(columns, counts, strict=True) if n is not None]
     for name, count in known[1:]:
-        if count != known[0][1]:
-            has_hits = any(records.format == "hits" for column in columns for records in column)
-            raise InputError(
-                f"{known[0][0]} holds {counted(known[0][1], 'shot')}, but {name} holds {count}. "
-                "They must be the same shots: is one cut off, or from another run?"
-                + " In the hits format, each empty line is a shot."
-                * has_hits
-            )
+        first_name, first_count = known[0]
+        if count == first_count:
+            continue
+        message = (
+            f"{first_name} holds {counted(first_count, 'shot')}, but {name} holds {count}. "
+            "They must be the same shots: is one cut off, or from another run?"
+        )
+        if any(records.format == "hits" for column in columns for records in column):
+            message += " In the hits format, each empty line is a shot."
+        raise InputError(message)
 
 
 def _watching_last_lines(records: Records) -> Rows:
@@ -42,11 +53,13 @@ def _watching_last_lines(records: Records) -> Rows:
     with closing(records.rows()) as blocks:
         for rows in blocks:
             filled = np.flatnonzero(rows.any(axis=1))
-            total, empty = total + len(rows), empty + len(rows) - len(filled)
+            total += len(rows)
+            empty += len(rows) - len(filled)
             trailing = len(rows) - 1 - int(filled[-1]) if len(filled) else trailing + len(rows)
             yield rows
     total, empty = total - trailing, empty - trailing
-    unlikely = ((empty + 1) / (total + 2)) ** trailing < 1e-3 or (not empty and total >= 20)
+    chance_of_empty = (empty + 1) / (total + 2)  # Laplace's rule of succession.
+    unlikely = chance_of_empty**trailing < 1e-3 or (not empty and total >= 20)
     if trailing and total and unlikely:
         warn(
             f"{records.name} ends in {counted(trailing, 'empty line')}. In the hits format each is "
@@ -55,13 +68,15 @@ def _watching_last_lines(records: Records) -> Rows:
         )
 
 
-def _chained(column: Sequence[Records], *, watch: bool) -> Rows:
+def _end_to_end(column: Sequence[Records], *, watch_last_lines: bool) -> Rows:
     for records in column:
-        is_hits = watch and records.format == "hits"
-        yield from _watching_last_lines(records) if is_hits else records.rows()
+        if watch_last_lines and records.format == "hits":
+            yield from _watching_last_lines(records)
+        else:
+            yield from records.rows()
 
 
-class _Queue:
+class _RowQueue:
     """Blocks of rows of any size, from which any number of rows can be taken."""
 
     def __init__(self, blocks: Rows) -> None:
@@ -83,13 +98,14 @@ class _Queue:
 
 
 def aligned(columns: Sequence[Sequence[Records]], size: int) -> Generator[list[Bytes], None, None]:
-    """The next `size` rows of each column, until all end together. A column is files end to end."""
-    settled = any(all(records.format != "hits" for records in column) for column in columns)
+    """The next `size` rows of each column, until all end together."""
+    # A column without hits files settles the number of shots, so no warning need guess at it.
+    only_hits = all(any(records.format == "hits" for records in column) for column in columns)
     with ExitStack() as stack:
-        queues = [
-            _Queue(stack.enter_context(closing(_chained(column, watch=not (index or settled)))))
-            for index, column in enumerate(columns)
-        ]
+        queues = []
+        for index, column in enumerate(columns):
+            rows = _end_to_end(column, watch_last_lines=only_hits and index == 0)
+            queues.append(_RowQueue(stack.enter_context(closing(rows))))
         done = 0
         while True:
             blocks = [queue.take(size) for queue in queues]
@@ -98,15 +114,18 @@ def aligned(columns: Sequence[Sequence[Records]], size: int) -> Generator[list[B
                 break
             done += size
             yield blocks
+        done += common
         counts = []
         for column, queue, block in zip(columns, queues, blocks, strict=True):
             surplus, has_events = len(block) - common, bool(block[common:].any())
             while len(more := queue.take(size)):
-                surplus, has_events = surplus + len(more), has_events or bool(more.any())
+                surplus += len(more)
+                has_events = has_events or bool(more.any())
             # With several files, the stray lines could be in any of them, and shift the shots.
             is_one_hits_file = len(column) == 1 and column[0].format == "hits"
-            stray = is_one_hits_file and surplus <= _STRAY_LINES and not has_events
-            counts.append(done + common + (0 if stray and done + common else surplus))
+            if done and is_one_hits_file and surplus <= _STRAY_LINES and not has_events:
+                surplus = 0
+            counts.append(done + surplus)
         check_counts(columns, counts)
         if common:
             yield [block[:common] for block in blocks]

@@ -3,16 +3,19 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import stim
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import warn
-from stim_insitu._shots.align import aligned, check_counts, names
-from stim_insitu._shots.layout import Layout, bit_columns
+from stim_insitu._shots.align import aligned, check_counts, names, total_if_known
+from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns
 from stim_insitu._shots.records import FileRecords, Records
 from stim_insitu._shots.shot_files import Source
+
+# So many shots with detection events, and no flip, suggest that no flips were recorded.
+_SHOTS_TO_EXPECT_A_FLIP = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class ShotStream:
     def __init__(
         self,
         source: Source,
-        layout: Layout,
+        layout: ShotLayout,
         shots: Sequence[Records],
         flips: Records | None,
         sweeps: Records | None,
@@ -52,14 +55,14 @@ class ShotStream:
         self._source, self._layout = source, layout
         self._shots, self._flips, self._sweeps = shots, flips, sweeps
         self._columns = [shots, *([records] for records in (flips, sweeps) if records)]
-        self._measurements = layout.sections[0][0] == "M"
-        self._appended = layout.sections[-1][0] == "L"
+        self._measurements = layout.has_measurements
+        self._appended = layout.ends_in_observables
         self.has_observables = self.num_observables > 0 and (
             flips is not None or self._measurements or self._appended
         )
-        self._converter: Any = None
+        self._converter: stim.CompiledMeasurementsToDetectionEventsConverter | None = None
         self.num_shots: int | None = None
-        self._count()
+        self._update_num_shots()
 
     def __repr__(self) -> str:
         return (
@@ -67,25 +70,26 @@ class ShotStream:
             f"has_observables={self.has_observables})"
         )
 
-    def _count(self) -> None:
+    def _update_num_shots(self) -> None:
         counts = [[records.num_shots for records in column] for column in self._columns]
-        totals = [None if None in part else sum(filter(None, part)) for part in counts]
+        totals = [total_if_known(part) for part in counts]
         check_counts(self._columns, totals)
         self.num_shots = totals[0] or self.num_shots
 
     def _spool(self) -> None:
+        """Copies every pipe to a temporary file, so that the shots can be read again."""
         for column in self._columns:
             for records in column:
                 if isinstance(records, FileRecords):
                     records.spool()
-        self._count()
+        self._update_num_shots()
 
     def batches(self) -> Iterator[ShotBatch]:
         """The shots in order. Each batch but the last holds a multiple of 512 shots."""
-        detectors = Layout("", (("D", self.num_detectors),))
+        detectors = ShotLayout.of_bits(self.num_detectors)
         size, total = min(self._layout.batch_size, detectors.batch_size), 0
         # In b8, hits and dets, absent observables can pass for ones that never flip.
-        never_flipped, eventful = self._appended and self.has_observables, 0
+        never_flipped, shots_with_events = self._appended and self.has_observables, 0
         with closing(aligned(self._columns, size)) as blocks:
             for rows in blocks:
                 # Numba would compile each kernel a second time for read-only arrays.
@@ -93,17 +97,18 @@ class ShotStream:
                 total += len(batch)
                 if never_flipped and batch.observable_flips is not None:
                     never_flipped = not batch.observable_flips.any()
-                    eventful += int(np.count_nonzero(batch.detection_events.any(axis=1)))
+                    shots_with_events += int(np.count_nonzero(batch.detection_events.any(axis=1)))
                 yield batch
         self.num_shots = total
-        if never_flipped and eventful >= 500:
+        if never_flipped and shots_with_events >= _SHOTS_TO_EXPECT_A_FLIP:
             warn(
-                f"No observable ever flips in {names(self._shots)}, though {eventful} shots have "
-                "detection events. If the shots hold no observables, leave out "
-                "--in_includes_appended_observables."
+                f"No observable ever flips in {names(self._shots)}, though {shots_with_events} "
+                "shots have detection events. If the shots hold no observables, leave out "
+                f"{appended_option()}."
             )
 
     def _batch(self, rows: list[Bytes]) -> ShotBatch:
+        """A batch from rows of each column: the shots, then any flips, then any sweep bits."""
         events, flips = rows[0], None
         if self._measurements:
             if self._converter is None:

@@ -8,13 +8,13 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.files import text_encoding
-from stim_insitu._shots.layout import Layout, counted, first_padded, from_ptb64
+from stim_insitu._shots.layout import ShotLayout, counted, first_padded, from_ptb64
 
 # A buffered binary stream, whose reads come up short only at its end.
 Stream = Any
@@ -30,23 +30,33 @@ class MalformedError(Exception):
     """The bytes do not fit the format. The message continues a sentence after the file's name."""
 
 
-def unit(format: str, bits: int) -> tuple[int, int] | None:
-    """The bytes and the shots of a format's repeating unit, or None if shots vary in size."""
-    return {"b8": ((bits + 7) // 8, 1), "ptb64": (bits * 8, 64)}.get(format)
+class Unit(NamedTuple):
+    """The smallest run of bytes that holds whole shots, in a format of fixed size."""
+
+    size: int
+    shots: int
 
 
-def check_size(size: int, format: str, layout: Layout) -> None:
+def unit_of(format: str, bits: int) -> Unit | None:
+    """A format's repeating unit, or None if its shots vary in size."""
+    return {"b8": Unit((bits + 7) // 8, 1), "ptb64": Unit(bits * 8, 64)}.get(format)
+
+
+def check_size(size: int, format: str, layout: ShotLayout) -> None:
     """Refuses a number of bytes that no whole number of shots takes."""
-    step = unit(format, layout.bits)
-    if step and size % step[0]:
+    unit = unit_of(format, layout.bits)
+    if unit and size % unit.size:
         raise MalformedError(
             f"holds {counted(size, 'byte')}, but {format} shots of {layout.what} need a multiple "
-            f"of {step[0]}."
+            f"of {unit.size}."
         )
 
 
-def _unit_blocks(stream: Stream, format: str, layout: Layout) -> Iterator[Bytes]:
-    size, shots = unit(format, layout.bits) or (1, 1)
+def _unit_blocks(stream: Stream, format: str, layout: ShotLayout) -> Iterator[Bytes]:
+    """The stream's bytes, a batch at a time, with one unit in each row."""
+    unit = unit_of(format, layout.bits)
+    assert unit is not None
+    size, shots = unit
     total = 0
     while True:
         block = np.empty(layout.batch_size // shots * size, np.uint8)
@@ -58,7 +68,7 @@ def _unit_blocks(stream: Stream, format: str, layout: Layout) -> Iterator[Bytes]
         yield block[:filled].reshape(-1, size)
 
 
-def _read_b8(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_b8(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     done = 0
     for rows in _unit_blocks(stream, "b8", layout):
         shot = first_padded(rows, layout.bits)
@@ -72,13 +82,13 @@ def _read_b8(stream: Stream, layout: Layout) -> Iterator[Bytes]:
         yield rows
 
 
-def _read_ptb64(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_ptb64(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     for groups in _unit_blocks(stream, "ptb64", layout):
         yield from_ptb64(groups, layout.bits)
 
 
-def _dense(
-    shots: Ints, bits: Ints, count: int, layout: Layout, combine: np.ufunc = np.bitwise_or
+def _packed_rows(
+    shots: Ints, bits: Ints, count: int, layout: ShotLayout, combine: np.ufunc = np.bitwise_or
 ) -> Iterator[Bytes]:
     """Packed rows from the set bits, sorted by shot. Little text can hold many wide rows."""
     for start in range(0, count, layout.batch_size):
@@ -90,7 +100,7 @@ def _dense(
         yield rows.reshape(size, layout.width)
 
 
-def _read_r8(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_r8(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     # A byte is a run of zeros and then a one, except that 255 has no one. An extra one ends a shot.
     span, rest, done = layout.bits + 1, b"", 0
     while block := stream.read(max(_SPARSE_BLOCK, len(rest))):
@@ -107,7 +117,7 @@ def _read_r8(stream: Stream, layout: Layout) -> Iterator[Bytes]:
             )
         rest = runs[np.searchsorted(ends, count * span, "right") :].tobytes()
         done += count
-        yield from _dense(shots[~last], bits[~last], count, layout)
+        yield from _packed_rows(shots[~last], bits[~last], count, layout)
     if rest:
         raise MalformedError(f"ends within shot {done}, read as r8 shots of {layout.what}.")
 
@@ -127,7 +137,7 @@ def _utf8_blocks(stream: Stream, size: int) -> Iterator[bytes]:
     yield decoder.decode(b"", True).encode()
 
 
-def _tidy(text: bytes) -> bytes:
+def _normalised(text: bytes) -> bytes:
     if not text.isascii():  # Files joined by `cat` have a byte-order mark at each joint.
         text = text.replace(b"\xef\xbb\xbf", b"")
     if b"\r" in text:  # Windows doubles the CR of a CRLF that is written in text mode.
@@ -135,36 +145,37 @@ def _tidy(text: bytes) -> bytes:
     return text.replace(b"\t", b" ")
 
 
-def _lines(stream: Stream, size: int, layout: Layout) -> Iterator[tuple[int, bytes]]:
+def _lines(stream: Stream, size: int, layout: ShotLayout) -> Iterator[tuple[int, bytes]]:
     """Blocks of whole lines that end in line feeds, each with the number of its first line."""
     rest, line = b"", 1
     for block in _utf8_blocks(stream, size):
         text = rest + block
         end = text.rfind(b"\n") + 1 or text.rstrip(b"\r").rfind(b"\r") + 1
-        text, rest = _tidy(text[:end]), text[end:]
+        text, rest = _normalised(text[:end]), text[end:]
         if text:
             yield line, text
             line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == _NEWLINE))
         if len(rest) > _DENSE_BLOCK + 32 * layout.bits:
             raise MalformedError(f"has a line {line} far too long for a shot of {layout.what}.")
-    rest = _tidy(rest).rstrip(b" ")
+    rest = _normalised(rest).rstrip(b" ")
     if rest:
         yield line, rest if rest.endswith(b"\n") else rest + b"\n"
 
 
 def plain_text(head: bytes) -> bytes:
     """The bytes as the text readers see them: UTF-8, with line feeds and without tabs."""
-    return _tidy(b"".join(_utf8_blocks(io.BytesIO(head), _DENSE_BLOCK)))
+    return _normalised(b"".join(_utf8_blocks(io.BytesIO(head), _DENSE_BLOCK)))
 
 
 def _bad_line(text: bytes, first: int, at: int, expected: str) -> MalformedError:
     """The error for the line that holds byte `at`."""
     line = text[text.rfind(b"\n", 0, at) + 1 : text.index(b"\n", at)]
-    shown = ascii(line[:40].decode(errors="replace") + "..." * (len(line) > 40))
+    ellipsis = "..." if len(line) > 40 else ""
+    shown = ascii(line[:40].decode(errors="replace") + ellipsis)
     return MalformedError(f"has {shown} on line {first + text.count(_NEWLINE, 0, at)}{expected}.")
 
 
-def _grid(text: bytes, bits: int) -> Bytes | None:
+def _exact_01_rows(text: bytes, bits: int) -> Bytes | None:
     """The packed rows of a text, if it is exactly as Stim writes the 01 format."""
     if len(text) % (bits + 1):
         return None
@@ -175,18 +186,18 @@ def _grid(text: bytes, bits: int) -> Bytes | None:
     return digits if bits == 1 else np.packbits(digits, axis=1, bitorder="little")
 
 
-def _read_01(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_01(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     for first, text in _lines(stream, _DENSE_BLOCK, layout):
-        rows = _grid(text, layout.bits)
+        rows = _exact_01_rows(text, layout.bits)
         if rows is None:
             lines = text.replace(b" ", b"").split()
-            rows = _grid(b"\n".join([*lines, b""]), layout.bits)
+            rows = _exact_01_rows(b"\n".join([*lines, b""]), layout.bits)
         if rows is None:
             raise _bad_01(text, first, layout)
         yield rows
 
 
-def _bad_01(text: bytes, first: int, layout: Layout) -> MalformedError:
+def _bad_01(text: bytes, first: int, layout: ShotLayout) -> MalformedError:
     if stray := re.search(rb"[^01 \n]", text):
         return _bad_line(text, first, stray.start(), ", but the 01 format holds only 0 and 1")
     lengths = map(len, text.replace(b" ", b"").split(b"\n"))
@@ -223,25 +234,33 @@ def _check_lines(pattern: re.Pattern[bytes], text: bytes, first: int, expected: 
         raise _bad_line(text, first, end, expected)
 
 
-def _out_of_range(text: bytes, first: int, at: int, entry: str, layout: Layout) -> MalformedError:
+def _out_of_range(
+    text: bytes, first: int, at: int, entry: str, layout: ShotLayout
+) -> MalformedError:
     line = first + text.count(_NEWLINE, 0, at)
     return MalformedError(f"lists {entry} on line {line}, but a shot holds only {layout.what}.")
 
 
-def _read_hits(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_hits(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     for first, text in _lines(stream, _SPARSE_BLOCK, layout):
         _check_lines(HITS_LINES, text, first, ", but a line of the hits format is like '3,17'")
         chars = np.frombuffer(text, np.uint8)
         starts, lengths, bits = _numbers(chars)
-        for bad in np.flatnonzero(bits >= layout.bits)[:1]:
+        too_large = np.flatnonzero(bits >= layout.bits)
+        if len(too_large):
+            bad = too_large[0]
             entry = text[starts[bad] : starts[bad] + min(lengths[bad], 20)].decode()
             raise _out_of_range(text, first, int(starts[bad]), f"bit {entry}", layout)
         ends = np.flatnonzero(chars == _NEWLINE)
         # As in Stim, a repeated entry cancels in hits, and does not in dets.
-        yield from _dense(np.searchsorted(ends, starts), bits, len(ends), layout, np.bitwise_xor)
+        yield from _packed_rows(
+            np.searchsorted(ends, starts), bits, len(ends), layout, np.bitwise_xor
+        )
 
 
-def _read_dets(stream: Stream, layout: Layout) -> Iterator[Bytes]:
+def _read_dets(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
+    # By the code of a letter: where its section starts in a shot, and its length. Observables that
+    # are skipped start past the shot's end.
     offset, limit = np.zeros(256, np.int64), np.zeros(256, np.int64)
     offset[ord("L")], limit[ord("L")] = layout.bits, layout.skipped_observables
     before = 0
@@ -253,16 +272,20 @@ def _read_dets(stream: Stream, layout: Layout) -> Iterator[Bytes]:
         chars = np.frombuffer(text, np.uint8)
         starts, lengths, values = _numbers(chars)
         letters = chars[starts - 1]
-        for bad in np.flatnonzero(values >= limit[letters])[:1]:
+        too_large = np.flatnonzero(values >= limit[letters])
+        if len(too_large):
+            bad = too_large[0]
             entry = text[starts[bad] - 1 : starts[bad] + min(lengths[bad], 20)].decode()
             raise _out_of_range(text, first, int(starts[bad]), entry, layout)
         heads = np.flatnonzero(chars == ord("s"))
         bits = values + offset[letters]
         kept = bits < layout.bits
-        yield from _dense(np.searchsorted(heads, starts[kept]) - 1, bits[kept], len(heads), layout)
+        yield from _packed_rows(
+            np.searchsorted(heads, starts[kept]) - 1, bits[kept], len(heads), layout
+        )
 
 
-READERS: dict[str, Callable[[Stream, Layout], Iterator[Bytes]]] = {
+READERS: dict[str, Callable[[Stream, ShotLayout], Iterator[Bytes]]] = {
     "01": _read_01,
     "b8": _read_b8,
     "r8": _read_r8,

@@ -1,11 +1,10 @@
 """An array of shots as a source of bit-packed rows."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._shots.layout import Layout, counted, first_padded
+from stim_insitu._shots.layout import ShotLayout, counted, first_padded
 from stim_insitu._shots.records import Rows
 
 
@@ -14,7 +13,9 @@ class ArrayRecords:
 
     format = "array"
 
-    def __init__(self, name: str, values: Any, layout: Layout, *, bit_packed: bool) -> None:
+    def __init__(
+        self, name: str, values: ArrayLike, layout: ShotLayout, *, bit_packed: bool
+    ) -> None:
         self.name, self._layout, self._packed = name, layout, bit_packed
         try:
             array = np.asarray(values)
@@ -68,8 +69,9 @@ class ArrayRecords:
             remedies.append("If each entry is one bit, leave bit_packed out.")
         if shots == needed:
             remedies.append("If each column is a shot, transpose it.")
+        what = "bit-packed shots" if self._packed else "shots"
         raise InputError(
-            f"{self.name} has shape {(shots, columns)}, but {'bit-packed ' * self._packed}shots of "
+            f"{self.name} has shape {(shots, columns)}, but {what} of "
             f"{layout.what} need {counted(needed, 'column')}. "
             + (" ".join(remedies) or "Does it belong to another circuit?")
         )

@@ -5,27 +5,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.errors import option
 
+# Small enough that memory does not grow with the shots, large enough to hide Python's overhead.
 BATCH_BYTES = 1 << 21
 
 
 @dataclass(frozen=True)
-class Layout:
+class ShotLayout:
     """The bits of one shot, and the words in which errors speak of them.
 
     Attributes:
         what: The bits in words, as in "120 detectors".
         sections: The letter (M, D or L, as in the dets format) and the length of each run of bits.
-        format_flag: The flag that states the file's format.
+        format_option: The flag, and the argument of `ShotFiles`, that state the file's format.
         alternatives: Other widths that a user might have meant, each with its remedy.
         skipped_observables: How many observables a dets file may list though they are not wanted.
     """
 
     what: str
     sections: tuple[tuple[str, int], ...]
-    format_flag: str = "--in_format"
+    format_option: tuple[str, str] = ("--in_format", "format")
     alternatives: tuple[tuple[int, str], ...] = ()
     skipped_observables: int = 0
+
+    @staticmethod
+    def of_bits(bits: int) -> "ShotLayout":
+        """A layout that says only how many bits a shot has."""
+        return ShotLayout(counted(bits, "bit"), (("M", bits),))
+
+    @property
+    def has_measurements(self) -> bool:
+        return self.sections[0][0] == "M"
+
+    @property
+    def ends_in_observables(self) -> bool:
+        return self.sections[-1][0] == "L"
+
+    def how_to_state(self, *formats: str) -> str:
+        """What a user passes to state one of these formats.
+
+        >>> ShotLayout.of_bits(8).how_to_state("b8", "r8")
+        "format='b8' or 'r8' to ShotFiles"
+        """
+        flag, argument = self.format_option
+        quoted = " or ".join(map(repr, formats))
+        return option(f"{flag} {' or '.join(formats)}", f"{argument}={quoted} to ShotFiles")
 
     @property
     def bits(self) -> int:
@@ -41,8 +66,18 @@ class Layout:
         """The shots of a batch: about `BATCH_BYTES`, in whole blocks of the counting kernels."""
         width = max(self.width, 8)
         # A part of a block costs the kernels as much as a whole one, but memory comes first.
-        step = 4096 if 4096 * width <= 8 * BATCH_BYTES else 512
-        return max(BATCH_BYTES // width // step, 1) * step
+        block = 4096 if 4096 * width <= 8 * BATCH_BYTES else 512
+        return max(BATCH_BYTES // width // block, 1) * block
+
+
+def appended_option() -> str:
+    """How a message names the option which says that shots end with their observable flips."""
+    return option("--in_includes_appended_observables", "appended_observables=True")
+
+
+def measurements_option() -> str:
+    """How a message names the option which says that shots are raw measurements."""
+    return option("--measurements", "measurements=True")
 
 
 def counted(number: int, noun: str) -> str:
@@ -51,7 +86,7 @@ def counted(number: int, noun: str) -> str:
     >>> counted(1, "shot"), counted(2, "shot")
     ('1 shot', '2 shots')
     """
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def first_padded(rows: Bytes, bits: int) -> int | None:

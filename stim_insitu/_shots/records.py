@@ -19,8 +19,8 @@ from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import input_name, reading
 from stim_insitu._shots import sniff
-from stim_insitu._shots.formats import READERS, MalformedError, Stream, check_size, unit
-from stim_insitu._shots.layout import Layout, counted
+from stim_insitu._shots.formats import READERS, MalformedError, Stream, Unit, check_size, unit_of
+from stim_insitu._shots.layout import ShotLayout, counted
 
 Rows = Generator[Bytes, None, None]
 
@@ -46,7 +46,7 @@ class Piece:
     count: int | None = None
 
 
-class _Rejoined(io.RawIOBase):
+class _PeekedStream(io.RawIOBase):
     """A stream that cannot seek, with the bytes that were taken from its start put back."""
 
     def __init__(self, taken: bytes, rest: Stream) -> None:
@@ -60,8 +60,9 @@ class _Rejoined(io.RawIOBase):
 
 
 def _peek(stream: Stream) -> tuple[bytes, Stream]:
+    """The first bytes of a stream, and a stream that still starts with them."""
     head = stream.read(sniff.HEAD_BYTES)
-    return head, io.BufferedReader(_Rejoined(head, stream))
+    return head, io.BufferedReader(_PeekedStream(head, stream))
 
 
 def _is_gzip(head: bytes, path: str) -> bool:
@@ -82,7 +83,7 @@ class FileRecords:
         plain_size: The size in bytes, if the file is regular and not compressed.
     """
 
-    def __init__(self, piece: Piece, layout: Layout) -> None:
+    def __init__(self, piece: Piece, layout: ShotLayout) -> None:
         self.name, self.format = input_name(piece.path), piece.format
         self.num_shots = piece.count
         self.plain_size: int | None = None
@@ -146,7 +147,9 @@ class FileRecords:
             elif not self.is_pipe:
                 self.plain_size, stream = os.fstat(raw.fileno()).st_size, raw
                 raw.seek(self._piece.offset)
-            head = sniff.Head(data, len(data) if len(data) < sniff.HEAD_BYTES else self.plain_size)
+            head = sniff.FileHead(
+                data, len(data) if len(data) < sniff.HEAD_BYTES else self.plain_size
+            )
             try:
                 if not self._checked:
                     self._check(head)
@@ -156,11 +159,12 @@ class FileRecords:
                 where = f" (from byte {self._piece.offset} on)" if self._piece.offset else ""
                 raise InputError(f"{self.name}{where} {error} {advice}") from None
 
-    def _check(self, head: sniff.Head) -> None:
-        layout, step = self.layout, unit(self.format, self.layout.bits)
-        if head.size is not None and step:
+    def _check(self, head: sniff.FileHead) -> None:
+        """Refuses a file whose size or first bytes show that it is not what the user says."""
+        layout, unit = self.layout, unit_of(self.format, self.layout.bits)
+        if head.size is not None and unit:
             check_size(head.size, self.format, layout)
-            self.num_shots = head.size // step[0] * step[1]
+            self.num_shots = head.size // unit.size * unit.shots
         if remedy := sniff.recognise(head, self.format, layout):
             raise InputError(f"{self.name} is not {self.format} shots of {layout.what}. {remedy}")
         if self.format == "b8" and (period := sniff.period(head, layout)):
@@ -176,15 +180,27 @@ class FileRecords:
 
     def part(self, first: int, count: int | None, total: int | None) -> Piece:
         """The piece with `count` shots from shot `first` on. `total` is the file's, if known."""
-        step = unit(self.format, self.layout.bits) if self.plain_size else None
-        line = self.layout.bits + 1
-        if self.format == "01" and total and self.plain_size == total * line and self._is_grid():
-            step = line, 1
-        units, skip = divmod(first, step[1]) if step else (0, first)
         path = str(Path(self._piece.path).absolute())  # Workers may start in another folder.
-        return Piece(path, self.format, units * step[0] if step else 0, skip, count)
+        unit = self.seekable_unit
+        line = self.layout.bits + 1
+        if (
+            self.format == "01"
+            and total
+            and self.plain_size == total * line
+            and self._ends_in_newline()
+        ):
+            unit = Unit(line, 1)
+        if unit is None:
+            return Piece(path, self.format, 0, first, count)
+        units, skip = divmod(first, unit.shots)
+        return Piece(path, self.format, units * unit.size, skip, count)
 
-    def _is_grid(self) -> bool:
+    @property
+    def seekable_unit(self) -> Unit | None:
+        """The format's unit, if a reader can seek to any one of them."""
+        return unit_of(self.format, self.layout.bits) if self.plain_size else None
+
+    def _ends_in_newline(self) -> bool:
         """Whether a 01 file of the size that Stim would write has no spare byte to shift lines."""
         with reading(self._path), Path(self._path).open("rb") as file:
             file.seek(-1, os.SEEK_END)

@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 import stim
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike
 from stim_insitu._shots.formats import READERS
-from stim_insitu._shots.layout import Layout, counted
+from stim_insitu._shots.layout import ShotLayout, appended_option, counted, measurements_option
 from stim_insitu._shots.records import Piece
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
@@ -79,11 +79,12 @@ class ShotFiles:
         if appended_observables and measurements:
             raise InputError(
                 "Raw measurements have no appended observables; the circuit gives the flips. "
-                "Leave out --in_includes_appended_observables."
+                f"Leave out {appended_option()}."
             )
 
     def __repr__(self) -> str:
-        options = [f", {key}={value!r}" for key, value in vars(self).items() if value][1:]
+        given = {key: value for key, value in vars(self).items() if value and key != "paths"}
+        options = [f", {key}={value!r}" for key, value in given.items()]
         return f"ShotFiles({self.paths!r}{''.join(options)})"
 
 
@@ -93,10 +94,10 @@ def _path(path: object) -> str:
     return os.fsdecode(path)
 
 
-def whole(path: str, format: str | None) -> Piece:
+def whole_file(path: str, format: str | None) -> Piece:
     """All of a file, in the stated format or else that of its name.
 
-    >>> whole("run.B8.gz", None).format, whole("run.txt", None).format
+    >>> whole_file("run.B8.gz", None).format, whole_file("run.txt", None).format
     ('b8', '01')
     """
     extension = Path(path.lower().removesuffix(".gz")).suffix[1:]
@@ -114,43 +115,47 @@ class Shard:
     measurements: bool
 
 
-def shot_layout(source: Source, *, appended: bool, measurements: bool, in_file: bool) -> Layout:
+def shot_layout(source: Source, *, appended: bool, measurements: bool, in_file: bool) -> ShotLayout:
     """The layout of the shots themselves, with the other layouts that they might have."""
     detectors, observables = source.num_detectors, source.num_observables
-    raw_flag = "--measurements" if in_file else "measurements=True"
-    appended_flag = "--in_includes_appended_observables"
-    plain = Layout(
+    raw, appending = measurements_option(), appended_option()
+    plain = ShotLayout(
         counted(detectors, "detector"), (("D", detectors),), skipped_observables=observables
     )
-    extended = Layout(
+    extended = ShotLayout(
         f"{plain.what} and {counted(observables, 'observable')}",
         (("D", detectors), ("L", observables)),
     )
     others = []
     if measurements:
-        others.append((plain.bits, f"If the shots are detection events, leave out {raw_flag}."))
+        others.append((plain.bits, f"If the shots are detection events, leave out {raw}."))
         count = source.num_measurements
-        layout = Layout(counted(count, "measurement"), (("M", count),))
+        layout = ShotLayout(counted(count, "measurement"), (("M", count),))
     elif appended:
-        others.append((plain.bits, f"If the shots hold no observables, leave out {appended_flag}."))
+        others.append((plain.bits, f"If the shots hold no observables, leave out {appending}."))
         layout = extended
     else:
-        remedy = f"pass {appended_flag}" if in_file else "split them off"
+        remedy = f"pass {appending}{option('', ' to ShotFiles')}" if in_file else "split them off"
         others.append((extended.bits, f"If each shot also holds the observables, {remedy}."))
         layout = plain
     if not measurements and isinstance(source, stim.Circuit):
-        remedy = f"If the shots are raw measurements, pass {raw_flag}."
+        remedy = f"If the shots are raw measurements, pass {raw}."
         others.append((source.num_measurements, remedy))
-    return replace(layout, alternatives=tuple(o for o in others if o[0] not in (0, layout.bits)))
+    distinct = [(bits, remedy) for bits, remedy in others if bits not in (0, layout.bits)]
+    return replace(layout, alternatives=tuple(distinct))
 
 
-def observable_layout(source: Source) -> Layout:
+def observable_layout(source: Source) -> ShotLayout:
     """The layout of observable flips on their own."""
     count = source.num_observables
-    return Layout(counted(count, "observable"), (("L", count),), "--obs_in_format")
+    return ShotLayout(
+        counted(count, "observable"), (("L", count),), ("--obs_in_format", "obs_format")
+    )
 
 
-def sweep_layout(circuit: stim.Circuit) -> Layout:
+def sweep_layout(circuit: stim.Circuit) -> ShotLayout:
     """The layout of sweep bits."""
     count = circuit.num_sweep_bits
-    return Layout(counted(count, "sweep bit"), (("M", count),), "--sweep_format")
+    return ShotLayout(
+        counted(count, "sweep bit"), (("M", count),), ("--sweep_format", "sweep_format")
+    )

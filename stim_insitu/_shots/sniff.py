@@ -1,7 +1,14 @@
 """Telling from a file's first bytes that it is not what the user says, and what it is instead.
 
 Almost any bytes are valid b8 or ptb64, so without this a wrong format would give wrong numbers
-and no error.
+and no error. Three things give a wrong reading away:
+
+- The bytes parse as another, stricter format.
+- Another reading shows far more variance between the rates of a shot's bits. Detectors fire at
+  unequal rates, and a wrong reading mixes them.
+- The rates repeat with a period that is not the width of a shot.
+
+Variances are estimated from products of disjoint parts of the shots, so noise does not bias them.
 """
 
 import io
@@ -11,48 +18,75 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bytes
+from stim_insitu._base.errors import option
 from stim_insitu._shots.formats import (
     DETS_LINES,
     HITS_LINES,
     READERS,
     MalformedError,
     plain_text,
-    unit,
+    unit_of,
 )
-from stim_insitu._shots.layout import Layout, first_padded, from_ptb64
+from stim_insitu._shots.layout import ShotLayout, first_padded, from_ptb64, measurements_option
 
 HEAD_BYTES = 1 << 18
-# In standard errors. Far above five, since neighbouring detectors are not independent.
-_CERTAIN = 20
-_PARTS = 8
-_PAIRS = _PARTS * (_PARTS - 1) // 2
 
-_CONVERT = "Load it in Python and pass the array, or save it with stim.write_shot_data_file."
-_SIGNATURES = {
-    b"\x93NUMPY": f"It is a NumPy .npy file. {_CONVERT}",
-    b"\x89HDF\r\n": f"It is an HDF5 file. {_CONVERT}",
-    b"PK\x03\x04": "It is a zip archive. Unpack it; or, if `count` wrote it, pass it as --counts.",
-    b"\xfd7zXZ\x00": "It is compressed with xz. Decompress it, or pipe it to --in -.",
-    b"\x28\xb5\x2f\xfd": "It is compressed with zstd. Decompress it, or pipe it to --in -.",
-    b"BZh91AY": "It is compressed with bzip2. Decompress it, or pipe it to --in -.",
-    b"version https://git-lfs": "It is a Git LFS pointer. Fetch the file with `git lfs pull`.",
-}
+
+@dataclass(frozen=True)
+class _SniffSettings:
+    """When a file is refused on statistical grounds. A false alarm is the worse mistake."""
+
+    # In standard errors. Far above five, since neighbouring detectors are not independent.
+    sigmas: int = 20
+    # The shots are cut into this many parts, so that a burst in one or two cannot decide.
+    parts: int = 8
+    # A part with fewer shots says too little about rates.
+    least_shots_per_part: int = 16
+    # The mean product of two parts must exceed its scatter over all pairs by this factor.
+    mean_over_scatter: float = 1.5
+    # Another reading must show this many times the variance of the stated one.
+    variance_ratio: int = 4
+
+    @property
+    def pairs(self) -> int:
+        return self.parts * (self.parts - 1) // 2
+
+
+_SETTINGS = _SniffSettings()
+
 _NOT_SHOTS = "It holds text in none of Stim's shot formats. Is it the right file?"
 
 
 @dataclass(frozen=True)
-class Head:
+class FileHead:
     """The first bytes of a file, after decompression, and its whole size if that is known."""
 
     data: bytes
     size: int | None
 
 
-def _use(format: str, layout: Layout) -> str:
-    return f"It looks like the {format} format: pass {layout.format_flag} {format}."
+def _other_file_type(data: bytes) -> str | None:
+    """What a file is, with the remedy, if it starts with the signature of another file type."""
+    convert = "Load it in Python and pass the array, or save it with stim.write_shot_data_file."
+    decompress = option("Decompress it, or pipe it to --in -.", "Decompress it.")
+    as_counts = option("pass it as --counts", "read it with Counts.from_file")
+    signatures = {
+        b"\x93NUMPY": f"It is a NumPy .npy file. {convert}",
+        b"\x89HDF\r\n": f"It is an HDF5 file. {convert}",
+        b"PK\x03\x04": f"It is a zip archive. Unpack it; or, if `count` wrote it, {as_counts}.",
+        b"\xfd7zXZ\x00": f"It is compressed with xz. {decompress}",
+        b"\x28\xb5\x2f\xfd": f"It is compressed with zstd. {decompress}",
+        b"BZh91AY": f"It is compressed with bzip2. {decompress}",
+        b"version https://git-lfs": "It is a Git LFS pointer. Fetch the file with `git lfs pull`.",
+    }
+    return next((text for start, text in signatures.items() if data.startswith(start)), None)
 
 
-def _text_format(head: Head, layout: Layout) -> str | None:
+def _suggest(format: str, layout: ShotLayout) -> str:
+    return f"It looks like the {format} format: pass {layout.how_to_state(format)}."
+
+
+def _text_format(head: FileHead, layout: ShotLayout) -> str | None:
     """The text format that the head is in, "text" for other text, or None for binary data."""
     text = plain_text(head.data[: 1 << 14])
     # A few bytes, or one byte over and over, could as well be binary shots.
@@ -73,13 +107,14 @@ def _text_format(head: Head, layout: Layout) -> str | None:
     return "text" if len(text) >= 32 and b"\n" in text and len(set(text)) > 2 else None
 
 
-def _parse(head: Head, format: str, bits: int) -> Bytes | None:
+def _parse(head: FileHead, format: str, bits: int) -> Bytes | None:
     """Some of the shots that the head holds in a format, or None if it cannot be in that format."""
-    data, step = head.data, unit(format, bits)
-    if step:
-        if head.size is not None and head.size % step[0]:
+    data, unit = head.data, unit_of(format, bits)
+    if unit:
+        if head.size is not None and head.size % unit.size:
             return None
-        rows = np.frombuffer(data, np.uint8, len(data) // step[0] * step[0]).reshape(-1, step[0])
+        whole_units = len(data) - len(data) % unit.size
+        rows = np.frombuffer(data, np.uint8, whole_units).reshape(-1, unit.size)
         if format == "ptb64":
             return from_ptb64(rows, bits)
         return rows if first_padded(rows, bits) is None else None
@@ -88,15 +123,15 @@ def _parse(head: Head, format: str, bits: int) -> Bytes | None:
         data = data[: data.rfind(b"\n") + 1]
     try:
         # The first batch comes before the complaint of r8 about a last shot that the head cuts.
-        return next(READERS[format](io.BytesIO(data), Layout("", (("M", bits),))), None)
+        return next(READERS[format](io.BytesIO(data), ShotLayout.of_bits(bits)), None)
     except MalformedError:
         return None
 
 
-def _is_r8(head: Head, bits: int) -> bool:
+def _is_r8(head: FileHead, bits: int) -> bool:
     """Whether the head parses as r8 in a way that other bytes would not by chance."""
     sample = head.data[: 1 << 13]
-    rows = _parse(Head(sample, None), "r8", bits)
+    rows = _parse(FileHead(sample, None), "r8", bits)
     if rows is None or len(rows) < 2 or len(set(sample)) < 5:
         return False
     # Other bytes put a one at the end of a shot about as often as anywhere else.
@@ -104,8 +139,8 @@ def _is_r8(head: Head, bits: int) -> bool:
     return bool(density < 0.5 and len(rows) * np.log10(density) < -12)
 
 
-def _is_padded_for(head: Head, rows: Bytes, bits: int) -> bool:
-    """Whether b8 shots of `bits` bits explain zeros that, in `rows`, would be a miracle."""
+def _is_padded_for(head: FileHead, rows: Bytes, bits: int) -> bool:
+    """Whether b8 shots of `bits` bits explain zeros where `rows` would expect over 40 ones."""
     width, other = rows.shape[1], (bits + 7) // 8
     if other == width or bits % 8 == 0 or _parse(head, "b8", bits) is None:
         return False
@@ -116,55 +151,56 @@ def _is_padded_for(head: Head, rows: Bytes, bits: int) -> bool:
     return bool(rates[np.arange(other - 1, rows.size, other) % width].sum() > 40)
 
 
-def recognise(head: Head, format: str, layout: Layout) -> str | None:
+def recognise(head: FileHead, format: str, layout: ShotLayout) -> str | None:
     """What the file is, with the remedy, if it is beyond doubt not in the stated format."""
-    for signature, remedy in _SIGNATURES.items():
-        if head.data.startswith(signature):
-            return remedy
+    if remedy := _other_file_type(head.data):
+        return remedy
     if format not in ("b8", "ptb64"):
         return None  # The other formats are strict enough to refuse what is not theirs.
     if text_format := _text_format(head, layout):
-        return _NOT_SHOTS if text_format == "text" else _use(text_format, layout)
+        return _NOT_SHOTS if text_format == "text" else _suggest(text_format, layout)
     if _is_r8(head, layout.bits):
-        return _use("r8", layout)
+        return _suggest("r8", layout)
     if format == "b8" and (rows := _parse(head, format, layout.bits)) is not None:
         for bits, remedy in layout.alternatives:
             if _is_padded_for(head, rows, bits):
                 return f"Its padding is that of shots of {bits} bits. {remedy}"
-    if sharper := _sharper_reading(head, format, layout):
-        return f"Read so, its bits' rates are evened out, as if they were mixed up. {sharper}"
+    if better := _better_reading(head, format, layout):
+        return f"Read so, its bits' rates are evened out, as if they were mixed up. {better}"
     return None
 
 
-def _agreement(parts: Array) -> tuple[float, bool]:
+def _mean_cross_product(parts: Array) -> tuple[float, bool]:
     """The mean product of different rows, and whether all pairs of rows bear it out.
 
     The rows are one pattern as seen in separate parts of the shots. Chance does not inflate their
     product, and two bursts that happen to line up inflate that of one pair only.
     """
     products = (parts @ parts.T)[np.triu_indices(len(parts), 1)]
-    return float(products.mean()), bool(products.mean() > 1.5 * products.std())
+    return float(products.mean()), bool(
+        products.mean() > _SETTINGS.mean_over_scatter * products.std()
+    )
 
 
-def _contrast(head: Head, format: str, bits: int) -> tuple[float, bool]:
+def _rate_variance(head: FileHead, format: str, bits: int) -> tuple[float, bool]:
     """The variance between the rates of a shot's bits, and whether it is beyond doubt.
 
     The variance is NaN, which compares with nothing, where the head holds too few such shots.
     """
     rows = _parse(head, format, bits)
-    size = 0 if rows is None else len(rows) // _PARTS
-    if rows is None or size < 16:
+    size = 0 if rows is None else len(rows) // _SETTINGS.parts
+    if rows is None or size < _SETTINGS.least_shots_per_part:
         return float("nan"), False
     if format == "b8":  # The padding is structure too, and would show through in other readings.
         bits = rows.shape[1] * 8
-    shots = np.unpackbits(rows[: _PARTS * size], axis=1, count=bits, bitorder="little")
-    rates = shots.reshape(_PARTS, size, bits).sum(axis=1, dtype=np.int32) / size
-    product, agreed = _agreement(rates - rates.mean(axis=1, keepdims=True))
-    noise = max(float(rates.mean()), 1 / size) / size * (bits / _PAIRS) ** 0.5
-    return product / bits, agreed and product > _CERTAIN * noise
+    shots = np.unpackbits(rows[: _SETTINGS.parts * size], axis=1, count=bits, bitorder="little")
+    rates = shots.reshape(_SETTINGS.parts, size, bits).sum(axis=1, dtype=np.int32) / size
+    product, agreed = _mean_cross_product(rates - rates.mean(axis=1, keepdims=True))
+    noise = max(float(rates.mean()), 1 / size) / size * (bits / _SETTINGS.pairs) ** 0.5
+    return product / bits, agreed and product > _SETTINGS.sigmas * noise
 
 
-def _sharper_reading(head: Head, format: str, layout: Layout) -> str | None:
+def _better_reading(head: FileHead, format: str, layout: ShotLayout) -> str | None:
     """The remedy, if another reading of b8 or ptb64 bytes shows far more structure than this one.
 
     Detectors fire at unequal rates. A wrong reading mixes them, which evens the rates out.
@@ -172,20 +208,20 @@ def _sharper_reading(head: Head, format: str, layout: Layout) -> str | None:
     if layout.bits < 8:
         return None
     other = "b8" if format == "ptb64" else "ptb64"
-    stated = _contrast(head, format, layout.bits)[0]
-    readings = [(other, layout.bits, _use(other, layout))]
+    stated = _rate_variance(head, format, layout.bits)[0]
+    readings = [(other, layout.bits, _suggest(other, layout))]
     for bits, remedy in layout.alternatives:
         # A multiple of the right width keeps the rates apart too.
         if format == "ptb64" or (bits + 7) // 8 % layout.width:
             readings.append((format, bits, remedy))
     for candidate, bits, remedy in readings:
-        variance, certain = _contrast(head, candidate, bits)
-        if certain and variance > 4 * stated:
+        variance, certain = _rate_variance(head, candidate, bits)
+        if certain and variance > _SETTINGS.variance_ratio * stated:
             return remedy
     return None
 
 
-def period(head: Head, layout: Layout) -> int | None:
+def period(head: FileHead, layout: ShotLayout) -> int | None:
     """The bytes after which the rates in a b8 file repeat, if that is not the width of a shot.
 
     Shots of another circuit pass every exact test when the file's size happens to divide.
@@ -200,19 +236,20 @@ def period(head: Head, layout: Layout) -> int | None:
         excess -= excess.mean(axis=1, keepdims=True)
     excess = excess.ravel()
     variance = float(excess @ excess) / len(excess)
-    widths = np.arange(2, min(32 * layout.width, len(excess) // (16 * _PARTS)) + 1)
-    best, found = float(_CERTAIN), None
+    widest = len(excess) // (_SETTINGS.least_shots_per_part * _SETTINGS.parts)
+    widths = np.arange(2, min(32 * layout.width, widest) + 1)
+    best, found = float(_SETTINGS.sigmas), None
     for width in widths[head.size % widths == 0].tolist():
-        size = len(excess) // (_PARTS * width)
-        parts = excess[: _PARTS * size * width].reshape(_PARTS, size, width)
-        product, agreed = _agreement(np.ones(size, np.float32) @ parts)
-        significance = product / (max(size * variance, 1) * (width / _PAIRS) ** 0.5)
+        size = len(excess) // (_SETTINGS.parts * width)
+        parts = excess[: _SETTINGS.parts * size * width].reshape(_SETTINGS.parts, size, width)
+        product, agreed = _mean_cross_product(np.ones(size, np.float32) @ parts)
+        significance = product / (max(size * variance, 1) * (width / _SETTINGS.pairs) ** 0.5)
         if agreed and significance > best:
             best, found = significance, width
     return found
 
 
-def advise(head: Head, format: str, layout: Layout) -> str:
+def advise(head: FileHead, format: str, layout: ShotLayout) -> str:
     """The likeliest remedy for a file that did not parse."""
     if remedy := recognise(head, format, layout):
         return remedy
@@ -220,13 +257,14 @@ def advise(head: Head, format: str, layout: Layout) -> str:
     if text_format == "text":
         return _NOT_SHOTS
     if text_format not in (None, format):
-        return _use(str(text_format), layout)
+        return _suggest(str(text_format), layout)
     remedies = []
     widths = [layout.bits, *(bits for bits, _ in layout.alternatives)]
     if format == "dets":
-        is_raw = layout.sections[0][0] == "M"
-        if re.search(rb"shot +D" if is_raw else rb"shot +M", plain_text(head.data)):
-            remedies = [remedy for _, remedy in layout.alternatives if "--measurements" in remedy]
+        unexpected = rb"shot +D" if layout.has_measurements else rb"shot +M"
+        if re.search(unexpected, plain_text(head.data)):
+            raw = measurements_option()
+            remedies = [remedy for _, remedy in layout.alternatives if raw in remedy]
     elif _parse(head, format, layout.bits) is None:
         for bits, remedy in layout.alternatives:
             if _parse(head, format, bits) is not None:
@@ -234,14 +272,15 @@ def advise(head: Head, format: str, layout: Layout) -> str:
     is_binary = re.search(rb"[^\n -~]", plain_text(head.data)[:256])
     if is_binary and not remedies:
         if format != "r8" and any(_is_r8(head, bits) for bits in widths):
-            return _use("r8", layout)
+            return _suggest("r8", layout)
         for bits in widths[:1] if format in ("b8", "ptb64") else widths:
             fits = [f for f in ("b8", "ptb64") if f != format and _parse(head, f, bits) is not None]
-            if len(fits) == 2 and _sharper_reading(head, "b8", Layout("", (("M", bits),))):
-                return _use("ptb64", layout)
+            if len(fits) == 2 and _better_reading(head, "b8", ShotLayout.of_bits(bits)):
+                return _suggest("ptb64", layout)
             if fits:
                 return (
-                    f"Its size fits the {' or '.join(fits)} format: pass {layout.format_flag} "
-                    f"{' or '.join(fits)}. Otherwise it is cut off, or belongs to another circuit."
+                    f"Its size fits the {' or '.join(fits)} format: pass "
+                    f"{layout.how_to_state(*fits)}. Otherwise it is cut off, or belongs to "
+                    "another circuit."
                 )
     return " ".join(remedies) or "The file may be cut off, or belong to another circuit."

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from itertools import chain
+from typing import Any, cast
 
 import numpy as np
 import stim
 
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.arguments import require_whole
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import file_identity
-from stim_insitu._shots.align import check_counts
+from stim_insitu._shots.align import check_counts, total_if_known
 from stim_insitu._shots.batches import ShotBatch, ShotStream
-from stim_insitu._shots.formats import unit
 from stim_insitu._shots.in_memory import ArrayRecords
-from stim_insitu._shots.layout import Layout, counted
+from stim_insitu._shots.layout import ShotLayout, counted, measurements_option
 from stim_insitu._shots.records import FileRecords, Piece, Records
 from stim_insitu._shots.shot_files import (
     Shard,
@@ -23,7 +24,7 @@ from stim_insitu._shots.shot_files import (
     observable_layout,
     shot_layout,
     sweep_layout,
-    whole,
+    whole_file,
 )
 
 __all__ = ["Shard", "ShotBatch", "ShotFiles", "ShotStream", "open_shots", "shards"]
@@ -76,13 +77,15 @@ def open_shots(
     return stream
 
 
-def _is_path(value: Any) -> bool:
+def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def names_files(shots: Any) -> bool:
+def names_files(shots: object) -> bool:
     """Whether the shots are given as a path or a list of paths."""
-    return _is_path(shots) or (isinstance(shots, list | tuple) and any(map(_is_path, shots[:1])))
+    if isinstance(shots, list | tuple) and shots:
+        return _is_path(shots[0])
+    return _is_path(shots)
 
 
 def _open(
@@ -92,33 +95,37 @@ def _open(
         shots = ShotFiles(shots)
     pieces, appended = [], False
     if isinstance(shots, ShotFiles):
-        pieces = [whole(path, shots.format) for path in shots.paths]
+        pieces = [whole_file(path, shots.format) for path in shots.paths]
         _warn_of_repeats(shots.paths)
-        own_flips = None if shots.obs_path is None else whole(shots.obs_path, shots.obs_format)
+        own_flips = None if shots.obs_path is None else whole_file(shots.obs_path, shots.obs_format)
         own_sweeps = (
-            None if shots.sweep_path is None else whole(shots.sweep_path, shots.sweep_format)
+            None if shots.sweep_path is None else whole_file(shots.sweep_path, shots.sweep_format)
         )
     elif isinstance(shots, Shard):
         pieces, own_flips, own_sweeps = [shots.shots], shots.observable_flips, shots.sweep_bits
     if pieces:
         appended, measurements = shots.appended_observables, measurements or shots.measurements
         if appended + (own_flips is not None) + (flips is not None) > 1:
-            raise InputError(
-                "The observable flips are given twice. Use only one of --obs_in and "
-                "--in_includes_appended_observables (or, in Python, observable_flips)."
+            ways = option(
+                "--obs_in and --in_includes_appended_observables",
+                "observable_flips, obs_path and appended_observables=True",
             )
+            raise InputError(f"The observable flips are given twice. Use only one of {ways}.")
         if own_sweeps and sweeps is not None:
             raise InputError("The sweep bits are given twice. Use sweep_path or sweep_bits.")
         flips, sweeps = own_flips or flips, own_sweeps or sweeps
-    _check_needs(source, flips is not None, measurements, sweeps is not None)
+    _check_model_takes(source, flips is not None, measurements, sweeps is not None)
     layout = shot_layout(source, appended=appended, measurements=measurements, in_file=bool(pieces))
     name = "The array of " + ("measurements" if measurements else "detection events")
-    main: list[Records] = [FileRecords(piece, layout) for piece in pieces]
-    main = main or [ArrayRecords(name, shots, layout, bit_packed=bit_packed)]
+    main: list[Records]
+    if pieces:
+        main = [FileRecords(piece, layout) for piece in pieces]
+    else:
+        main = [ArrayRecords(name, shots, layout, bit_packed=bit_packed)]
     if flips is not None:
-        flips = _beside("observable_flips", flips, observable_layout(source), bit_packed)
+        flips = _open_side_bits("observable_flips", flips, observable_layout(source), bit_packed)
     if sweeps is not None:
-        sweeps = _beside("sweep_bits", sweeps, sweep_layout(source), bit_packed)
+        sweeps = _open_side_bits("sweep_bits", sweeps, sweep_layout(source), bit_packed)
     return ShotStream(source, layout, main, flips, sweeps)
 
 
@@ -133,9 +140,9 @@ def _warn_of_repeats(paths: Sequence[str]) -> None:
             return
 
 
-def _beside(name: str, value: Any, layout: Layout, bit_packed: bool) -> Records:
+def _open_side_bits(name: str, value: Any, layout: ShotLayout, bit_packed: bool) -> Records:
     if _is_path(value):
-        value = whole(os.fspath(value), None)
+        value = whole_file(os.fspath(value), None)
     if isinstance(value, Piece):
         return FileRecords(value, layout)
     # Packed shots often come with flips that are not packed, and the dtype tells.
@@ -143,13 +150,16 @@ def _beside(name: str, value: Any, layout: Layout, bit_packed: bool) -> Records:
     return ArrayRecords(name, value, layout, bit_packed=packed)
 
 
-def _check_needs(source: Source, has_flips: bool, measurements: bool, has_sweeps: bool) -> None:
+def _check_model_takes(
+    source: Source, has_flips: bool, measurements: bool, has_sweeps: bool
+) -> None:
     is_circuit = isinstance(source, stim.Circuit)
     kind = "circuit" if is_circuit else "detector error model"
     if not source.num_detectors:
+        annotate = option("`stim-insitu annotate`", "stim_insitu.annotate")
         raise InputError(
-            f"The {kind} has no detectors, so its shots say nothing. `stim-insitu annotate` adds "
-            "them to a circuit."
+            f"The {kind} has no detectors, so its shots say nothing. {annotate} adds them to a "
+            "circuit."
         )
     if has_flips and not source.num_observables:
         raise InputError(
@@ -157,22 +167,27 @@ def _check_needs(source: Source, has_flips: bool, measurements: bool, has_sweeps
         )
     if has_sweeps and not measurements:
         raise InputError(
-            "Sweep bits go only with raw measurements. Pass --measurements (measurements=True), "
+            f"Sweep bits go only with raw measurements. Pass {measurements_option()}, "
             "or leave the sweep bits out."
         )
     if measurements and not is_circuit:
+        remedy = option(
+            "Pass --circuit, or convert them with `stim m2d`.",
+            "Pass the circuit, or convert them with its compile_m2d_converter().",
+        )
         raise InputError(
             "Raw measurements need the circuit that made them; a detector error model does not "
-            "say how they form detectors. Pass --circuit, or convert them with `stim m2d`."
+            f"say how they form detectors. {remedy}"
         )
     if measurements and not source.num_measurements:
         raise InputError("Raw measurements are given, but the circuit measures nothing.")
     if measurements and has_sweeps and not source.num_sweep_bits:
         raise InputError("Sweep bits are given, but the circuit uses none. Leave them out.")
     if measurements and not has_sweeps and source.num_sweep_bits:
+        sweep = option("--sweep FILE", "sweep_bits")
         raise InputError(
             f"The circuit has {counted(source.num_sweep_bits, 'sweep bit')}, on which the meaning "
-            "of raw measurements depends. Pass their values with --sweep FILE (sweep_bits=)."
+            f"of raw measurements depends. Pass their values with {sweep}."
         )
 
 
@@ -183,26 +198,25 @@ def shards(source: Source, files: ShotFiles, *, shots_per_shard: int) -> list[Sh
     file is one piece. If observable flips or sweep bits have a file of their own, the files whose
     size does not tell their number of shots are read once here, to line the pieces up.
     """
-    if not isinstance(shots_per_shard, int | np.integer) or shots_per_shard < 1:
-        raise InputError(f"shots_per_shard is {shots_per_shard!r}, but must be an integer above 0.")
+    shots_per_shard = require_whole("shots_per_shard", shots_per_shard, 1)
     stream = open_shots(source, files)
-    columns: list[list[Any]] = [list(column) for column in stream._columns]
-    for records in (records for column in columns for records in column):
+    # A `ShotFiles` gives no arrays.
+    columns = cast(list[Sequence[FileRecords]], stream._columns)
+    for records in chain.from_iterable(columns):
         if records.is_pipe:
             raise InputError(f"Workers cannot share {records.name}. Save the shots to a file.")
-    counts = [[_count(r, exact=len(columns) > 1) for r in column] for column in columns]
-    total = None if None in counts[0] else sum(filter(None, counts[0]))
-    if len(columns) > 1 and any(sum(filter(None, part)) != total for part in counts):
+    has_side_files = len(columns) > 1
+    counts = [[_num_shots(file, exact=has_side_files) for file in column] for column in columns]
+    total = total_if_known(counts[0])
+    if has_side_files and any(total_if_known(part) != total for part in counts):
         # One pass says what is wrong, unless it is only empty last lines of a hits file.
         total = sum(map(len, stream.batches()))
-        counts[0] = counts[0] if len(counts[0]) > 1 else [total]
+        if len(counts[0]) == 1:
+            counts[0] = [total]
     check_counts(columns[:1], [total])
     result, first = [], 0
     for records, count in zip(columns[0], counts[0], strict=True):
-        step = unit(records.format, records.layout.bits) if records.plain_size else None
-        size = -(-int(shots_per_shard) // step[1]) * step[1] if step else count or 1
-        for start in range(0, 1 if count is None else count, size):
-            length = None if count is None else min(size, count - start)
+        for start, length in _cuts(records, count, shots_per_shard):
             flips, sweeps = (
                 other.part(first + start, length, total) if isinstance(other, FileRecords) else None
                 for other in (stream._flips, stream._sweeps)
@@ -215,7 +229,18 @@ def shards(source: Source, files: ShotFiles, *, shots_per_shard: int) -> list[Sh
     return result
 
 
-def _count(records: FileRecords, *, exact: bool) -> int | None:
+def _cuts(records: FileRecords, count: int | None, wanted: int) -> list[tuple[int, int | None]]:
+    """The first shot and the length of each piece of a file of `count` shots, if that is known."""
+    if count == 0:
+        return []
+    unit = records.seekable_unit
+    if count is None or unit is None:
+        return [(0, count)]
+    size = (wanted + unit.shots - 1) // unit.shots * unit.shots
+    return [(start, min(size, count - start)) for start in range(0, count, size)]
+
+
+def _num_shots(records: FileRecords, *, exact: bool) -> int | None:
     """The shots of a file. Unless `exact`, only enough is read to tell an empty file."""
     if records.num_shots is not None:
         return records.num_shots

@@ -3,7 +3,7 @@ import stim
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, on_command_line
 from stim_insitu._base.stim_text import circuit_text, escape_tag, read_circuit, read_dem
 
 tags = st.text(st.sampled_from("ab;=[]()\\\n\r#{} \té量"), max_size=8)
@@ -90,6 +90,12 @@ def test_untidy_files(tmp_path, read, parse, text, ending):
 )
 def test_errors_name_the_file_and_the_cause(tmp_path, read, text, message):
     (tmp_path / "given.txt").write_text(text, encoding="utf-8")
-    with pytest.raises(InputError, match=message) as caught:
+    with on_command_line(), pytest.raises(InputError, match=message) as caught:
         read(tmp_path / "given.txt")
     assert "given.txt" in str(caught.value)
+
+
+def test_in_python_the_remedy_is_a_function(tmp_path):
+    (tmp_path / "c.stim").write_text("H 0")
+    with pytest.raises(InputError, match=r"stim\.Circuit\.detector_error_model"):
+        read_dem(tmp_path / "c.stim")

@@ -5,7 +5,7 @@ import pytest
 import stim
 from outside_data import SYCAMORE, outside
 
-from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._base.errors import InputError, InsituWarning, on_command_line
 from stim_insitu._shots.stream import ShotFiles, open_shots, shards
 
 FORMATS = ["01", "b8", "r8", "ptb64", "hits", "dets"]
@@ -52,23 +52,32 @@ def test_a_wrong_format_names_the_right_one(folder, actual, stated):
     if actual == stated:
         assert len(read(files)) == SHOTS
     else:
-        with pytest.raises(InputError, match=f"plain.{actual} .*--in_format {actual}"):
+        with pytest.raises(InputError, match=f"plain.{actual} .*format='{actual}'"):
+            read(files)
+        flag = f"plain.{actual} .*--in_format {actual}"
+        with on_command_line(), pytest.raises(InputError, match=flag):
             read(files)
 
 
 @pytest.mark.parametrize("format", FORMATS)
-def test_a_wrong_width_names_the_flag(folder, format):
-    with pytest.raises(InputError, match="pass --measurements"):
+def test_a_wrong_width_names_the_flag_or_the_argument(folder, format):
+    with on_command_line():
+        _wrong_widths(folder, format, "--measurements", "--in_includes_appended_observables")
+    _wrong_widths(folder, format, "measurements=True", "appended_observables=True")
+
+
+def _wrong_widths(folder, format, raw, appended):
+    with pytest.raises(InputError, match=f"pass {raw}"):
         read(folder / f"raw.{format}")
     if format != "dets":
-        with pytest.raises(InputError, match="pass --in_includes_appended_observables"):
+        with pytest.raises(InputError, match=f"pass {appended}"):
             read(folder / f"appended.{format}")
     if format != "hits":
-        with pytest.raises(InputError, match="leave out --measurements"):
+        with pytest.raises(InputError, match=f"leave out {raw}"):
             read(folder / f"plain.{format}", measurements=True)
     sparse = format in ("hits", "dets")
     expect, kind = (pytest.warns, InsituWarning) if sparse else (pytest.raises, InputError)
-    with expect(kind, match="leave out --in_includes_appended_observables"):
+    with expect(kind, match=f"leave out {appended}"):
         read(ShotFiles(folder / f"plain.{format}", appended_observables=True))
 
 
@@ -127,6 +136,7 @@ def test_hardware_shots_raise_no_alarm(name):
     [
         ("x.b8", bytes(3001), "holds 3001 bytes, .* 20 detectors need a multiple of 3"),
         ("x.b8", bytes(30) + b"\0\0\x20", "bit 21 set in shot 10"),
+        ("x.b8", b"PK\x03\x04" + bytes(296), "Counts.from_file"),
         ("x.b8", b"\x93NUMPY" + bytes(294), "NumPy"),
         ("x.b8", b"R 0 1 2\nX_ERROR(0.1) 0 1 2\nM 0 1 2\n\n", "text in none of Stim's"),
         ("x.b8.gz", bytes(30), "not a gzip file"),
@@ -190,13 +200,14 @@ def test_unequal_numbers_of_shots_and_flips(folder, tmp_path, format, count):
     ],
 )
 def test_bad_arguments_are_refused_on_opening(shots, options, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=message) as caught:
         open_shots(CIRCUIT, shots, **options)
+    assert "--" not in str(caught.value)
 
 
 def test_shots_that_the_model_cannot_take(folder):
     swept = stim.Circuit("CX sweep[2] 0\nM 0\nDETECTOR rec[-1]")
-    with pytest.raises(InputError, match=r"3 sweep bits.*--sweep"):
+    with pytest.raises(InputError, match=r"3 sweep bits.*with sweep_bits"):
         read([[0]], swept, measurements=True)
     with pytest.raises(InputError, match="has no observables"):
         read([[0]], swept, observable_flips=[0])
@@ -210,6 +221,8 @@ def test_shots_that_the_model_cannot_take(folder):
         read(ShotFiles(folder / "appended.b8", appended_observables=True, obs_path="x"))
     with pytest.raises(InputError, match="'csv' is not a shot format"):
         ShotFiles("x", format="csv")
+    with pytest.raises(InputError, match="shots_per_shard is True"):
+        shards(CIRCUIT, ShotFiles(folder / "plain.b8"), shots_per_shard=True)
     with pytest.raises(InputError, match="cannot share standard input"):
         shards(CIRCUIT, ShotFiles("-"), shots_per_shard=10)
 
