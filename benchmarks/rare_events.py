@@ -1,4 +1,6 @@
-"""Reproduces the figures of docs/logical.md. Times are CPU seconds on one thread.
+"""Reproduces the figures of docs/logical.md, and those of docs/paper.md that name this script.
+
+Times are CPU seconds on one thread.
 
 Usage: python benchmarks/rare_events.py NAME [ARGUMENT ...]
 """
@@ -20,7 +22,7 @@ from common import memory
 from stim_insitu import fit, generate, logical_classes, predict, simulate_device
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
-from stim_insitu._predict.tally import binomial
+from stim_insitu._predict.rate_estimate import binomial
 
 
 def timed(function, *arguments, **options):
@@ -67,15 +69,15 @@ def chain(rates):
 
 
 def optimal_repetition(rates):
-    """The exact failure rate of weighted matching: each half's patterns, joined by sorting."""
-    weights, halves = np.log((1 - rates) / rates), []
-    for part in np.array_split(weights, 2):
+    """The exact failure rate of matching: each half's patterns, joined by sorting."""
+    costs, halves = np.log((1 - rates) / rates), []
+    for part in np.array_split(costs, 2):
         sums = np.zeros(1)
-        for weight in part:
-            sums = np.append(sums, sums + weight)
+        for cost in part:
+            sums = np.append(sums, sums + cost)
         halves.append(np.sort(sums))
     tails = np.append(np.exp(-halves[1])[::-1].cumsum()[::-1], 0)
-    beyond = tails[np.searchsorted(halves[1], weights.sum() / 2 - halves[0])]
+    beyond = tails[np.searchsorted(halves[1], costs.sum() / 2 - halves[0])]
     return float(np.prod(1 - rates) * (np.exp(-halves[0]) @ beyond))
 
 

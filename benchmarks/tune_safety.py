@@ -49,11 +49,11 @@ def main(name, distance, shots, devices="20"):
     )
     decoder = Opaque(use_correlated_decoding=True) if name == "search" else name
     # To judge the error bar, the tuned DEM is needed even where `tune` would drop it.
-    clear, tuning.CLEAR = tuning.CLEAR, -np.inf
+    required, tuning.REQUIRED_SIGMAS = tuning.REQUIRED_SIGMAS, -np.inf
     runs = [one_device(circuit, decoder, int(shots), 1000 + k) for k in range(int(devices))]
-    tuning.CLEAR = clear
+    tuning.REQUIRED_SIGMAS = required
     held_out, stderr, fresh, fresh_stderr = np.array(runs).T
-    kept, off = held_out > clear * stderr, (held_out - fresh) / np.hypot(stderr, fresh_stderr)
+    kept, off = held_out > required * stderr, (held_out - fresh) / np.hypot(stderr, fresh_stderr)
     print(
         f"{name}, distance {distance}, {shots} shots: kept on {kept.sum()} of {devices} devices, "
         f"worse by two standard errors on {(kept & (fresh < -2 * fresh_stderr)).sum()}; "

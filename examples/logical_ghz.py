@@ -71,7 +71,7 @@ def fidelities(panel, models, selections, rng):
 
 
 def sliding(panel, models, shots, rng):
-    """The infidelity of the unflagged shots of lowest weight, at the same share of each circuit."""
+    """The infidelity of the unflagged shots of lowest cost, at the same share of each circuit."""
     shares = np.array([0.7, 0.8, 0.9, 0.95, 1.0])
     rows = [{"share kept": share} for share in shares.tolist()]
     # A mistake in ZZZZ turns the sign of 4 of the 16 stabilizers, and one in another basis of 1.

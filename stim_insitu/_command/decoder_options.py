@@ -8,7 +8,7 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._command.options import Flags
 
 if TYPE_CHECKING:
-    from stim_insitu._decode.decoders import DecoderLike
+    from stim_insitu._decode.registry import DecoderLike
 
 
 def add_decoder(parser: Flags) -> None:
@@ -28,7 +28,7 @@ def add_decoder(parser: Flags) -> None:
 
 def load_decoder(args: argparse.Namespace) -> "DecoderLike":
     """A custom decoder's object, or else the name once it is known to be one."""
-    from stim_insitu._decode.decoders import resolve_decoder
+    from stim_insitu._decode.registry import resolve_decoder
 
     name, custom = args.custom_decoders_module_function, {}
     if name is not None:

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("the decoder")
     add_decoder(group)
-    options.add_input(group, "--decoder_dem", help="what the decoder believes (default: the noise)")
+    options.add_input(group, "--decoder_dem", help="the decoder's prior (default: the noise)")
     group = parser.add_argument_group("the estimate")
     group.add_argument(
         "--method",
@@ -36,12 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the relative half-width of the estimator's 95%% interval (default: 0.1)",
     )
-    count = {"type": options.whole_number(1), "metavar": "N"}
-    for flag, text in (
-        ("--max_decodes", "stop after about this many decodes"),
-        ("--rounds", "the rounds in a shot, to get the rate per round"),
-    ):
-        group.add_argument(flag, help=text, **count)  # type: ignore[arg-type]
+    group.add_argument(
+        "--max_decodes",
+        type=options.whole_number(1),
+        metavar="N",
+        help="stop after about this many decodes",
+    )
+    group.add_argument(
+        "--rounds",
+        type=options.whole_number(1),
+        metavar="N",
+        help="the rounds in a shot, to get the rate per round",
+    )
     options.add_seed(group)
     options.add_threads(group, default=1)
     group = parser.add_argument_group("post-selection")
@@ -68,18 +74,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import json_text, write_outputs
     from stim_insitu._base.stim_text import read_dem
-    from stim_insitu._predict.estimate import Effort
+    from stim_insitu._predict.estimate import EstimatorOptions
     from stim_insitu._predict.noise import require_observables
+    from stim_insitu._predict.postselection import flagged_detectors
     from stim_insitu._predict.predict import predict
-    from stim_insitu._predict.shot_decoder import flagged_detectors
     from stim_insitu._shots.stream import open_shots
 
     # Whatever can be refused is refused before the fit, which may take long.
-    Effort(args.method, args.precision, args.max_decodes, args.threads)
+    EstimatorOptions(args.method, args.precision, args.max_decodes, args.threads)
     decoder = load_decoder(args)
     source: Any = options.load_source(args)
     require_observables(source)
-    belief = None if args.decoder_dem is None else read_dem(args.decoder_dem)
+    decoder_dem = None if args.decoder_dem is None else read_dem(args.decoder_dem)
     detectors = list(args.postselected_detectors or ())
     if args.postselect_detectors_with_non_zero_4th_coord:
         detectors += flagged_detectors(source)
@@ -91,14 +97,15 @@ def run(args: argparse.Namespace) -> int:
     if files is not None:
         from stim_insitu._fit.fit import fit
 
-        counts = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
-        stream = open_shots(source, files, replay=counts)
+        # Shots with observable flips are read twice: to fit, and to count the failures.
+        has_flips = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
+        stream = open_shots(source, files, replay=has_flips)
         solver = args.solver or "pooled"
         source = fit(source, stream, solver=solver, seed=args.seed, threads=args.threads)
     prediction = predict(
         source,
         decoder=decoder,
-        decoder_dem=belief,
+        decoder_dem=decoder_dem,
         method=args.method,
         precision=args.precision,
         max_decodes=args.max_decodes,
@@ -146,8 +153,8 @@ def _summary(result: "Prediction") -> str:
         rows.append(("over open splits", f"{result.splits[0]:.3g} to {result.splits[1]:.3g}"))
     if counted := result.counted:
         verdict = "agrees" if counted.agrees else "DISAGREES"
-        tally = f"{counted.failures:,} of {counted.kept:,} shots"
-        rows.append(("counted", f"{counted.rate}, {tally}: {verdict}"))
+        share = f"{counted.failures:,} of {counted.kept:,} shots"
+        rows.append(("counted", f"{counted.rate}, {share}: {verdict}"))
     lines = [f"{name:<20}{text}" for name, text in rows]
     if budget := result.budget:
         lines += ["", "error budget, d log(rate) / d log(p), with one standard error"]

@@ -29,9 +29,11 @@ def run(args: argparse.Namespace) -> int:
     from stim_insitu._tune.tune import tune
 
     decoder = load_decoder(args)
+    source, shots = options.load_source(args), options.load_shots(args)
+    assert shots is not None  # The parser requires --in.
     result = tune(
-        options.load_source(args),
-        options.load_shots(args),
+        source,
+        shots,
         decoder=decoder,
         max_shots=args.max_shots,
         seed=args.seed,

@@ -1,66 +1,19 @@
-"""Decoders by name or as objects, compiled so that their failures become clear errors."""
+"""Compiling a decoder for a DEM, so that its failures become clear errors."""
 
 import re
 import tempfile
-from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Bools, Bytes
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.arrays import Bools, Bytes, Floats
+from stim_insitu._base.errors import InputError, option
+from stim_insitu._decode.registry import DecoderLike, capabilities_of, decoder_name, resolve_decoder
 
-if TYPE_CHECKING:
-    import sinter
-
-DecoderLike: TypeAlias = "str | sinter.Decoder"
-
-MATCHING = ("pymatching", "pymatching-correlated")
+# An `error` line of non-zero probability with three detectors that no `^` separates.
 _HYPEREDGE = re.compile(r"^ *error(?:\[[^\]]*\])?\((?!0\)).*\).*D\d+[^^\n]*D\d+[^^\n]*D\d+", re.M)
-
-
-def resolve_decoder(
-    decoder: DecoderLike, custom_decoders: "Mapping[str, sinter.Decoder] | None" = None
-) -> "sinter.Decoder":
-    """The decoder of a name (a custom one, one of Sinter's, or `bposd`). An object is checked.
-
-    >>> type(resolve_decoder("pymatching")).__name__
-    'PyMatchingDecoder'
-    """
-    import sinter
-
-    if isinstance(decoder, str):
-        known = {**sinter.BUILT_IN_DECODERS, **(custom_decoders or {})}
-        if decoder == "bposd" and decoder not in known:
-            from stim_insitu._decode.bposd import BpOsd
-
-            return BpOsd()
-        if decoder not in known:
-            raise InputError(
-                f"The decoder {decoder!r} is unknown. The decoders are "
-                f"{', '.join(sorted({*known, 'bposd'}))}; any sinter.Decoder object works too."
-            )
-        decoder = known[decoder]
-    if isinstance(decoder, type):
-        raise InputError(f"The decoder is a class. Pass an instance: {decoder.__name__}().")
-    if not (hasattr(decoder, "compile_decoder_for_dem") or hasattr(decoder, "decode_via_files")):
-        raise InputError(
-            f"Expected a decoder's name or a sinter.Decoder, but got {type(decoder).__name__}, "
-            "which has neither compile_decoder_for_dem nor decode_via_files."
-        )
-    return decoder
-
-
-def decoder_name(decoder: DecoderLike) -> str:
-    """What messages and results call a decoder."""
-    import sinter
-
-    if isinstance(decoder, str):
-        return decoder
-    names = [name for name, known in sinter.BUILT_IN_DECODERS.items() if known is decoder]
-    return names[0] if names else str(getattr(decoder, "name", type(decoder).__name__))
 
 
 def first_hyperedge(dem: stim.DetectorErrorModel) -> str | None:
@@ -78,16 +31,30 @@ def first_hyperedge(dem: stim.DetectorErrorModel) -> str | None:
     return None
 
 
-class Compiled:
-    """A decoder with its belief. It has the method of a `sinter.CompiledDecoder`."""
+def _how_to_decompose() -> str:
+    return option(
+        "`stim analyze_errors --decompose_errors`", "detector_error_model(decompose_errors=True)"
+    )
 
-    def __init__(self, decoder: Any, dem: stim.DetectorErrorModel, name: str) -> None:
-        self.name, self._decoder, self._dem = name, decoder, dem
+
+class CheckedDecoder:
+    """A decoder compiled for one DEM. It has the method of a `sinter.CompiledDecoder`."""
+
+    def __init__(self, decoder: DecoderLike, dem: stim.DetectorErrorModel) -> None:
+        self._decoder, self._dem = resolve_decoder(decoder), dem
+        self.name, self.capabilities = decoder_name(decoder), capabilities_of(decoder)
+        # PyMatching would silently drop such errors.
+        if self.capabilities.graphlike_only and (line := first_hyperedge(dem)):
+            raise InputError(
+                f"The decoder {self.name!r} needs errors in pieces of at most two detectors, but "
+                f"the model has `{line[:100]}`. Decompose it ({_how_to_decompose()}) or, if the "
+                "code is not matchable, choose a decoder such as bposd."
+            )
         self._width = (dem.num_observables + 7) // 8
-        self.inner: Any = None  # None for a decoder that only reads and writes files.
+        self._compiled: Any = None  # None for a decoder that only reads and writes files.
         try:
-            if hasattr(decoder, "compile_decoder_for_dem"):
-                self.inner = decoder.compile_decoder_for_dem(dem=dem)
+            if hasattr(self._decoder, "compile_decoder_for_dem"):
+                self._compiled = self._decoder.compile_decoder_for_dem(dem=dem)
         except NotImplementedError:
             pass
         except Exception as error:
@@ -110,10 +77,12 @@ class Compiled:
             return np.zeros((0, self._width), np.uint8), None
         events = np.ascontiguousarray(events)
         try:
-            if self.inner is None:
+            if self._compiled is None:
                 answer = self._via_files(events)
             else:
-                answer = self.inner.decode_shots_bit_packed(bit_packed_detection_event_data=events)
+                answer = self._compiled.decode_shots_bit_packed(
+                    bit_packed_detection_event_data=events
+                )
         except Exception as error:
             raise self._failure(error, "failed on a shot") from error
         answer = np.asarray(answer)
@@ -124,7 +93,13 @@ class Compiled:
                 f"bit-packed uint8 of shape {shapes[0]} is expected."
             )
         # Sinter's convention: one more byte, which is set where the shot is to be discarded.
-        return answer[:, : self._width], answer[:, -1] != 0 if answer.shape == shapes[1] else None
+        discarded = answer[:, -1] != 0 if answer.shape == shapes[1] else None
+        return answer[:, : self._width], discarded
+
+    def correction_costs(self, events: Bytes) -> Floats:
+        """The sum of `log((1 - p) / p)` over each shot's correction. See `Capabilities`."""
+        assert self.capabilities.correction_costs is not None
+        return self.capabilities.correction_costs(self._compiled, np.ascontiguousarray(events))
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Bytes) -> Bytes:
         """The bit-packed predictions alone."""
@@ -148,23 +123,12 @@ class Compiled:
             return np.fromfile(folder / "predictions.b8", np.uint8).reshape(len(events), -1)
 
 
-def compile_decoder(decoder: DecoderLike, dem: stim.DetectorErrorModel) -> Compiled:
-    """The decoder, believing in `dem`.
+def compile_decoder(decoder: DecoderLike, dem: stim.DetectorErrorModel) -> CheckedDecoder:
+    """The decoder, with `dem` as its prior.
 
     >>> compiled = compile_decoder("pymatching", stim.DetectorErrorModel("error(0.1) D0 L0"))
     >>> events = np.array([[0], [1]], np.uint8)
     >>> compiled.decode_shots_bit_packed(bit_packed_detection_event_data=events).tolist()
     [[0], [1]]
     """
-    import sinter
-
-    resolved, name = resolve_decoder(decoder), decoder_name(decoder)
-    graphlike = tuple(type(sinter.BUILT_IN_DECODERS[n]) for n in (*MATCHING, "fusion_blossom"))
-    # PyMatching would drop such errors without a word.
-    if isinstance(resolved, graphlike) and (line := first_hyperedge(dem)):
-        raise InputError(
-            f"The decoder {name!r} needs errors in pieces of at most two detectors, but the model "
-            f"has `{line[:100]}`. Decompose it (`stim analyze_errors --decompose_errors`) or, if "
-            "the code is not matchable, choose a decoder such as bposd."
-        )
-    return Compiled(resolved, dem, name)
+    return CheckedDecoder(decoder, dem)

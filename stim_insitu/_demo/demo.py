@@ -8,11 +8,12 @@ import stim
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.table import Table
 from stim_insitu._codes.simulate import simulate_device
-from stim_insitu._decode.decoders import resolve_decoder
+from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._decode.threads import thread_map
 from stim_insitu._device.dem import dem_text_of
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._fit.fit import fit
-from stim_insitu._predict.estimate import generator
+from stim_insitu._predict.estimate import seeded_rng
 
 _DISTANCE, _NOISE, _SPREAD = 5, 0.003, 1.0
 _TRAINING_SHOTS, _TEST_SHOTS = 10_000, 200_000
@@ -20,7 +21,14 @@ _TRAINING_SHOTS, _TEST_SHOTS = 10_000, 200_000
 
 @dataclass(frozen=True, eq=False)
 class Demo:
-    """What `demo` made and found. `decoding` has the mistakes with each of three noise models."""
+    """What `demo` made and found.
+
+    Attributes:
+        prior, device: The circuit with its nominal noise, and with the simulated true noise.
+        detection_events: The training shots, bit-packed.
+        fit: What was learned from them.
+        decoding: The mistakes on fresh shots with the prior, the learned and the true noise.
+    """
 
     prior: stim.Circuit
     device: stim.Circuit
@@ -43,8 +51,12 @@ def demo(*, seed: int | None = None, threads: int = 1) -> Demo:
 
     Print the result. It also holds the `prior`, the true `device`, the bit-packed training
     `detection_events` and the `fit`.
+
+    Args:
+        seed: Makes the result repeatable. With None, each call simulates another device.
+        threads: Threads for the fit and for decoding. The result does not depend on it.
     """
-    seeds = generator(seed).integers(2**62, size=3).tolist()
+    seeds = seeded_rng(seed).integers(2**62, size=3).tolist()
     prior = stim.Circuit.generated(
         "surface_code:rotated_memory_z",
         distance=_DISTANCE,
@@ -60,13 +72,14 @@ def demo(*, seed: int | None = None, threads: int = 1) -> Demo:
     result = fit(prior, training, bit_packed=True, seed=seeds[2], threads=threads)
 
     events, flips = sampler.sample(_TEST_SHOTS, bit_packed=True, separate_observables=True)
-    decoder, mistakes = resolve_decoder("pymatching-correlated"), []
-    # All three are decomposed alike, so that only their rates differ.
-    for dem in (_dem_of(prior), result.dem, _dem_of(device)):
-        guesses = decoder.compile_decoder_for_dem(dem=dem).decode_shots_bit_packed(
-            bit_packed_detection_event_data=events
-        )
-        mistakes.append(np.count_nonzero((guesses != flips).any(axis=1)))
+
+    def count_mistakes(dem: stim.DetectorErrorModel) -> int:
+        predictions = compile_decoder("pymatching-correlated", dem).decode(events)[0]
+        return int((predictions != flips).any(axis=1).sum())
+
+    with thread_map(threads) as mapper:
+        # All three are decomposed alike, so that only their rates differ.
+        mistakes = list(mapper(count_mistakes, [_dem_of(prior), result.dem, _dem_of(device)]))
     rate = np.array(mistakes) / _TEST_SHOTS
     decoding = {
         "noise": ["prior", "learned", "true"],

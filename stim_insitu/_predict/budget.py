@@ -4,18 +4,18 @@ import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
 from stim_insitu._model.read.dem_text import target_texts
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Budget, Share
-from stim_insitu._predict.tally import Slopes
+from stim_insitu._predict.rate_estimate import LogGradient
 
 
-def error_budget(noise: Noise, slopes: Slopes) -> Budget:
+def error_budget(noise: NoiseSampler, sensitivity: LogGradient) -> Budget:
     """Sums the faults' sensitivities over each group of channels."""
     model, channels = noise.model, noise.model.channels
-    rows = np.array(
+    by_channel = np.array(
         [
             model.sum_by_channel(row * noise.probabilities)
-            for row in (slopes.gradient, *slopes.influence)
+            for row in (sensitivity.gradient, *sensitivity.influence)
         ]
     )
     every = np.arange(len(channels))
@@ -32,17 +32,18 @@ def error_budget(noise: Noise, slopes: Slopes) -> Budget:
     }
     qubits = {q: (f"qubit {q}", (q,)) for q in np.unique(channels.qubits.values).tolist()}
     return Budget(
-        total=_shares(rows, every, 0 * every, {0: ("all noise", ())})[0],
-        kinds=_shares(rows, every, channels.kind, dict(kinds)),
-        sites=_shares(rows, every, channels.site, sites),
-        qubits=_shares(rows, channels.qubits.rows, channels.qubits.values, dict(qubits)),
+        total=_shares(by_channel, every, np.zeros_like(every), {0: ("all noise", ())})[0],
+        kinds=_shares(by_channel, every, channels.kind, dict(kinds)),
+        sites=_shares(by_channel, every, channels.site, sites),
+        qubits=_shares(by_channel, channels.qubits.rows, channels.qubits.values, dict(qubits)),
     )
 
 
 def _shares(
-    rows: Floats, channel: Array, group: Ints, names: dict[int, tuple[str, tuple[int, ...]]]
+    by_channel: Floats, channel: Array, group: Ints, names: dict[int, tuple[str, tuple[int, ...]]]
 ) -> tuple[Share, ...]:
-    sums = np.array([sum_by(group, row[channel], max(names, default=0) + 1) for row in rows])
+    """Adds `channel[i]` to `group[i]`. Row 0 is the sensitivity, and the rest give its error."""
+    sums = np.array([sum_by(group, row[channel], max(names, default=0) + 1) for row in by_channel])
     errors = np.linalg.norm(sums[1:], axis=0)
     shares = [Share(*names[k], float(sums[0, k]), float(errors[k])) for k in names]
     return tuple(sorted(shares, key=lambda share: -share.sensitivity))

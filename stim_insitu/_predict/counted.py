@@ -5,27 +5,33 @@ import math
 import numpy as np
 import scipy.special
 
-from stim_insitu._base.errors import warn
+from stim_insitu._base.errors import option, warn
 from stim_insitu._base.progress import progress
+from stim_insitu._decode.threads import thread_map
 from stim_insitu._predict.prediction import Counted, Interval
-from stim_insitu._predict.shot_decoder import Judge
-from stim_insitu._predict.tally import binomial
+from stim_insitu._predict.rate_estimate import binomial
+from stim_insitu._predict.shot_decoder import ShotDecoder
 from stim_insitu._shots.stream import ShotStream
 
 _ALARM_SIGMAS = 3.0
 
 
-def count_failures(stream: ShotStream, judge: Judge) -> tuple[int, int, int]:
+def count_failures(
+    stream: ShotStream, shot_decoder: ShotDecoder, threads: int
+) -> tuple[int, int, int]:
     """The number of shots, of kept shots and of failures."""
     shots = kept = failures = 0
-    with progress("decoding", total=stream.num_shots, unit="shots") as advance:
+    with (
+        progress("decoding", total=stream.num_shots, unit="shots") as advance,
+        thread_map(threads) as mapper,
+    ):
         for batch in stream.batches():
             assert batch.observable_flips is not None
-            wrong, keep = judge.verdicts(
-                np.hstack([batch.detection_events, batch.observable_flips])
-            )
-            shots, kept = shots + len(batch), kept + int(keep.sum())
-            failures += int(wrong.any(axis=1).sum())
+            rows = np.hstack([batch.detection_events, batch.observable_flips])
+            for wrong, is_kept in mapper(shot_decoder.outcomes, np.array_split(rows, threads)):
+                kept += int(is_kept.sum())
+                failures += int(wrong.any(axis=1).sum())
+            shots += len(batch)
             advance(len(batch))
     return shots, kept, failures
 
@@ -42,9 +48,10 @@ def compare(counts: tuple[int, int, int], predicted: Interval, log_stderr: float
         variance = 1 + mean * log_stderr**2 / (1 - predicted.value)
         agrees = bool(2 * terms.sum() / variance < _ALARM_SIGMAS**2)
     if not agrees:
+        check = option("`stim-insitu check`", "stim_insitu.check")
         warn(
             f"The shots disagree with the prediction: {failures:,} of {kept:,} failed, a rate of "
             f"{rate}, but the model gives {predicted}. The device may have noise that the model "
-            "lacks, such as leakage or bursts; `stim-insitu check` looks for it."
+            f"lacks, such as leakage or bursts; {check} looks for it."
         )
     return Counted(shots, kept, failures, rate, agrees)

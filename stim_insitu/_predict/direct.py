@@ -7,25 +7,27 @@ import numpy as np
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats, Ints
 from stim_insitu._base.progress import progress
-from stim_insitu._predict.noise import Noise
-from stim_insitu._predict.shot_decoder import Judge
-from stim_insitu._predict.tally import (
+from stim_insitu._decode.threads import Mapper
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.rate_estimate import (
     GROUPS,
     NORMAL_95,
-    Mapper,
-    Slopes,
-    Tally,
+    LogGradient,
+    RateEstimate,
     binomial,
-    log_slopes,
+    log_gradient,
 )
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
 # With fewer failures than this, the interval is still exact but the estimate is a poor guide.
 FEWEST_FAILURES = 10
+# The rows of the sums: the losses of failed shots, the discarded shots, and all shots.
+_LOSSES, _DISCARDS, _SHOTS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """Sampled shots: each hit's shot and fault, and each shot's mistakes and fate."""
+class SampledShots:
+    """Sampled shots: each hit's shot and fault, and each shot's mistakes and if it is kept."""
 
     shot: Ints
     fault: Ints
@@ -33,44 +35,47 @@ class Batch:
     kept: Bools
 
 
-def sample_batch(noise: Noise, judge: Judge, shots: int, rng: np.random.Generator) -> Batch:
+def sample_batch(
+    noise: NoiseSampler, shot_decoder: ShotDecoder, shots: int, rng: np.random.Generator
+) -> SampledShots:
     """Draws and decodes some shots."""
     shot, fault, rows = noise.sample(shots, rng)
-    return Batch(shot, fault, *judge.verdicts(rows))
+    return SampledShots(shot, fault, *shot_decoder.outcomes(rows))
 
 
-class Counts:
+class ShotTotals:
     """Running sums over shots. Those of the faults are kept by group, for their error bars."""
 
-    def __init__(self, noise: Noise, judge: Judge) -> None:
-        self._noise, self._judge = noise, judge
+    def __init__(self, noise: NoiseSampler, shot_decoder: ShotDecoder) -> None:
+        self._noise, self._shot_decoder = noise, shot_decoder
         self.shots = self.failures = self.kept = 0
         self._squares = 0.0
         self._observables = np.zeros((noise.model.num_observables, GROUPS))
-        # For the failures of each observable, the cells of `_faults` that they hit.
+        # For the failures of each observable, the (group, fault) cells that they hit, flattened.
         self._cells: list[list[Ints]] = [[] for _ in self._observables]
-        self._totals = np.zeros((3, GROUPS))  # Of the failures' losses, the discards, all shots.
+        self._totals = np.zeros((3, GROUPS))
+        # The first two of those sums again, over the shots that hold each fault.
         self._faults = np.zeros((2, GROUPS, len(noise.probabilities)))
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: SampledShots) -> None:
         failed, shots = batch.wrong.any(axis=1) & batch.kept, len(batch.kept)
         losses = np.zeros(shots)
-        losses[failed] = self._judge.losses(batch.wrong[failed])
+        losses[failed] = self._shot_decoder.losses(batch.wrong[failed])
         group = np.arange(shots) % GROUPS
-        for side, weights in enumerate((losses, 1.0 * ~batch.kept)):
-            if weights.any():
-                self._totals[side] += np.bincount(group, weights, GROUPS)
-                hit = np.flatnonzero((weights > 0)[batch.shot])
+        for row, values in ((_LOSSES, losses), (_DISCARDS, 1.0 * ~batch.kept)):
+            if values.any():
+                self._totals[row] += np.bincount(group, values, GROUPS)
+                hit = np.flatnonzero((values > 0)[batch.shot])
                 shot = batch.shot[hit]
                 cells = group[shot] * self._faults.shape[2] + batch.fault[hit]
-                np.add.at(self._faults[side].reshape(-1), cells, weights[shot])
-        self._totals[2] += np.bincount(group, minlength=GROUPS)
-        wrong = self._judge.unpacked(batch.wrong[failed])
+                np.add.at(self._faults[row].reshape(-1), cells, values[shot])
+        self._totals[_SHOTS] += np.bincount(group, minlength=GROUPS)
+        wrong = self._shot_decoder.unpacked(batch.wrong[failed])
         np.add.at(self._observables.T, group[failed], wrong)
-        if self._noise.own_draws.shape[1]:
+        if self._noise.observable_draws.shape[1]:
             hit = np.flatnonzero(failed[batch.shot])
             cells = group[batch.shot[hit]] * self._faults.shape[2] + batch.fault[hit]
-            wrong = self._judge.unpacked(batch.wrong[batch.shot[hit]])
+            wrong = self._shot_decoder.unpacked(batch.wrong[batch.shot[hit]])
             for own, column in zip(self._cells, wrong.T, strict=True):
                 own.append(cells[column])
         self._squares += float(losses @ losses)
@@ -81,59 +86,62 @@ class Counts:
         pairs = zip(faults, totals, strict=True)
         return np.array([self._noise.gradient_from_counts(*pair) for pair in pairs])
 
-    def _observable_moves(self, kept: Slopes) -> list[Slopes]:
-        draws, moves = self._noise.own_draws, []
+    def _observable_gradients(self, kept: LogGradient) -> list[LogGradient]:
+        draws, results = self._noise.observable_draws, []
         for cells, totals in zip(self._cells, self._observables, strict=True):
             if cells:
-                faults = np.bincount(np.concatenate(cells), minlength=self._faults[0].size)
+                faults = np.bincount(np.concatenate(cells), minlength=self._faults[_LOSSES].size)
                 gradients = self._gradients(faults.reshape(GROUPS, -1).astype(float), totals)
-                moves.append((log_slopes(totals, gradients) - kept).along(draws))
-        return moves
+                results.append((log_gradient(totals, gradients) - kept).along(draws))
+        return results
 
-    def acceptance_slopes(self) -> Slopes:
-        """The slopes of the share of kept shots."""
+    def acceptance_gradient(self) -> LogGradient:
+        """The gradient of the share of kept shots."""
         if self.kept == self.shots:
-            return log_slopes(np.zeros(GROUPS), self._faults[1])
-        gradients = self._gradients(self._faults[1], self._totals[1])
-        return log_slopes(self._totals[2] - self._totals[1], -gradients)
+            return log_gradient(np.zeros(GROUPS), self._faults[_DISCARDS])
+        gradients = self._gradients(self._faults[_DISCARDS], self._totals[_DISCARDS])
+        return log_gradient(self._totals[_SHOTS] - self._totals[_DISCARDS], -gradients)
 
     def shots_needed(self, precision: float) -> float:
         """About how many shots give a 95% interval of this relative half-width."""
         if not self.failures:
             return math.inf
-        spare = 1 - self.failures / (self.kept + 1)
-        wanted = max(spare * (NORMAL_95 / precision) ** 2 + 1 / precision, FEWEST_FAILURES)
+        success_rate = 1 - self.failures / (self.kept + 1)
+        wanted = max(success_rate * (NORMAL_95 / precision) ** 2 + 1 / precision, FEWEST_FAILURES)
         return self.shots * wanted / self.failures
 
-    def tally(self) -> Tally:
-        total = float(self._totals[0].sum())
+    def estimate(self) -> RateEstimate:
+        """The mean loss of the kept shots, with its Clopper-Pearson interval."""
+        total = float(self._totals[_LOSSES].sum())
         # Unequal losses count as this many equal ones, of the same mean and variance.
         unit = self._squares / total if total else 1.0
         rate, low, high = binomial(total / unit, self.kept / unit)
-        kept_slopes, doubt = self.acceptance_slopes(), ""
+        kept_gradient, failure_reason = self.acceptance_gradient(), ""
         if self.failures < FEWEST_FAILURES:
-            doubt = f"only {self.failures} of {self.kept:,} kept shots failed"
-        return Tally(
+            failure_reason = f"only {self.failures} of {self.kept:,} kept shots failed"
+        return RateEstimate(
             method="direct",
             rate=rate,
             low=low,
             high=high,
             log_stderr=math.sqrt(max(0.0, 1 - rate) * unit / total) if total else math.inf,
             observables=[binomial(count, self.kept) for count in self._observables.sum(axis=1)],
-            observable_moves=self._observable_moves(kept_slopes),
+            observable_gradients=self._observable_gradients(kept_gradient),
             acceptance=binomial(self.kept, self.shots),
-            slopes=log_slopes(self._totals[0], self._gradients(self._faults[0], self._totals[0]))
-            - kept_slopes,
-            acceptance_slopes=kept_slopes,
+            sensitivity=log_gradient(
+                self._totals[_LOSSES], self._gradients(self._faults[_LOSSES], self._totals[_LOSSES])
+            )
+            - kept_gradient,
+            acceptance_gradient=kept_gradient,
             decodes=self.shots,
-            doubt=doubt,
+            failure_reason=failure_reason,
         )
 
 
 def sample_until(
-    counts: Counts,
-    noise: Noise,
-    judge: Judge,
+    totals: ShotTotals,
+    noise: NoiseSampler,
+    shot_decoder: ShotDecoder,
     *,
     precision: float,
     least: int,
@@ -144,12 +152,14 @@ def sample_until(
     """Adds shots until there are `least` and they give the precision, or there are `most`."""
     size = noise.batch_size(float(noise.totals.sum()))
     with progress("sampling", total=None, unit="shots") as advance:
-        while counts.shots < min(most, max(least, counts.shots_needed(precision))):
-            goal = min(max(least, 1.05 * counts.shots_needed(precision)), 3 * counts.shots)
-            more = int(min(max(goal - counts.shots, 1024), most - counts.shots, 16 * size))
-            parts = max(-(-more // size), min(8, more // 4096))
+        while totals.shots < min(most, max(least, totals.shots_needed(precision))):
+            # The forecast is noisy, so a round at most triples the shots.
+            goal = min(max(least, 1.05 * totals.shots_needed(precision)), 3 * totals.shots)
+            more = int(min(max(goal - totals.shots, 1024), most - totals.shots, 16 * size))
+            # The parts and their seeds depend on the shots alone, and not on the threads.
+            parts = max(math.ceil(more / size), min(8, more // 4096))
             sizes = np.diff(np.linspace(0, more, parts + 1).astype(int)).tolist()
             jobs = list(zip(sizes, rng.spawn(parts), strict=True))
-            for batch in mapper(lambda job: sample_batch(noise, judge, *job), jobs):
-                counts.add(batch)
+            for batch in mapper(lambda job: sample_batch(noise, shot_decoder, *job), jobs):
+                totals.add(batch)
                 advance(len(batch.kept))

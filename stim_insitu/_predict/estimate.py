@@ -6,24 +6,42 @@ from numbers import Real
 
 import numpy as np
 
-from stim_insitu._base.errors import InputError
-from stim_insitu._predict.direct import FEWEST_FAILURES, Counts, sample_until
-from stim_insitu._predict.noise import Noise
-from stim_insitu._predict.rare.poisson import Rates
+from stim_insitu._base.arguments import require_one_of, require_seed, require_threads, require_whole
+from stim_insitu._base.errors import InputError, option
+from stim_insitu._decode.threads import Mapper, thread_map
+from stim_insitu._predict.direct import FEWEST_FAILURES, ShotTotals, sample_until
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.replicas import estimate_rare
-from stim_insitu._predict.shot_decoder import Judge, require_whole
-from stim_insitu._predict.tally import NORMAL_95, Tally, workers
+from stim_insitu._predict.rate_estimate import NORMAL_95, RateEstimate
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
 METHODS = ("auto", "direct", "rare")
-_DECODES = 30_000_000
-# BP+OSD takes milliseconds on a large model, where matching takes microseconds.
-_SLOW_WORK = 3e8
-# With fewer decodes annealing seldom converges, so a few counted failures are worth more.
-_LEAST_FOR_RARE = 200_000
 
 
 @dataclass(frozen=True)
-class Effort:
+class DecodeLimits:
+    """The numbers of decodes by which the work is limited and the method is chosen."""
+
+    # The default of `max_decodes`.
+    default: int = 30_000_000
+    # A slow decoder's time grows with the model, so its default is this over the symptoms.
+    slow_decoder_work: float = 3e8
+    # Direct sampling takes at least these, and a slow decoder is allowed at least these.
+    fewest: int = 20_000
+    # Annealing costs about this many decodes over the precision squared.
+    annealing_cost: int = 30_000
+    # With fewer decodes annealing seldom converges, so a few counted failures are worth more.
+    fewest_for_annealing: int = 200_000
+    # The pilot samples that choose the method are a fiftieth, then a tenth, of at most these.
+    pilot_scale: float = 1e6
+
+
+LIMITS = DecodeLimits()
+
+
+@dataclass(frozen=True)
+class EstimatorOptions:
     """How an estimate is made; see `predict` for the meaning of each field."""
 
     method: str = "auto"
@@ -32,83 +50,128 @@ class Effort:
     threads: int = 1
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"method is {self.method!r}, but must be one of {', '.join(METHODS)}.")
+        require_one_of("method", self.method, METHODS)
         if not isinstance(self.precision, Real) or not 1e-6 <= self.precision <= 1:
             raise InputError(
                 f"precision is {self.precision!r}, but must be from 1e-6 to 1; 0.1 asks for a 95% "
                 "interval of 10% either way."
             )
-        require_whole("threads", self.threads, 1)
+        require_threads(self.threads)
         if self.max_decodes is not None:
             require_whole("max_decodes", self.max_decodes, 1)
 
-    def budget(self, noise: Noise, judge: Judge) -> int:
-        if self.max_decodes is None and judge.name == "bposd":
-            return int(np.clip(_SLOW_WORK / max(len(noise.symptoms), 1), 20_000, _DECODES))
-        return self.max_decodes or _DECODES
+    def decode_limit(self, noise: NoiseSampler, shot_decoder: ShotDecoder) -> int:
+        """`max_decodes`, or its default for this model and decoder."""
+        if self.max_decodes is not None:
+            return self.max_decodes
+        if shot_decoder.capabilities.slow:
+            affordable = LIMITS.slow_decoder_work / max(len(noise.symptoms), 1)
+            return int(np.clip(affordable, LIMITS.fewest, LIMITS.default))
+        return LIMITS.default
 
 
-def generator(seed: int | None) -> np.random.Generator:
-    """The source of all of a call's randomness."""
-    if seed is not None:
-        require_whole("seed", seed, 0)
-    return np.random.default_rng(seed)
+def seeded_rng(seed: int | None) -> np.random.Generator:
+    """The source of all of a call's randomness. None gives fresh entropy."""
+    return np.random.default_rng(require_seed(seed))
 
 
 def estimate(
-    noise: Noise, judge: Judge, effort: Effort, rng: np.random.Generator, *, least: int = 0
-) -> Tally:
+    noise: NoiseSampler,
+    shot_decoder: ShotDecoder,
+    options: EstimatorOptions,
+    rng: np.random.Generator,
+    *,
+    least: int = 0,
+) -> RateEstimate:
     """The failure rate of the kept shots. If they are sampled directly, `least` or more are."""
-    budget, precision, counts = effort.budget(noise, judge), effort.precision, Counts(noise, judge)
-    with workers(effort.threads) as mapper:
-
-        def sample(fewest: float, most: float) -> None:
-            limits = {"least": int(fewest), "most": max(1, int(min(most, budget)))}
-            sample_until(
-                counts, noise, judge, precision=precision, rng=rng, mapper=mapper, **limits
-            )
-
-        if effort.method != "direct":
-            # Annealing costs about this many decodes, each of a harder shot than most.
-            par = min(budget, 30_000 / precision**2)
-            sample(0, min(par, 1e6) / 50)
-            if effort.method == "auto" and counts.shots_needed(precision) < 10 * par:
-                sample(0, min(par, 1e6) / 10)
-            slow = counts.shots_needed(precision) > par
-            if effort.method == "auto" and budget < _LEAST_FOR_RARE:
-                sample(0, budget)
-                slow = counts.failures < FEWEST_FAILURES
-            if effort.method == "rare" or slow:
-                rates = Rates.of(noise, judge.detectors_read())
-                if rates is None and effort.method == "rare":
-                    raise InputError(
-                        "The rare-event method cannot take this noise: some exclusive channels "
-                        "are too close to fully mixing, or beyond it. Use --method direct."
-                    )
-                if rates is not None and len(rates.sizes):
-                    kept = (counts.kept + 1) / (counts.shots + 1)
-                    wanted = (1 - kept) / kept * (3 * NORMAL_95 / precision) ** 2
-                    sample(wanted, min(wanted, budget / 2))
-                    return estimate_rare(
-                        rates,
-                        judge,
-                        counts,
-                        precision=precision,
-                        budget=budget,
-                        rng=rng,
-                        mapper=mapper,
-                    )
-                if rates is not None:
-                    return _certain(counts.tally())
-        sample(max(least, min(20_000, budget // 20)), math.inf)
-    return counts.tally()
+    with thread_map(options.threads) as mapper:
+        run = _Estimation(noise, shot_decoder, options, rng, mapper)
+        if options.method != "direct" and run.pilot_favours_rare():
+            poisson = PoissonNoise.of(noise, shot_decoder.detectors_read())
+            if poisson is not None:
+                return run.rare(poisson)
+            if options.method == "rare":
+                remedy = option("--method direct", "method='direct'")
+                raise InputError(
+                    "The rare-event method cannot take this noise: some exclusive channels "
+                    f"are too close to fully mixing, or beyond it. Use {remedy}."
+                )
+        return run.direct(least)
 
 
-def _certain(tally: Tally) -> Tally:
+class _Estimation:
+    """One estimate in the making. Every stage adds its directly sampled shots to one total."""
+
+    def __init__(
+        self,
+        noise: NoiseSampler,
+        shot_decoder: ShotDecoder,
+        options: EstimatorOptions,
+        rng: np.random.Generator,
+        mapper: Mapper,
+    ) -> None:
+        self._noise, self._shot_decoder, self._rng, self._mapper = noise, shot_decoder, rng, mapper
+        self._method, self._precision = options.method, options.precision
+        self._limit = options.decode_limit(noise, shot_decoder)
+        self._totals = ShotTotals(noise, shot_decoder)
+
+    def _sample(self, least: float, most: float) -> None:
+        sample_until(
+            self._totals,
+            self._noise,
+            self._shot_decoder,
+            precision=self._precision,
+            least=int(least),
+            most=max(1, int(min(most, self._limit))),
+            rng=self._rng,
+            mapper=self._mapper,
+        )
+
+    def pilot_favours_rare(self) -> bool:
+        """Samples a little, and says whether annealing is asked for or would be cheaper."""
+        annealing_cost = min(self._limit, LIMITS.annealing_cost / self._precision**2)
+        scale = min(annealing_cost, LIMITS.pilot_scale)
+        self._sample(0, scale / 50)
+        if self._method == "rare":
+            return True
+        if self._totals.shots_needed(self._precision) < 10 * annealing_cost:
+            self._sample(0, scale / 10)  # The choice is close, so it gets more shots.
+        if self._limit < LIMITS.fewest_for_annealing:
+            self._sample(0, self._limit)
+            return self._totals.failures < FEWEST_FAILURES
+        return self._totals.shots_needed(self._precision) > annealing_cost
+
+    def direct(self, least: int) -> RateEstimate:
+        self._sample(max(least, min(LIMITS.fewest, self._limit // 20)), math.inf)
+        return self._totals.estimate()
+
+    def rare(self, poisson: PoissonNoise) -> RateEstimate:
+        if not len(poisson.rates):
+            return _as_exact(self._totals.estimate())
+        # The rate is divided by the acceptance, which is sampled to a third of the precision.
+        kept = (self._totals.kept + 1) / (self._totals.shots + 1)
+        wanted = (1 - kept) / kept * (3 * NORMAL_95 / self._precision) ** 2
+        self._sample(wanted, min(wanted, self._limit / 2))
+        return estimate_rare(
+            poisson,
+            self._shot_decoder,
+            self._totals,
+            precision=self._precision,
+            max_decodes=self._limit,
+            rng=self._rng,
+            mapper=self._mapper,
+        )
+
+
+def _as_exact(sampled: RateEstimate) -> RateEstimate:
     """Without noise every shot is the same, so the sampled rate is exact."""
-    if not tally.acceptance[0]:
-        return tally
-    exact = [(rate, rate, rate) for rate, _, _ in tally.observables]
-    rate = tally.rate
-    return replace(tally, low=rate, high=rate, log_stderr=0.0, observables=exact, doubt="")
+    if not sampled.acceptance[0]:
+        return sampled
+    return replace(
+        sampled,
+        low=sampled.rate,
+        high=sampled.rate,
+        log_stderr=0.0,
+        observables=[(rate, rate, rate) for rate, _, _ in sampled.observables],
+        failure_reason="",
+    )

@@ -24,12 +24,12 @@ def uniform(state: Hashes) -> float:
 
 
 @kernel
-def _pick(running: Floats, low: int, high: int, state: Hashes) -> int:
-    """An index `i` in `low <= i < high`, with odds `running[i + 1] - running[i]`."""
-    target = running[low] + uniform(state) * (running[high] - running[low])
+def _pick(cumulative: Floats, low: int, high: int, state: Hashes) -> int:
+    """An index `i` in `low <= i < high`, with odds `cumulative[i + 1] - cumulative[i]`."""
+    target = cumulative[low] + uniform(state) * (cumulative[high] - cumulative[low])
     while high - low > 1:
         middle = (low + high) >> 1
-        if running[middle] <= target:
+        if cumulative[middle] <= target:
             low = middle
         else:
             high = middle
@@ -72,8 +72,14 @@ def flip(rows: Bytes, shot: Ints, symptom: Ints, starts: Ints, bits: Ints) -> No
 
 
 @kernel
-def _nearness(
-    symptom: int, others: Array, count: int, starts: Ints, sizes: Ints, bits: Ints, loads: Floats
+def _hop_density(
+    symptom: int,
+    others: Array,
+    count: int,
+    starts: Ints,
+    sizes: Ints,
+    bits: Ints,
+    detector_rates: Floats,
 ) -> float:
     """The chance, per unit of its rate, that a hop from each of `others` lands on `symptom`."""
     total = 0.0
@@ -82,7 +88,7 @@ def _nearness(
         for a in range(starts[other], starts[other] + sizes[other]):
             for b in range(starts[symptom], starts[symptom] + sizes[symptom]):
                 if bits[a] == bits[b]:
-                    total += 1 / (sizes[other] * loads[bits[a]])
+                    total += 1 / (sizes[other] * detector_rates[bits[a]])
     return total
 
 
@@ -99,15 +105,19 @@ def propose(
 ) -> int:
     """One move of each chain, reversible for independent Poisson numbers of each symptom.
 
-    Chain `c` holds the symptoms `hits[c, :counts[c]]`. `mix` holds the running shares of the first
-    three moves below, and the share of the noise that a refresh renews. Each chain that would
+    Chain `c` holds the symptoms `hits[c, :counts[c]]`. `mix` holds the cumulative shares of the
+    first three moves below, and the share of the noise that a refresh renews. Each chain that would
     change gets an entry in `out`: its hits, their count, its index, the slack by which the move
     passes the Metropolis test (in nats; it fails below 0), and what the new hits flip.
+
+    `graph` lists each symptom's bits (its `sizes` detectors first), and the symptoms `near` each
+    detector. `tables` has the cumulative rates of all symptoms and of those in `near`, and the
+    total rate at each detector.
     """
     starts, sizes, bits, near_starts, near = graph
-    running, near_running, loads = tables
+    cumulative, near_cumulative, detector_rates = tables
     new_hits, new_counts, chains, slack, rows = out
-    room, made = hits.shape[1], 0
+    capacity, made = hits.shape[1], 0
     for chain in range(len(counts)):
         new, count, choice = new_hits[made], counts[chain], uniform(state)
         for i in range(count):
@@ -121,15 +131,15 @@ def propose(
                     kept += 1
             changed, count = kept < count, kept
             clock = -math.log(uniform(state))
-            while clock < share * running[-1] and count < room:
-                new[count] = _pick(running, 0, len(running) - 1, state)
+            while clock < share * cumulative[-1] and count < capacity:
+                new[count] = _pick(cumulative, 0, len(cumulative) - 1, state)
                 count, changed = count + 1, True
                 clock -= math.log(uniform(state))
         elif count == 0:
             continue
         elif choice < mix[1]:  # Jump: put one fault anywhere.
             i = int(uniform(state) * count)
-            new[i] = _pick(running, 0, len(running) - 1, state)
+            new[i] = _pick(cumulative, 0, len(cumulative) - 1, state)
             changed = new[i] != hits[chain, i]
         elif choice < mix[2]:  # Hop: turn one fault about one of its detectors, once or twice.
             i = int(uniform(state) * count)
@@ -137,25 +147,25 @@ def propose(
                 old = new[i]
                 if sizes[old]:
                     pivot = bits[starts[old] + int(uniform(state) * sizes[old])]
-                    at = _pick(near_running, near_starts[pivot], near_starts[pivot + 1], state)
+                    at = _pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
                     if uniform(state) * sizes[near[at]] < sizes[old]:
                         new[i] = near[at]
             changed = new[i] != hits[chain, i]
         elif uniform(state) < 0.5:  # Grow: add a fault beside another.
             old = new[int(uniform(state) * count)]
-            if sizes[old] and count < room:
+            if sizes[old] and count < capacity:
                 pivot = bits[starts[old] + int(uniform(state) * sizes[old])]
-                at = _pick(near_running, near_starts[pivot], near_starts[pivot + 1], state)
-                nearness = _nearness(near[at], new, count, starts, sizes, bits, loads)
-                log_ratio = math.log(count / ((count + 1) * nearness))
+                at = _pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
+                density = _hop_density(near[at], new, count, starts, sizes, bits, detector_rates)
+                log_ratio = math.log(count / ((count + 1) * density))
                 new[count] = near[at]
                 count, changed = count + 1, True
         else:  # Shrink: the reverse of that.
             i, count = int(uniform(state) * count), count - 1
             old, new[i] = new[i], new[count]
-            nearness = _nearness(old, new, count, starts, sizes, bits, loads)
-            if nearness > 0:
-                log_ratio, changed = math.log((count + 1) * nearness / count), True
+            density = _hop_density(old, new, count, starts, sizes, bits, detector_rates)
+            if density > 0:
+                log_ratio, changed = math.log((count + 1) * density / count), True
         if changed:
             row = rows[made]
             for i in range(len(base)):

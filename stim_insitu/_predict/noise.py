@@ -1,17 +1,35 @@
 """The noise whose logical error rate is wanted, and exact samples of its exclusive channels."""
 
 from functools import cached_property
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Array, Bytes, Floats, Ints, Ragged, offsets, sum_by
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.exclusive import hadamard
 from stim_insitu._model.model import Model, as_model
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._predict.kernels import draw_exclusive, flip, random_state
+
+
+@runtime_checkable
+class Tuned(Protocol):
+    """A `TuneResult`, as far as this lower layer needs it."""
+
+    @property
+    def fit(self) -> FitResult: ...
+    @property
+    def dem(self) -> stim.DetectorErrorModel: ...
+    @property
+    def decoder(self) -> str: ...
+    @property
+    def improved(self) -> bool: ...
+
+
+NoiseSource: TypeAlias = stim.Circuit | stim.DetectorErrorModel | FitResult | Tuned
 
 
 def require_observables(source: stim.Circuit | stim.DetectorErrorModel) -> None:
@@ -19,9 +37,10 @@ def require_observables(source: stim.Circuit | stim.DetectorErrorModel) -> None:
     if source.num_observables:
         return
     if isinstance(source, stim.Circuit):
+        annotate = option("`stim-insitu annotate`", "stim_insitu.annotate")
         raise InputError(
             "The circuit has no observables, so it has no logical error rate. Add "
-            "OBSERVABLE_INCLUDE, or let `stim-insitu annotate` find the observables."
+            f"OBSERVABLE_INCLUDE, or let {annotate} find the observables."
         )
     raise InputError(
         "The detector error model has no observables, so it has no logical error rate. Mark the "
@@ -29,11 +48,17 @@ def require_observables(source: stim.Circuit | stim.DetectorErrorModel) -> None:
     )
 
 
-class Noise:
+class NoiseSampler:
     """A model at given probabilities, with draws of their error if they were fitted.
 
     What a shot flips is a *row*: its packed detection events, then its packed observable flips.
     `symptoms` replaces what the model's symptoms flip, to try other splits within the classes.
+
+    Attributes:
+        deviations: Faults by draws: samples of the fit's error. None for known noise.
+        tuned: The result of `tune` that the noise came from, if any.
+        bits: For each symptom, the bits of a row that it flips.
+        totals: The probability that each channel applies any fault.
     """
 
     def __init__(
@@ -42,9 +67,11 @@ class Noise:
         probabilities: Floats,
         deviations: Array | None = None,
         symptoms: Ragged | None = None,
+        tuned: Tuned | None = None,
     ) -> None:
         require_observables(model.source)
         self.model, self.probabilities, self.deviations = model, probabilities, deviations
+        self.tuned = tuned
         self.event_bytes = (model.num_detectors + 7) // 8
         self.width = self.event_bytes + (model.num_observables + 7) // 8
         self.symptoms = model.symptoms if symptoms is None else symptoms
@@ -57,21 +84,24 @@ class Noise:
         self._first = offsets(np.bincount(model.faults.channel, minlength=len(model.channels)))
 
     @staticmethod
-    def of(source: Any) -> "Noise":
-        """The noise of a circuit, of a detector error model, or of a fit's result."""
-        estimate = getattr(source, "estimate", source)
-        if hasattr(estimate, "deviations"):
-            return Noise(estimate.model, estimate.probabilities, estimate.deviations)
+    def of(source: "NoiseSource | Model | NoiseSampler") -> "NoiseSampler":
+        """The noise of a circuit, of a detector error model, or of a fit."""
+        if isinstance(source, NoiseSampler):
+            return source
+        if (fit := fit_in(source)) is not None:
+            found = fit.estimate
+            tuned = source if isinstance(source, Tuned) else None
+            return NoiseSampler(found.model, found.probabilities, found.deviations, tuned=tuned)
         if not isinstance(source, stim.Circuit | stim.DetectorErrorModel | Model):
             raise InputError(
                 "Expected a stim.Circuit, a stim.DetectorErrorModel or the result of fit, but got "
                 f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
             )
         model = as_model(source)
-        return Noise(model, model.faults.prior)
+        return NoiseSampler(model, model.faults.prior)
 
     def dem(self) -> stim.DetectorErrorModel:
-        """The model that a decoder should believe in."""
+        """The noise as a DEM, decomposed where the prior can be."""
         return stim.DetectorErrorModel(DemWriter(self.model).text(self.probabilities))
 
     def batch_size(self, faults_per_shot: float) -> int:
@@ -94,17 +124,21 @@ class Noise:
         return shot, fault, rows
 
     def gradient_from_counts(self, counts: Floats, total: float) -> Floats:
-        """The derivative, by each probability, of a sum over shots, from its faults' counts."""
+        """The derivative, by each probability, of a sum over shots, from its faults' counts.
+
+        This is the score function: a shot adds `1 / p` for a fault that it holds, and
+        `-1 / (1 - total)` for each fault of a channel that did nothing.
+        """
         channel, chances = self.model.faults.channel, self.probabilities
-        quiet = (total - self.model.sum_by_channel(counts))[channel]
-        spare = 1 - self.totals[channel]
-        known = (chances > 0) & (spare > 1e-12)
+        idle_count = (total - self.model.sum_by_channel(counts))[channel]
+        idle_chance = 1 - self.totals[channel]
+        known = (chances > 0) & (idle_chance > 1e-12)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(known, counts / chances - quiet / spare, 0.0)
+            return np.where(known, counts / chances - idle_count / idle_chance, 0.0)
 
     @cached_property
-    def own_draws(self) -> Array:
-        """The draws that each of several observables follows by itself; else none."""
+    def observable_draws(self) -> Array:
+        """The fit's draws if several observables each need their own error bar; else none."""
         if self.deviations is None or self.model.num_observables == 1:
             return np.zeros((len(self.probabilities), 0))
         return self.deviations

@@ -2,39 +2,44 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.errors import InputError, warn
-from stim_insitu._decode.decoders import DecoderLike, resolve_decoder
+from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._predict.budget import error_budget
 from stim_insitu._predict.counted import compare, count_failures
-from stim_insitu._predict.estimate import Effort, estimate, generator
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.estimate import EstimatorOptions, estimate, seeded_rng
+from stim_insitu._predict.noise import NoiseSampler, NoiseSource
+from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.prediction import Interval, Prediction, per_round
-from stim_insitu._predict.shot_decoder import Judge, Selection, require_whole
+from stim_insitu._predict.rate_estimate import RateEstimate, fit_uncertainty, widened
+from stim_insitu._predict.shot_decoder import ShotDecoder
 from stim_insitu._predict.splits import extreme_splits
-from stim_insitu._predict.tally import Tally, fit_width, widened
+from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import open_shots
 
 
 def predict(
-    source: Any,
+    source: NoiseSource,
     *,
     decoder: DecoderLike = "pymatching",
-    decoder_dem: Any = None,
+    decoder_dem: NoiseSource | None = None,
     method: str = "auto",
     precision: float = 0.1,
     max_decodes: int | None = None,
     rounds: int | None = None,
-    postselection_mask: Any = None,
-    postselected_observables_mask: Any = None,
+    postselection_mask: ArrayLike | None = None,
+    postselected_observables_mask: ArrayLike | None = None,
     flags: Sequence[Sequence[int]] | None = None,
     max_flags: int | None = None,
-    detection_events: Any = None,
-    observable_flips: Any = None,
+    detection_events: Shots | None = None,
+    observable_flips: SideBits = None,
     bit_packed: bool = False,
+    measurements: bool = False,
+    sweep_bits: SideBits = None,
     seed: int | None = None,
     threads: int = 1,
 ) -> Prediction:
@@ -42,12 +47,15 @@ def predict(
 
     Args:
         source: A circuit or a detector error model, whose noise is taken as known, or the result
-            of `fit`, whose uncertainty then enters the interval.
+            of `fit`, whose uncertainty then enters the interval. The result of `tune` stands for
+            its fit, with the tuned DEM as the default `decoder_dem`.
         decoder: One of Sinter's names, `bposd`, or a `sinter.Decoder`.
-        decoder_dem: What the decoder believes; by default the same noise.
+        decoder_dem: The decoder's prior: a DEM, a circuit, or the result of `fit` or `tune`. By
+            default it is the same noise.
         method: `direct` samples shots, `rare` follows failing shots down from stronger noise, and
             `auto` takes `rare` where `direct` would be slow.
         precision: The half-width of the estimator's 95% interval to aim for, relative to the rate.
+            The fit's uncertainty comes on top.
         max_decodes: Stops after about this many decodes; by default 30 million, or fewer for
             `bposd`.
         rounds: The number of rounds in a shot, to get the rate per round.
@@ -57,10 +65,12 @@ def predict(
             detector with a non-zero fourth coordinate is one, if `max_flags` is given.
         max_flags: Shots that raise more flags than this (by default 0) are discarded.
         detection_events: Shots whose failures are counted, to stand beside the prediction. They
-            are not fitted.
+            are not fitted. An array, a path, several paths, or a `ShotFiles`.
         observable_flips: Their observable flips, unless their files hold them.
         bit_packed: The arrays of shots hold eight bits an entry.
-        seed: Makes the result repeatable.
+        measurements: The shots are raw measurements, which hold the observable flips too.
+        sweep_bits: An array or a path, to go with raw measurements.
+        seed: Makes the result repeatable. With None, each call draws other samples.
         threads: How many threads to use. The result does not depend on it.
 
     >>> import stim
@@ -73,106 +83,125 @@ def predict(
     >>> prediction.method, f"{prediction.logical_error_rate:.1e}"
     ('rare', '3.0e-12')
     """
-    effort, rng = Effort(method, precision, max_decodes, threads), generator(seed)
+    options, rng = EstimatorOptions(method, precision, max_decodes, threads), seeded_rng(seed)
     resolve_decoder(decoder)
     if rounds is not None:
         require_whole("rounds", rounds, 1)
-    noise = Noise.of(source)
-    selection = Selection.of(
+    noise = NoiseSampler.of(source)
+    selection = PostSelection.of(
         noise, postselection_mask, postselected_observables_mask, flags, max_flags
     )
-    judge = Judge(noise, decoder, decoder_dem, selection)
-    counts = _count(noise, judge, detection_events, observable_flips, bit_packed)
+    shot_decoder = ShotDecoder(noise, decoder, decoder_dem, selection)
+    counts = None
+    if detection_events is not None:
+        stream = open_shots(
+            noise.model.source,
+            detection_events,
+            observable_flips=observable_flips,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep_bits,
+        )
+        if not stream.has_observables:
+            raise InputError(
+                "detection_events is for counting failures, which needs observable_flips too. To "
+                "predict from the shots' noise, use predict(fit(circuit, detection_events))."
+            )
+        counts = count_failures(stream, shot_decoder, threads)
+    elif observable_flips is not None or sweep_bits is not None:
+        name = "sweep_bits" if observable_flips is None else "observable_flips"
+        raise InputError(f"{name} needs the detection_events of the same shots.")
     # With more shots than the user has, the comparison is as sharp as the data allow.
-    tally = estimate(noise, judge, effort, rng, least=8 * counts[0] if counts else 0)
-    warn_of_doubt(tally, precision)
+    estimated = estimate(noise, shot_decoder, options, rng, least=8 * counts[0] if counts else 0)
+    warn_if_imprecise(estimated, precision)
 
-    rate, fit_error, width, splits = tally.rate, None, 0.0, None
+    rate, fit_error, width, splits = estimated.rate, None, 0.0, None
     if noise.deviations is not None and rate > 0:
-        fit_error, width = fit_width([(1.0, tally.slopes, noise.deviations)])
+        fit_error, width = fit_uncertainty([(1.0, estimated.sensitivity, noise.deviations)])
         warn_of_zero_rates(noise)
-    low, high = widened(rate, tally.low, tally.high, width)
-    widths = [
-        fit_width([(1.0, own, np.eye(len(own.gradient)))])[1] for own in tally.observable_moves
-    ] or [width] * len(tally.observables)
-    observables = [
-        Interval(ends[0], *widened(*ends, own))
-        for ends, own in zip(tally.observables, widths, strict=True)
-    ]
+    low, high = widened(rate, estimated.low, estimated.high, width)
+    observables = _observable_intervals(estimated, width)
     if noise.deviations is not None:
         splits = rate, rate
-        if extremes := extreme_splits(noise, judge):
-            best, worst = (estimate(other, judge, effort, rng) for other in extremes)
+        if extremes := extreme_splits(noise, shot_decoder):
+            best, worst = (estimate(other, shot_decoder, options, rng) for other in extremes)
             splits = min(rate, best.rate), max(rate, worst.rate)
             low = min(low, widened(best.rate, best.low, best.high, width)[0])
             high = max(high, widened(worst.rate, worst.low, worst.high, width)[1])
             observables = [
-                Interval(each.value, min(each.low, widened(*least, width)[0]), high)
-                for each, least in zip(observables, best.observables, strict=True)
+                Interval(each.value, min(each.low, widened(*at_best, width)[0]), high)
+                for each, at_best in zip(observables, best.observables, strict=True)
             ]
     each_round = None
     if rounds is not None:
         count = noise.model.num_observables - int(np.bitwise_count(selection.observables).sum())
         each_round = Interval(*(per_round(x, rounds, count) for x in (rate, low, high)))
-    log_stderr = math.hypot(tally.log_stderr, fit_error or 0)
+    log_stderr = math.hypot(estimated.log_stderr, fit_error or 0)
     return Prediction(
         logical_error_rate=rate,
         low=low,
         high=high,
-        method=tally.method,
-        converged=not tally.doubt,
-        doubt=tally.doubt or None,
-        estimator=Interval(rate, tally.low, tally.high),
+        method=estimated.method,
+        converged=not estimated.failure_reason,
+        doubt=estimated.failure_reason or None,
+        estimator=Interval(rate, estimated.low, estimated.high),
         fit_error=fit_error,
         splits=splits,
         observables=tuple(observables),
         per_round=each_round,
-        acceptance=acceptance(noise, tally),
-        budget=error_budget(noise, tally.slopes) if rate > 0 and not tally.doubt else None,
+        acceptance=acceptance(noise, estimated),
+        budget=error_budget(noise, estimated.sensitivity)
+        if rate > 0 and not estimated.failure_reason
+        else None,
         counted=compare(counts, Interval(rate, low, high), log_stderr) if counts else None,
-        decoder=judge.name,
-        decodes=tally.decodes,
+        decoder=shot_decoder.name,
+        decodes=estimated.decodes,
     )
 
 
-def _count(
-    noise: Noise, judge: Judge, events: Any, flips: Any, bit_packed: bool
-) -> tuple[int, int, int] | None:
-    if events is None:
-        if flips is not None:
-            raise InputError("observable_flips needs the detection_events of the same shots.")
-        return None
-    stream = open_shots(noise.model.source, events, bit_packed=bit_packed, observable_flips=flips)
-    if not stream.has_observables:
-        raise InputError(
-            "detection_events is for counting failures, which needs observable_flips too. To "
-            "predict from the shots' noise, use predict(fit(circuit, detection_events))."
-        )
-    return count_failures(stream, judge)
+def _observable_intervals(estimated: RateEstimate, fit_width: float) -> list[Interval]:
+    """Each observable's rate, widened by its own uncertainty from the fit, else by the total's."""
+    widths = [fit_width] * len(estimated.observables)
+    if estimated.observable_gradients:
+        # These gradients are along the fit's draws already, so the draws are now the unit vectors.
+        widths = [
+            fit_uncertainty([(1.0, own, np.eye(len(own.gradient)))])[1]
+            for own in estimated.observable_gradients
+        ]
+    return [
+        Interval(ends[0], *widened(*ends, width))
+        for ends, width in zip(estimated.observables, widths, strict=True)
+    ]
 
 
-def acceptance(noise: Noise, tally: Tally) -> Interval:
+def acceptance(noise: NoiseSampler, estimated: RateEstimate) -> Interval:
     """The share of kept shots, with the fit's uncertainty in its interval."""
-    share, low, high = tally.acceptance
+    share, low, high = estimated.acceptance
     if noise.deviations is not None and 0 < share < 1:
-        width = fit_width([(1.0, tally.acceptance_slopes, noise.deviations)])[1]
+        width = fit_uncertainty([(1.0, estimated.acceptance_gradient, noise.deviations)])[1]
         low, high = widened(share, low, high, width)
     return Interval(share, low, high)
 
 
-def warn_of_doubt(tally: Tally, precision: float) -> None:
+def warn_if_imprecise(estimated: RateEstimate, precision: float) -> None:
     """Says so if the estimate has not converged, or is much less precise than was asked."""
-    if tally.doubt:
-        remedy = "Raise max_decodes" + (", or use the rare method" * (tally.method == "direct"))
-        warn(f"The estimate has not converged: {tally.doubt}. Trust only its bounds. {remedy}.")
-    elif tally.rate > 0 and math.log(tally.high / tally.rate) > 1.5 * precision:
+    if estimated.failure_reason:
+        remedy = "Raise max_decodes"
+        if estimated.method == "direct":
+            remedy += ", or use the rare method"
         warn(
-            f"The estimate stopped at a precision of {tally.high / tally.rate - 1:.1%}, short of "
+            f"The estimate has not converged: {estimated.failure_reason}. Trust only its bounds. "
+            f"{remedy}."
+        )
+    elif estimated.rate > 0 and math.log(estimated.high / estimated.rate) > 1.5 * precision:
+        reached = estimated.high / estimated.rate - 1
+        warn(
+            f"The estimate stopped at a precision of {reached:.1%}, short of "
             f"the {precision:.1%} asked for. Raise max_decodes for a narrower interval."
         )
 
 
-def warn_of_zero_rates(noise: Noise) -> None:
+def warn_of_zero_rates(noise: NoiseSampler) -> None:
     """A fault that is never drawn shows no sensitivity, so its uncertainty is not carried."""
     assert noise.deviations is not None
     model = noise.model

@@ -4,6 +4,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from stim_insitu._base.json_text import plain_json
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -19,7 +21,13 @@ class Interval:
 
 @dataclass(frozen=True)
 class Counted:
-    """What the decoder did on the user's own shots, and whether the prediction agrees."""
+    """What the decoder did on the user's own shots, and whether the prediction agrees.
+
+    Attributes:
+        shots, kept, failures: All shots, those that post-selection keeps, and the failed of those.
+        rate: `failures / kept`, with its Clopper-Pearson interval.
+        agrees: False if the two intervals are apart and the rates differ by three standard errors.
+    """
 
     shots: int
     kept: int
@@ -43,7 +51,10 @@ class Share:
 
 @dataclass(frozen=True, repr=False)
 class Budget:
-    """The error budget by kind, by gate site and by qubit, each with the largest first."""
+    """The error budget by kind, by gate site and by qubit, each with the largest first.
+
+    The kinds add up to `total`, as do the sites. A channel counts for each of its qubits.
+    """
 
     total: Share
     kinds: tuple[Share, ...]
@@ -52,12 +63,14 @@ class Budget:
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{share.name}: {share.sensitivity:.2f}" for share in self.kinds[:5])
-        return f"Budget({kinds}{', ...' * (len(self.kinds) > 5)})"
+        if len(self.kinds) > 5:
+            kinds += ", ..."
+        return f"Budget({kinds})"
 
 
 @dataclass(frozen=True, repr=False)
 class Prediction:
-    """A logical error rate, with each source of doubt kept apart.
+    """A logical error rate, with each source of uncertainty kept apart.
 
     Attributes:
         logical_error_rate: The chance that a kept shot has any observable predicted wrongly.
@@ -104,16 +117,7 @@ class Prediction:
 
     def to_json(self) -> dict[str, Any]:
         """Every attribute as plain data. An unknown value is None."""
-        return {"format_version": 1, **plain(asdict(self))}
-
-
-def plain(value: Any) -> Any:
-    """Nested data with lists for tuples, and None for what is not finite."""
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return {"format_version": 1, **plain_json(asdict(self))}
 
 
 def per_round(rate: float, rounds: int, observables: int) -> float:

@@ -6,11 +6,11 @@ from stim_insitu._base.arrays import Bools, Ints, Ragged
 from stim_insitu._base.errors import warn
 from stim_insitu._model.model import Model
 from stim_insitu._predict.kernels import flip
-from stim_insitu._predict.noise import Noise
-from stim_insitu._predict.shot_decoder import Judge
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
 
-def open_symptoms(model: Model, consequence: str) -> tuple[Ints, Bools]:
+def undetermined_splits(model: Model, consequence: str) -> tuple[Ints, Bools]:
     """Symptoms that share a class, and faults that flip only observables. Warns if there are any.
 
     Without them the shots fix all that the logical error rate depends on. Known noise (`fixed`)
@@ -38,26 +38,29 @@ def open_symptoms(model: Model, consequence: str) -> tuple[Ints, Bools]:
     return symptoms[sizes[classes] > 1], hidden
 
 
-def extreme_splits(noise: Noise, judge: Judge) -> tuple[Noise, Noise] | None:
+def extreme_splits(
+    noise: NoiseSampler, shot_decoder: ShotDecoder
+) -> tuple[NoiseSampler, NoiseSampler] | None:
     """The noise with each class's whole rate on a symptom that is decoded rightly, and wrongly.
 
     None if no split matters.
     """
     model = noise.model
-    mixed, hidden = open_symptoms(model, "The interval spans the best and the worst split.")
+    mixed, hidden = undetermined_splits(model, "The interval spans the best and the worst split.")
     if not len(mixed) and not hidden.any():
         return None
     rows, bits = np.zeros((len(mixed), noise.width), np.uint8), noise.bits
     flip(rows, np.arange(len(mixed)), mixed, bits.starts, bits.values)
-    group, wrong = model.class_of_symptom[mixed], judge.fails(rows)
+    group, wrong = model.class_of_symptom[mixed], shot_decoder.fails(rows)
 
     def all_on_first(rank: Bools) -> Ragged:
+        """The symptoms, with each replaced by the one of lowest rank in its class."""
         order = np.lexsort([rank, group])
         chosen = np.arange(len(model.symptoms))
         chosen[mixed] = mixed[order[np.searchsorted(group[order], group)]]
         return model.symptoms.take(chosen)
 
     return (
-        Noise(model, noise.probabilities * ~hidden, symptoms=all_on_first(wrong)),
-        Noise(model, noise.probabilities, symptoms=all_on_first(~wrong)),
+        NoiseSampler(model, noise.probabilities * ~hidden, symptoms=all_on_first(wrong)),
+        NoiseSampler(model, noise.probabilities, symptoms=all_on_first(~wrong)),
     )

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import sinter
@@ -13,10 +13,14 @@ import stim
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._base.stim_text import read_dem
-from stim_insitu._decode.decoders import MATCHING, compile_decoder
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
+from stim_insitu._decode.registry import DECODERS
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.count import Accumulator
 from stim_insitu._model.model import Model
+from stim_insitu._tune.result import TuneResult
+
+GivenDemLike: TypeAlias = stim.DetectorErrorModel | str | os.PathLike[str] | FitResult | TuneResult
 
 VARIABLE = "STIM_INSITU_DEM"
 # A fit's error falls as the root of its shots, so each fit halves that of the last.
@@ -25,18 +29,21 @@ _FIRST_FIT, _GROWTH = 1000, 4
 _COUNTED_AT_ONCE = 4096
 
 
-def sinter_decoders(*, dem: Any = None) -> dict[str, sinter.Decoder]:
+def sinter_decoders(
+    *, dem: GivenDemLike | Sequence[GivenDemLike] | None = None
+) -> dict[str, sinter.Decoder]:
     """Decoders for Sinter's `custom_decoders`, over plain and correlated PyMatching.
 
     `self-calibrating-pymatching` and `self-calibrating-pymatching-correlated` start from a prior
     and refit it to the detection events that they have decoded, after 1,000 shots, 4,000, 16,000
-    and so on. `given-dem-pymatching` and `given-dem-pymatching-correlated` believe in `dem`.
+    and so on. `given-dem-pymatching` and `given-dem-pymatching-correlated` decode with `dem`.
 
     Args:
-        dem: What all four believe at the start, in place of the task's own DEM: a
-            `stim.DetectorErrorModel`, its path or the result of `fit`, or a list of those with one
-            for each circuit. By default the paths in the environment variable `STIM_INSITU_DEM`,
-            since `--custom_decoders_module_function` passes no arguments.
+        dem: What all four start from, in place of the task's own DEM: a `stim.DetectorErrorModel`,
+            its path, the result of `fit` or `tune`, or a list of those with one for each circuit.
+            By default the paths in the environment variable `STIM_INSITU_DEM`, since
+            `--custom_decoders_module_function` passes no arguments. A tuned DEM is not physical
+            noise, so the self-calibrating decoders start from the fit behind it.
 
     >>> decoders = sinter_decoders(dem=stim.DetectorErrorModel("error(0.1) D0 L0"))
     >>> tasks_own = stim.DetectorErrorModel("error(0.1) D0\\nlogical_observable L0")
@@ -46,27 +53,35 @@ def sinter_decoders(*, dem: Any = None) -> dict[str, sinter.Decoder]:
     """
     if dem is None:
         dem = [path for path in os.environ.get(VARIABLE, "").split(os.pathsep) if path]
-    given = tuple(map(_as_dem, dem if isinstance(dem, list | tuple) else [dem]))
+    values = dem if isinstance(dem, list | tuple) else [dem]
+    given = tuple(_as_dem(value) for value in values)
+    priors = tuple(
+        value.fit.dem if isinstance(value, TuneResult) else own
+        for value, own in zip(values, given, strict=True)
+    )
+    matchings = [name for name, entry in DECODERS.items() if entry.capabilities.matching_passes]
     return {
-        **{f"self-calibrating-{name}": SelfCalibrating(name, given) for name in MATCHING},
-        **{f"given-dem-{name}": GivenDem(name, given) for name in MATCHING},
+        **{f"self-calibrating-{name}": SelfCalibrating(name, priors) for name in matchings},
+        **{f"given-dem-{name}": GivenDem(name, given) for name in matchings},
     }
 
 
-def _as_dem(value: Any) -> stim.DetectorErrorModel:
-    if isinstance(value, FitResult):
+def _as_dem(value: object) -> stim.DetectorErrorModel:
+    if isinstance(value, TuneResult):
         return value.dem
+    if (fit := fit_in(value)) is not None:
+        return fit.dem
     if isinstance(value, str | os.PathLike):
         return read_dem(value)
     if not isinstance(value, stim.DetectorErrorModel):
         raise InputError(
             f"dem is a {type(value).__name__}, but must be a stim.DetectorErrorModel, its path, "
-            "the result of fit, or a list of those."
+            "the result of fit or tune, or a list of those."
         )
     return value
 
 
-def _belief(
+def _dem_for_task(
     given: Sequence[stim.DetectorErrorModel], task: stim.DetectorErrorModel
 ) -> stim.DetectorErrorModel:
     """The one given DEM that is of the task's circuit, as far as sizes and coordinates tell."""
@@ -104,36 +119,38 @@ def _belief(
 
 
 @dataclass(frozen=True, eq=False)
-class _OverMatching(sinter.Decoder):  # type: ignore[misc, unused-ignore]
+class _MatchingWithDems(sinter.Decoder):  # type: ignore[misc, unused-ignore]
     matching: str
     given: tuple[stim.DetectorErrorModel, ...]
 
 
-class GivenDem(_OverMatching):
+class GivenDem(_MatchingWithDems):
     """Matching that ignores the task's DEM."""
 
-    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> Any:
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> CheckedDecoder:
         if not self.given:
             raise InputError(
                 f"The decoder given-dem-{self.matching} was given no DEM. Set the environment "
                 f"variable {VARIABLE} to its path, or call sinter_decoders(dem=...)."
             )
-        return compile_decoder(self.matching, _belief(self.given, dem))
+        return compile_decoder(self.matching, _dem_for_task(self.given, dem))
 
 
-class SelfCalibrating(_OverMatching):
-    """Matching that learns its weights as it goes."""
+class SelfCalibrating(_MatchingWithDems):
+    """Matching that refits its DEM as it goes."""
 
-    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> Any:
-        prior = _belief(self.given, dem) if self.given else dem
+    def compile_decoder_for_dem(
+        self, *, dem: stim.DetectorErrorModel
+    ) -> "CheckedDecoder | _SelfCalibratingCompiled":
+        prior = _dem_for_task(self.given, dem) if self.given else dem
         model = Model(prior)
         if not model.num_classes:
             return compile_decoder(self.matching, prior)
-        return _Learning(self.matching, model)
+        return _SelfCalibratingCompiled(self.matching, model)
 
 
-class _Learning(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
-    """Decodes each shot with a fit of earlier ones alone, however the shots are batched."""
+class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
+    """Decodes each shot with a fit of earlier ones only, however the shots are batched."""
 
     def __init__(self, matching: str, prior: Model) -> None:
         self._matching, self._decoder = matching, compile_decoder(matching, prior.source)
@@ -161,7 +178,7 @@ class _Learning(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
 
     def _refit(self) -> None:
         self._count()
-        # Doubts about the rates do not touch the count of errors, which is all that Sinter reports.
+        # Warnings on the rates do not touch the count of errors, which is all that Sinter reports.
         with warnings.catch_warnings(action="ignore", category=InsituWarning):
             self._decoder = compile_decoder(self._matching, self._accumulator.fit().dem)
         self._next_fit *= _GROWTH

@@ -10,20 +10,22 @@ import sinter
 import stim
 
 from stim_insitu._base.errors import InputError, warn
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._base.json_text import plain_json
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._predict.noise import require_observables
 from stim_insitu._predict.prediction import Prediction
-from stim_insitu._predict.tally import NORMAL_95
+from stim_insitu._predict.rate_estimate import NORMAL_95
+from stim_insitu._tune.result import TuneResult
 
-_BELIEFS = ("learned", "prior")
+_DECODER_DEMS = ("learned", "prior")
 
 
 def sinter_tasks(
-    result: FitResult,
+    result: FitResult | TuneResult,
     *,
-    decoder_dems: Sequence[str] = _BELIEFS,
+    decoder_dems: Sequence[str] = _DECODER_DEMS,
     json_metadata: Mapping[str, Any] | None = None,
 ) -> list[sinter.Task]:
     """Tasks that sample the learned noise, for `sinter.collect`.
@@ -32,7 +34,9 @@ def sinter_tasks(
 
     Args:
         result: What `fit` returned. The fit of a DEM is sampled through a circuit of its errors.
-        decoder_dems: One task is made for each: the decoder believes in the `learned` noise or in
+            Given the result of `tune`, its fit is sampled, the `learned` task decodes with the
+            tuned DEM, and that task's metadata also holds `tuned_for`, the decoder's name.
+        decoder_dems: One task is made for each: the decoder's DEM is the `learned` noise or
             the `prior`. The two together show what calibration gains.
         json_metadata: More metadata, such as `{"d": 5, "r": 25}`.
 
@@ -41,34 +45,34 @@ def sinter_tasks(
     >>> [task.json_metadata["decoder_dem"] for task in sinter_tasks(result)]
     ['learned', 'prior']
     """
-    if not isinstance(result, FitResult):
-        raise InputError(f"Expected the result of fit, but got {type(result).__name__}.")
-    beliefs = [decoder_dems] if isinstance(decoder_dems, str) else list(decoder_dems)
-    if not beliefs or any(b not in _BELIEFS or beliefs.count(b) > 1 for b in beliefs):
+    fit = fit_in(result)
+    if fit is None:
+        raise InputError(f"Expected the result of fit or tune, but got {type(result).__name__}.")
+    names = [decoder_dems] if isinstance(decoder_dems, str) else list(decoder_dems)
+    if not names or any(name not in _DECODER_DEMS or names.count(name) > 1 for name in names):
         raise InputError(f"decoder_dems is {decoder_dems!r}, but must list learned, prior or both.")
-    model = result.estimate.model
+    model = fit.estimate.model
     require_observables(model.source)
-    circuit = _circuit_of(model, result) if result.circuit is None else result.circuit
-    facts = {
-        "fit_shots": int(result.shots),
-        "solver": result.solver,
-        "consistent": bool(result.consistent),
-        "detectors": model.num_detectors,
-    }
+    circuit = _circuit_of(model, fit) if fit.circuit is None else fit.circuit
 
-    def dem(belief: str) -> stim.DetectorErrorModel:
-        if belief == "learned":
-            return result.dem
-        return stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
+    def task(name: str) -> sinter.Task:
+        described = {
+            "decoder_dem": name,
+            "fit_shots": int(fit.shots),
+            "solver": fit.solver,
+            "consistent": bool(fit.consistent),
+            "detectors": model.num_detectors,
+        }
+        if name == "prior":
+            dem = stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
+        elif isinstance(result, TuneResult):
+            dem, described["tuned_for"] = result.dem, result.decoder
+        else:
+            dem = fit.dem
+        metadata = _metadata(described, json_metadata)
+        return sinter.Task(circuit=circuit, detector_error_model=dem, json_metadata=metadata)
 
-    return [
-        sinter.Task(
-            circuit=circuit,
-            detector_error_model=dem(belief),
-            json_metadata=_metadata({"decoder_dem": belief, **facts}, json_metadata),
-        )
-        for belief in beliefs
-    ]
+    return [task(name) for name in names]
 
 
 def _circuit_of(model: Model, result: FitResult) -> stim.Circuit:
@@ -97,12 +101,11 @@ def _metadata(own: dict[str, Any], users: Mapping[str, Any] | None) -> dict[str,
     if taken := sorted(own.keys() & (users or {}).keys()):
         raise InputError(f"json_metadata may not set {', '.join(taken)}. Choose other names.")
     try:
-        # NumPy's numbers become plain ones.
-        text = json.dumps({**(users or {}), **own}, allow_nan=False, default=lambda x: x.tolist())
-    except (AttributeError, TypeError, ValueError):
+        text = json.dumps(plain_json({**(users or {}), **own}))
+    except (TypeError, RecursionError):
         raise InputError(
-            f"json_metadata is {repr(users)[:80]}, but must hold only text, finite numbers, lists "
-            "and dicts."
+            f"json_metadata is {repr(users)[:80]}, but must hold only text, numbers, lists and "
+            "dicts."
         ) from None
     return dict(json.loads(text))
 
@@ -133,8 +136,8 @@ def sinter_stats(
         raise InputError("Post-selection kept no shot, so the prediction has no rate to plot.")
     errors, kept = _equivalent_counts(prediction)
     shots = max(kept, round(kept / acceptance))
-    facts = {"method": prediction.method, "low": prediction.low, "high": prediction.high}
-    metadata = _metadata({"predicted": True, **facts}, json_metadata)
+    described = {"method": prediction.method, "low": prediction.low, "high": prediction.high}
+    metadata = _metadata({"predicted": True, **described}, json_metadata)
     identity = json.dumps([prediction.decoder, metadata, errors, shots], sort_keys=True)
     return sinter.TaskStats(
         strong_id=hashlib.sha256(identity.encode()).hexdigest(),

@@ -16,7 +16,7 @@ class TuneResult:
     """A prior for one decoder, and how it did on held-out shots.
 
     Attributes:
-        improved: Whether the held-out gain was beyond doubt. If not, `dem` is the fit's.
+        improved: Whether `gain` exceeded two standard errors. If not, `dem` is the fit's.
         gain: The share of the fit's mistakes that tuning saved on held-out shots, whether or not
             it was kept. It is negative if tuning added mistakes.
         gain_stderr: Its standard error.
@@ -24,8 +24,8 @@ class TuneResult:
         fit_mistakes: The shots that the decoder gets wrong with the fit's DEM.
         tuned_mistakes: The shots that it gets wrong with a DEM tuned without their flips.
         decoder: The decoder's name.
-        method: `gap` for PyMatching's weight gap, `search` for any decoder, or `none` if the fit
-            made no mistake to learn from.
+        method: `gap` for PyMatching's gaps between logical classes, `search` for any decoder, or
+            `none` if the fit made no mistake to learn from.
         fit: The fit that tuning started from. It, and not `dem`, describes the device's noise.
     """
 
@@ -47,19 +47,29 @@ class TuneResult:
 
     def dem_text(self) -> str:
         """The same as text, under a comment that says what it is."""
-        comment = (
-            f"# A decoder's prior, tuned for {self.decoder!a}. It is not physical noise:\n"
-            "# do not sample from it, read error rates off it, or give it to another decoder.\n"
-            if self.improved
-            else f"# The fit, unchanged: tuning found no better decoder's prior for "
-            f"{self.decoder!a}.\n"
-        )
+        name = ascii(self.decoder)
+        if self.improved:
+            comment = (
+                f"# A decoder's prior, tuned for {name}. It is not physical noise:\n"
+                "# do not sample from it, read error rates off it, or give it to another decoder.\n"
+            )
+        else:
+            comment = f"# The fit, unchanged: tuning found no better decoder's prior for {name}.\n"
         return comment + self._text
 
     def to_json(self) -> dict[str, Any]:
         """What `--json_out` holds."""
-        names = "decoder method improved gain gain_stderr shots fit_mistakes tuned_mistakes"
-        return {"format_version": FORMAT_VERSION, **{n: getattr(self, n) for n in names.split()}}
+        return {
+            "format_version": FORMAT_VERSION,
+            "decoder": self.decoder,
+            "method": self.method,
+            "improved": self.improved,
+            "gain": self.gain,
+            "gain_stderr": self.gain_stderr,
+            "shots": self.shots,
+            "fit_mistakes": self.fit_mistakes,
+            "tuned_mistakes": self.tuned_mistakes,
+        }
 
     def __str__(self) -> str:
         verdict = (

@@ -3,7 +3,13 @@
 A decoder that only gives answers has no gap, but a shot that it gets right under most small changes
 of the DEM has a wide one. So every shot is decoded under a fixed design of changes, and how its
 success varies with them stands in for a gradient.
+
+With `x_j` the changes, `y_ij` the success of shot `i` under them, and `e` the label noise, the
+shot's score is `s_i = (1 - 2e) mean_j(y_ij x_j) / (e + (1 - 2e) mean_j(y_ij))`. Under a standard
+normal prior the step is `(S^T S + I)^-1 sum_i s_i`.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import stim
@@ -12,19 +18,34 @@ from scipy.special import expit, logit
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats, label
 from stim_insitu._base.progress import progress
-from stim_insitu._decode.decoders import DecoderLike, compile_decoder
+from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.write.dem import DemWriter
-from stim_insitu._tune.levels import indicators
+from stim_insitu._tune.design import indicators
+from stim_insitu._tune.tuner import TuningProblem
 
-DIRECTIONS = 64
-# These many changes are tried on all shots, and the rest only on those whose answer moved.
-_SCREENS = 8
-# No single shot is trusted further than this: the decoder's answer may be right by luck.
-_DOUBT = 0.2
-# The prior standard deviation of each level's effects, in units of log odds.
-_SPREADS = {"slope": 0.1, "pieces": 0.3, "size": 0.1, "shape": 0.15, "site": 0.5, "place": 0.1}
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """The constants of the search. `benchmarks/tune_safety.py` measures what they achieve."""
+
+    # The dimension of the search. Each direction costs two compilations of the decoder.
+    directions: int = 64
+    # These many changes are tried on all shots, and the rest only on those whose answer moved.
+    screening_trials: int = 8
+    # No single shot is trusted further than this: the decoder's answer may be right by luck.
+    label_noise: float = 0.2
+    # The prior standard deviation, in log odds, of an effect that is shared by:
+    slope_sigma: float = 0.1  # all errors, in proportion to their log odds,
+    pieces_sigma: float = 0.3  # the errors of as many pieces,
+    size_sigma: float = 0.1  # those of as many detectors,
+    role_sigma: float = 0.15  # those of one role,
+    site_sigma: float = 0.5  # those of one site,
+    place_sigma: float = 0.1  # and those that flip a detector at one place, in any round.
+
+
+SETTINGS = SearchSettings()
 
 
 def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_array:
@@ -33,7 +54,7 @@ def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_ar
     line, chances = model.faults.channel, np.clip(model.faults.prior, 1e-300, 0.5)
     targets = model.lines.symptoms.take(line)
     detectors = targets.where(targets.values < model.num_detectors)
-    # Errors that differ only in their observables move apart: the flips alone can weigh them.
+    # Errors that differ only in their observables move apart: the flips alone can tell them apart.
     logical = targets.where(targets.values >= model.num_detectors).hashes()
     site = label(model.channels.site[line], np.unique(logical, return_inverse=True)[1])
     grid = detector_grid(dem)
@@ -41,13 +62,13 @@ def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_ar
     centred = logit(chances) - np.average(logit(chances), weights=chances)
     cells = (detectors.rows, place[detectors.values])
     blocks = [
-        indicators(0 * line, _SPREADS["slope"] * centred),
-        indicators(model.lines.line_pieces.sizes[line], _SPREADS["pieces"]),
-        indicators(detectors.sizes, _SPREADS["size"]),
-        indicators(model.channels.role[line], _SPREADS["shape"]),
-        indicators(site, _SPREADS["site"]),
+        indicators(np.zeros_like(line), SETTINGS.slope_sigma * centred),
+        indicators(model.lines.line_pieces.sizes[line], SETTINGS.pieces_sigma),
+        indicators(detectors.sizes, SETTINGS.size_sigma),
+        indicators(model.channels.role[line], SETTINGS.role_sigma),
+        indicators(site, SETTINGS.site_sigma),
         sparse.csr_array(
-            (np.full(len(cells[0]), _SPREADS["place"]), cells), (len(line), len(place))
+            (np.full(len(cells[0]), SETTINGS.place_sigma), cells), (len(line), len(place))
         ),
     ]
     return sparse.csr_array(sparse.hstack(blocks))
@@ -55,53 +76,56 @@ def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_ar
 
 def _directions(effects: sparse.csr_array, chances: Floats, rng: np.random.Generator) -> Floats:
     """The mixtures of effects that move the likelier errors most, by subspace iteration."""
-    basis = rng.standard_normal((effects.shape[1], min(DIRECTIONS, effects.shape[1])))
+    basis = rng.standard_normal((effects.shape[1], min(SETTINGS.directions, effects.shape[1])))
     for _ in range(8):
         basis = np.linalg.qr(effects.T @ (np.sqrt(chances)[:, None] * (effects @ basis)))[0]
     return np.asarray(effects @ basis)
 
 
-class Search:
+class SearchTuner:
     """Tunes any DEM for any decoder, on any part of the shots."""
 
-    method = "search"
-
-    def __init__(
-        self,
-        dem: stim.DetectorErrorModel,
-        decoder: DecoderLike,
-        events: Bytes,
-        flips: Bytes,
-        rng: np.random.Generator,
-    ) -> None:
-        model = Model(dem)
+    def __init__(self, problem: TuningProblem) -> None:
+        dem, rng, model = problem.dem, problem.rng, Model(problem.dem)
         self._writer, self._chances = DemWriter(model), model.faults.prior
-        self._moves = _directions(_shared_effects(model, dem), self._chances, rng)
-        size = self._moves.shape[1]
+        self._log_odds_per_effect = _directions(_shared_effects(model, dem), self._chances, rng)
+        size = self._log_odds_per_effect.shape[1]
         # Orthogonal changes, each with its opposite, so that no direction leaks into another.
-        axes = np.linalg.qr(rng.standard_normal((DIRECTIONS, size)))[0] * DIRECTIONS**0.5
+        axes = (
+            np.linalg.qr(rng.standard_normal((SETTINGS.directions, size)))[0]
+            * SETTINGS.directions**0.5
+        )
         design = np.stack([axes, -axes], axis=1).reshape(-1, size)
-        self._shots = np.arange(len(events))
-        answers: list[Bytes] = []
+
+        def predictions(effects: Floats, events: Bytes) -> Bytes:
+            trial = stim.DetectorErrorModel(self.text(effects))
+            return compile_decoder(problem.decoder, trial).decode(events)[0]
+
         with progress("tuning", total=len(design), unit="models") as advance:
-            for effects in design:
-                trial = compile_decoder(decoder, stim.DetectorErrorModel(self.text(effects)))
-                answers.append(trial.decode(events[self._shots])[0])
-                if len(answers) == _SCREENS:
-                    self._shots = np.flatnonzero(np.ptp(answers, axis=0).any(axis=1))
-                    answers = [each[self._shots] for each in answers]
-                advance(1)
-        right = (np.array(answers) == flips[self._shots]).all(axis=2).T
-        chance = _DOUBT + (1 - 2 * _DOUBT) * right.mean(axis=1, keepdims=True)
-        self._scores = (1 - 2 * _DOUBT) * (right @ design) / len(design) / chance
+
+            def run(trials: Floats, events: Bytes) -> list[Bytes]:
+                answers = []
+                for answer in problem.mapper(lambda x: predictions(x, events), list(trials)):
+                    answers.append(answer)
+                    advance(1)
+                return answers
+
+            screened = run(design[: SETTINGS.screening_trials], problem.events)
+            self._shots = np.flatnonzero(np.ptp(screened, axis=0).any(axis=1))
+            answers = [answer[self._shots] for answer in screened]
+            answers += run(design[SETTINGS.screening_trials :], problem.events[self._shots])
+        right = (np.array(answers) == problem.flips[self._shots]).all(axis=2).T
+        noise = SETTINGS.label_noise
+        chance = noise + (1 - 2 * noise) * right.mean(axis=1, keepdims=True)
+        self._scores = (1 - 2 * noise) * (right @ design) / len(design) / chance
 
     def train(self, allowed: Bools) -> Floats:
-        """The effects that suit the allowed shots. No other shot's flips have a say."""
+        """The effects that suit the allowed shots. The flips of the others are not used."""
         scores = self._scores[allowed[self._shots]]
         curvature = scores.T @ scores + np.eye(scores.shape[1])
         return np.asarray(np.linalg.solve(curvature, scores.sum(axis=0)))
 
     def text(self, effects: Floats) -> str:
         """The DEM with these effects. An error that is not the rarer outcome stays as it is."""
-        moved = np.minimum(expit(logit(self._chances) + self._moves @ effects), 0.499)
+        moved = np.minimum(expit(logit(self._chances) + self._log_odds_per_effect @ effects), 0.499)
         return self._writer.text(np.where(self._chances < 0.499, moved, self._chances))

@@ -1,46 +1,43 @@
 """`tune`: from a fit to the prior that serves one decoder best."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Bools, Bytes
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.arguments import require_seed, require_threads, require_whole
+from stim_insitu._base.arrays import Bools, Bytes, Floats
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.progress import progress
-from stim_insitu._decode.decoders import (
-    DecoderLike,
-    compile_decoder,
-    decoder_name,
-    resolve_decoder,
-)
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_decoder
+from stim_insitu._decode.threads import thread_map
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
-from stim_insitu._predict.estimate import generator
+from stim_insitu._model.model import Source
 from stim_insitu._predict.noise import require_observables
-from stim_insitu._predict.shot_decoder import require_whole
+from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
-from stim_insitu._tune.matching.descent import Descent
-from stim_insitu._tune.matching.graph import Graph
+from stim_insitu._tune.registry import choose_tuner
 from stim_insitu._tune.result import TuneResult
-from stim_insitu._tune.search import Search
+from stim_insitu._tune.tuner import Tuner, TuningProblem
 
 __all__ = ["TuneResult", "tune"]
 
 FOLDS = 4
-# The held-out gain must exceed this many standard errors.
-CLEAR = 2.0
+# The tuned DEM is kept only if its held-out gain exceeds this many standard errors.
+REQUIRED_SIGMAS = 2.0
 
 
 def tune(
-    source: stim.Circuit | stim.DetectorErrorModel | FitResult,
-    detection_events: Any,
-    observable_flips: Any = None,
+    source: stim.Circuit | stim.DetectorErrorModel | FitResult | TuneResult,
+    detection_events: Shots,
+    observable_flips: SideBits = None,
     *,
     decoder: DecoderLike = "pymatching",
     bit_packed: bool = False,
     measurements: bool = False,
-    sweep_bits: Any = None,
+    sweep_bits: SideBits = None,
     max_shots: int | None = None,
     seed: int | None = None,
     threads: int = 1,
@@ -52,7 +49,8 @@ def tune(
     fit's DEM, unchanged. A tuned DEM is that decoder's prior, and no longer physical noise.
 
     Args:
-        source: A circuit or a detector error model to fit first, or the result of `fit`.
+        source: A circuit or a detector error model to fit first, or the result of `fit`. The
+            result of `tune` stands for its fit.
         detection_events: A bool array of shape (shots, detectors), a path, several paths, or a
             `ShotFiles`.
         observable_flips: An array of shape (shots, observables), or a path. It may be left out
@@ -62,7 +60,7 @@ def tune(
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
         max_shots: Tune on this many of the first shots only. The fit still takes them all.
         seed: Seeds the fit, the folds and the search. None is the same as 0.
-        threads: Threads that count the shots for the fit. The result does not depend on it.
+        threads: Threads for the fit, the folds and the search. The result does not depend on it.
 
     Here the model lacks an error that flips the observable and both detectors:
 
@@ -73,11 +71,13 @@ def tune(
     >>> result.improved, result.tuned_mistakes < result.fit_mistakes
     (True, True)
     """
-    rng = generator(0 if seed is None else seed)
+    rng = np.random.default_rng(require_seed(seed) or 0)
+    require_threads(threads)
     resolve_decoder(decoder)
     if max_shots is not None:
         require_whole("max_shots", max_shots, 1)
-    model = source.estimate.model.source if isinstance(source, FitResult) else source
+    fitted = fit_in(source)
+    model = cast(Source, source) if fitted is None else fitted.estimate.model.source
     if isinstance(model, stim.Circuit | stim.DetectorErrorModel):
         require_observables(model)
     stream = open_shots(
@@ -87,26 +87,23 @@ def tune(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
-        replay=not isinstance(source, FitResult),
+        replay=fitted is None,
     )
     events, flips = _read(stream, max_shots)
-    if not isinstance(source, FitResult):
-        source = fit(source, stream, seed=seed, threads=threads)
+    if fitted is None:
+        fitted = fit(model, stream, seed=seed, threads=threads)
 
-    method, text = "none", source.dem_text()
-    before = after = _mistakes(decoder, source.dem, events, flips)
+    method, text = "none", fitted.dem_text()
+    before = after = _mistakes(decoder, fitted.dem, events, flips)
     if before.any():
-        tuner = _tuner(source.dem, decoder, events, flips, rng)
-        fold, after, effects = rng.permutation(len(events)) % FOLDS, before.copy(), []
-        with progress("validating", total=FOLDS, unit="folds") as advance:
-            for held_out in (fold == k for k in range(FOLDS)):
-                effects.append(tuner.train(~held_out))
-                dem = stim.DetectorErrorModel(tuner.text(effects[-1]))
-                after[held_out] = _mistakes(decoder, dem, events[held_out], flips[held_out])
-                advance(1)
-        method = tuner.method
+        with thread_map(threads) as mapper:
+            problem = TuningProblem(fitted.dem, decoder, events, flips, rng, mapper)
+            method, tuner = choose_tuner(problem)
+            after, effects = _cross_validate(tuner, problem)
     gain, stderr = paired_gain(before, after)
-    improved = gain > CLEAR * stderr
+    improved = gain > REQUIRED_SIGMAS * stderr
+    if improved:
+        text = tuner.text(effects)
     return TuneResult(
         improved=improved,
         gain=gain,
@@ -116,26 +113,47 @@ def tune(
         tuned_mistakes=int(after.sum()),
         decoder=decoder_name(decoder),
         method=method,
-        fit=source,
-        _text=tuner.text(np.mean(effects, axis=0)) if improved else text,
+        fit=fitted,
+        _text=text,
     )
+
+
+def _cross_validate(tuner: Tuner, problem: TuningProblem) -> tuple[Bools, Floats]:
+    """Which shots fail under a DEM tuned on the other folds, and the folds' mean effects."""
+    fold = problem.rng.permutation(len(problem.events)) % FOLDS
+    wrong = np.zeros(len(fold), bool)
+
+    def hold_out(index: int) -> Floats:
+        held_out = fold == index
+        effects = tuner.train(~held_out)
+        dem = stim.DetectorErrorModel(tuner.text(effects))
+        shots = problem.events[held_out], problem.flips[held_out]
+        wrong[held_out] = _mistakes(problem.decoder, dem, *shots)
+        return effects
+
+    trained = []
+    with progress("validating", total=FOLDS, unit="folds") as advance:
+        for effects in problem.mapper(hold_out, range(FOLDS)):
+            trained.append(effects)
+            advance(1)
+    return wrong, np.mean(trained, axis=0)
 
 
 def _read(stream: ShotStream, max_shots: int | None) -> tuple[Bytes, Bytes]:
     if not stream.has_observables:
+        remedy = option("--obs_in FILE or --in_includes_appended_observables", "observable_flips")
         raise InputError(
-            "Tuning needs the observable flips of the shots, but none were given. Pass --obs_in "
-            "FILE or --in_includes_appended_observables (in Python, observable_flips). From "
-            "detection events alone, use `fit`."
+            f"Tuning needs the observable flips of the shots, but none were given. Pass {remedy}. "
+            "From detection events alone, use `fit`."
         )
-    events, flips, room = [], [], max_shots
+    events, flips, remaining = [], [], max_shots
     # Read to the end even so, since only then do files of unequal length show.
     for batch in stream.batches():
-        if room is None or room > 0:
+        if remaining is None or remaining > 0:
             assert batch.observable_flips is not None
-            events.append(batch.detection_events[:room])
-            flips.append(batch.observable_flips[:room])
-            room = None if room is None else room - len(batch)
+            events.append(batch.detection_events[:remaining])
+            flips.append(batch.observable_flips[:remaining])
+            remaining = None if remaining is None else remaining - len(batch)
     return np.concatenate(events), np.concatenate(flips)
 
 
@@ -143,24 +161,6 @@ def _mistakes(
     decoder: DecoderLike, dem: stim.DetectorErrorModel, events: Bytes, flips: Bytes
 ) -> Bools:
     return np.asarray((compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1))
-
-
-def _tuner(
-    dem: stim.DetectorErrorModel,
-    decoder: DecoderLike,
-    events: Bytes,
-    flips: Bytes,
-    rng: np.random.Generator,
-) -> Descent | Search:
-    import sinter
-
-    resolved = resolve_decoder(decoder)
-    # A subclass may decode in any way, so only Sinter's own class is trusted to have the gap.
-    if type(resolved) is type(sinter.BUILT_IN_DECODERS["pymatching"]):
-        graph = Graph(dem, correlated=resolved.use_correlated_decoding)
-        if graph.is_tunable and (descent := Descent(dem, graph, events, flips, rng)).has_rivals:
-            return descent
-    return Search(dem, decoder, events, flips, rng)
 
 
 def paired_gain(before: Bools, after: Bools) -> tuple[float, float]:

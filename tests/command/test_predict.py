@@ -41,9 +41,9 @@ def test_predicts_a_rate_beyond_sampling(run):
     assert run("--dem chain.dem --seed 1 --rounds 3 --threads 2")[1] == result
 
 
-def test_the_decoders_belief_is_apart_from_the_noise(run, tmp_path):
-    (tmp_path / "belief.dem").write_text("error(1e-9) D0 L0\nerror(0.1) D0 D1\nerror(0.1) D1")
-    result = run("--dem chain.dem --decoder_dem belief.dem --seed 1")[1]
+def test_the_decoders_dem_is_apart_from_the_noise(run, tmp_path):
+    (tmp_path / "prior.dem").write_text("error(1e-9) D0 L0\nerror(0.1) D0 D1\nerror(0.1) D1")
+    result = run("--dem chain.dem --decoder_dem prior.dem --seed 1")[1]
     assert result["logical_error_rate"] == pytest.approx(1e-5, rel=0.05)
 
 

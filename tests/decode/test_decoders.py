@@ -6,8 +6,16 @@ import pytest
 import sinter
 import stim
 
+from stim_insitu import predict, tune
 from stim_insitu._base.errors import InputError
-from stim_insitu._decode.decoders import compile_decoder, first_hyperedge, resolve_decoder
+from stim_insitu._decode.decoders import compile_decoder, first_hyperedge
+from stim_insitu._decode.registry import (
+    DECODERS,
+    Capabilities,
+    DecoderEntry,
+    capabilities_of,
+    resolve_decoder,
+)
 
 CHAIN = stim.DetectorErrorModel("error(0.1) D0 L0\nerror(0.1) D0 D1\nerror(0.1) D1")
 EVENTS = np.arange(4, dtype=np.uint8)[:, None]
@@ -68,7 +76,7 @@ def test_matching_refuses_hyperedges(decoder):
 
 
 @pytest.mark.parametrize("decoder", ["pymatching", "bposd"])
-def test_a_syndrome_that_the_belief_cannot_explain_is_an_error(decoder):
+def test_a_syndrome_that_the_dem_cannot_explain_is_an_error(decoder):
     compiled = compile_decoder(decoder, stim.DetectorErrorModel("error(0.1) D0 D1 L0"))
     with pytest.raises(InputError, match="failed on a shot"):
         compiled.decode(EVENTS[1:2])
@@ -83,16 +91,35 @@ def test_answers_are_checked_and_may_discard():
     assert discarded.tolist() == [False, True, False, False]
 
 
-def test_bposd_gives_weights_and_takes_likely_errors():
+def test_bposd_gives_costs_and_takes_likely_errors():
     dem = stim.DetectorErrorModel("error(0.9) D0 D1 D2 L0\nerror(0.2) D0\nerror(0.1) D1")
     decoder = pickle.loads(pickle.dumps(resolve_decoder("bposd")))
     events = np.array([[7], [6], [0]], np.uint8)
-    flips, weights = compile_decoder(decoder, dem).inner.decode_with_weights(events)
-    assert flips.ravel().tolist() == [1, 1, 0]
-    np.testing.assert_allclose(weights, np.log([1, 4, 9]))
+    compiled = compile_decoder(decoder, dem)
+    assert compiled.decode(events)[0].ravel().tolist() == [1, 1, 0]
+    costs = compile_decoder("bposd", dem).correction_costs(events)
+    np.testing.assert_allclose(costs, np.log([1, 4, 9]))
 
 
 def test_bposd_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ldpc.bposd_decoder", None)
     with pytest.raises(InputError, match=r"\.\[bposd\]"):
         compile_decoder("bposd", CHAIN)
+
+
+def test_a_new_decoder_is_one_entry(monkeypatch):
+    entry = DecoderEntry(FilesOnly, Capabilities(graphlike_only=True))
+    monkeypatch.setitem(DECODERS, "mine", entry)
+    rate = predict(CHAIN, decoder="mine", precision=0.04, seed=1).logical_error_rate
+    assert rate == pytest.approx(0.028, rel=0.1)  # Five standard errors.
+    with pytest.raises(InputError, match="'mine' needs errors in pieces"):
+        compile_decoder("mine", stim.DetectorErrorModel("error(0.1) D0 D1 D2 L0"))
+    events, flips, _ = CHAIN.compile_sampler(seed=1).sample(1000)
+    assert tune(CHAIN, events, flips, decoder="mine").method == "search"
+
+
+def test_a_subclass_of_pymatching_keeps_its_limit_and_loses_its_guarantees():
+    correlated = sinter.BUILT_IN_DECODERS["pymatching-correlated"]
+    subclass = type("Mine", (type(correlated),), {})
+    assert capabilities_of(correlated).matching_passes == 2
+    assert capabilities_of(subclass()) == Capabilities(graphlike_only=True)

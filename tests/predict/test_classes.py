@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from stim_insitu._codes.generate import generate
 from stim_insitu._codes.ghz import BASES
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._model.model import Model
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.studies.classes import logical_classes
 from stim_insitu._predict.studies.fidelity import logical_fidelity
 from stim_insitu._predict.studies.sliding import sliding_scale
@@ -49,7 +48,7 @@ def enumerated(rates):
 
 def with_draws(source, deviations):
     model = Model(source)
-    return SimpleNamespace(model=model, probabilities=model.faults.prior, deviations=deviations)
+    return NoiseSampler(model, model.faults.prior, deviations)
 
 
 def near(interval, truth):
@@ -92,7 +91,7 @@ def test_large_models_are_refused_and_open_splits_are_named():
 @pytest.mark.parametrize("decoder", ["pymatching", "pymatching-correlated", "bposd"])
 def test_sliding_scale_against_the_exact_table(decoder):
     curve = sliding_scale(CHAIN, decoder=decoder, points=40, shots=400_000, seed=1)
-    table = logical_classes(CHAIN).probabilities[[0, 3, 1, 2]]  # By weight.
+    table = logical_classes(CHAIN).probabilities[[0, 3, 1, 2]]  # By cost.
     weights = [point.max_weight for point in curve]
     assert weights == pytest.approx([0, math.log(4), math.log(9), math.inf], abs=1e-4)
     kept, failed = table.sum(axis=1).cumsum(), table.min(axis=1).cumsum()
@@ -115,7 +114,7 @@ def test_ghz_curve_with_flags_against_stim():
     events, flips = circuit.compile_detector_sampler().sample(shots, separate_observables=True)
     kept = ~events[:, 12:].any(axis=1)
     packed = np.packbits(events[kept], axis=1, bitorder="little")
-    guesses = compile_decoder("bposd", Noise.of(circuit).dem()).decode(packed)[0]
+    guesses = compile_decoder("bposd", NoiseSampler.of(circuit).dem()).decode(packed)[0]
     rate = (guesses != np.packbits(flips[kept], axis=1, bitorder="little")).mean()
     for point, truth in ((curve[-1].error_rate, rate), (curve[-1].acceptance, kept.mean())):
         assert abs(point.value - truth) < 1.81 * (point.high - point.low)
@@ -176,3 +175,25 @@ def test_an_ending_must_share_the_circuits_noise():
     circuit = stim.Circuit("X_ERROR(0.1) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
     with pytest.raises(InputError, match="channel 0 of the perfect ending"):
         logical_fidelity(circuit, perfect_ending=stim.Circuit("Z_ERROR(0.1) 0") + circuit)
+
+
+@pytest.mark.parametrize("decoder", ["pymatching", "bposd", "vacuous"])
+def test_the_sliding_scale_is_the_same_on_any_threads(decoder):
+    one, three, other = (
+        sliding_scale(CHAIN, decoder=decoder, shots=5000, seed=seed, threads=threads)
+        for seed, threads in ((1, 1), (1, 3), (2, 1))
+    )
+    assert one == three != other
+    with pytest.raises(InputError, match="threads is 0"):
+        sliding_scale(CHAIN, threads=0)
+
+
+def test_each_circuit_of_a_family_may_have_its_own_decoder_dem():
+    text = "error({}) D0 L0\nerror(0.1) D0 D1\nerror(0.1) D1"
+    noise, wrong = (stim.DetectorErrorModel(text.format(p)) for p in (0.1, 1e-9))
+    options = {"stabilizers": [["XX"], ["YY"], ["ZZ"]], "precision": 0.03, "seed": 1}
+    found = logical_fidelity([noise] * 3, decoder_dem=[noise, noise, wrong], **options).infidelity
+    # The wrong DEM never predicts a flip, so it fails whenever the first error fires.
+    assert near(found, (0.028 + 0.028 + 0.1) / 2) and not near(found, 3 * 0.028 / 2)
+    with pytest.raises(InputError, match="lists 2 models, but there are 3"):
+        logical_fidelity([noise] * 3, decoder_dem=[noise, wrong], **options)

@@ -6,10 +6,11 @@ import stim
 
 from stim_insitu._base.arrays import Ragged, scramble
 from stim_insitu._predict.kernels import draw_exclusive, flip, uniform
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.rare.anneal import Chains
-from stim_insitu._predict.rare.poisson import Rates, draw_hits
-from stim_insitu._predict.shot_decoder import Judge, Selection
+from stim_insitu._predict.rare.poisson import PoissonNoise, draw_hits
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
 
 def test_uniform_is_splitmix():
@@ -50,21 +51,21 @@ def test_chains_reach_the_failing_sets_that_rejection_sampling_gives(penalty):
         error(0.3) D2
         error(0.01) D1
     """)
-    noise, rng, size = Noise.of(dem), np.random.default_rng(1), 6000
+    noise, rng, size = NoiseSampler.of(dem), np.random.default_rng(1), 6000
     mask = np.array([False, penalty > 0, False])
-    judge = Judge(noise, "pymatching", None, Selection.of(noise, mask))
-    rates = Rates.of(noise, np.ones(3, bool))
+    shot_decoder = ShotDecoder(noise, "pymatching", None, PostSelection.of(noise, mask))
+    rates = PoissonNoise.of(noise, np.ones(3, bool))
 
     def table(hits):
-        counts = np.zeros((len(hits), len(rates.sizes)))
+        counts = np.zeros((len(hits), len(rates.rates)))
         np.add.at(counts, (hits.rows, hits.values), 1)
         return counts
 
     def rejection(hot):
         hits = draw_hits(hot, 400_000, rng)
         rows = rates.rows(hits)
-        keep = judge.fails(rows) & (
-            rng.random(len(rows)) < np.exp(-penalty * judge.violations(rows))
+        keep = shot_decoder.fails(rows) & (
+            rng.random(len(rows)) < np.exp(-penalty * shot_decoder.violations(rows))
         )
         return hits.take(np.flatnonzero(keep))
 
@@ -72,14 +73,16 @@ def test_chains_reach_the_failing_sets_that_rejection_sampling_gives(penalty):
         error = np.sqrt(one.var(0) / len(one) + other.var(0) / len(other))
         return abs(one.mean(0) - other.mean(0)) / error
 
-    wanted = rejection(rates.sizes)
+    wanted = rejection(rates.rates)
     start = wanted.take(np.zeros(size, int))
     hits = np.zeros((size, 24), np.int32)
     hits[:, : start.sizes[0]] = start[0]
-    states = hits, start.sizes, judge.violations(rates.rows(start))
-    hits, counts, _ = Chains(rates, judge, size, 24).run(states, rates.sizes, penalty, 400, rng)
+    states = hits, start.sizes, shot_decoder.violations(rates.rows(start))
+    hits, counts, _ = Chains(rates, shot_decoder, size, 24).run(
+        states, rates.rates, penalty, 400, rng
+    )
     reached = table(
         Ragged.from_lists([h[:n] for h, n in zip(hits[-size:], counts[-size:], strict=True)])
     )
     assert sigmas(reached, table(wanted)).max() < 5
-    assert sigmas(reached, table(rejection(1.5 * rates.sizes))).max() > 5
+    assert sigmas(reached, table(rejection(1.5 * rates.rates))).max() > 5

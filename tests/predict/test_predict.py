@@ -4,7 +4,6 @@ import itertools
 import json
 import math
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pymatching
@@ -16,7 +15,7 @@ from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._model.model import Model
 from stim_insitu._predict.counted import compare
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.predict import predict
 from stim_insitu._predict.prediction import Interval, per_round
 from stim_insitu._predict.studies.classes import logical_classes
@@ -54,27 +53,27 @@ def surface(distance, p, rounds=None):
 def near(interval, truth):
     """Whether the truth is within five standard errors, each half a 95% half-width or less."""
     value = interval.value
+    assert interval.high <= 2 * interval.low, "So wide an interval would hold a wrong rate too."
     return (
         value * (interval.low / value) ** 2.55 <= truth <= value * (interval.high / value) ** 2.55
     )
 
 
 def fitted(source, relative, draws=256):
-    """A fit's result in which each probability is off by this share, independently."""
+    """Fitted noise in which each probability is off by this share, independently."""
     model = Model(source)
     prior = model.faults.prior
     assert len(prior) <= draws
     # Orthogonal rows give the covariance exactly.
     deviations = np.eye(len(prior), draws) * math.sqrt(draws) * (relative * prior)[:, None]
-    estimate = SimpleNamespace(model=model, probabilities=prior, deviations=deviations)
-    return SimpleNamespace(estimate=estimate)
+    return NoiseSampler(model, prior, deviations)
 
 
 def brute_force(source, decoder="pymatching", keep=lambda syndrome: True):
     table = logical_classes(source).probabilities
     syndromes = np.array([s for s in np.flatnonzero(table.sum(axis=1)) if keep(s)])
     events = syndromes.astype("<u4").view(np.uint8).reshape(-1, 4)
-    compiled = compile_decoder(decoder, Noise.of(source).dem())
+    compiled = compile_decoder(decoder, NoiseSampler.of(source).dem())
     guess = compiled.decode(events[:, : (source.num_detectors + 7) // 8])[0]
     kept = table[syndromes]
     return kept[np.arange(table.shape[1]) != guess].sum() / kept.sum(), kept.sum()
@@ -135,8 +134,8 @@ def test_exclusive_and_strong_channels_are_exact(method, noise):
     """)
     events, flips = circuit.compile_detector_sampler().sample(10**6, separate_observables=True)
     rate = ((events[:, 0] & ~events[:, 1]) != flips[:, 0]).mean()
-    belief = chain([0.1] * 3)
-    result = predict(circuit, decoder_dem=belief, method=method, precision=0.03, seed=4)
+    decoder_dem = chain([0.1] * 3)
+    result = predict(circuit, decoder_dem=decoder_dem, method=method, precision=0.03, seed=4)
     error = math.hypot((rate * 1e6) ** -0.5, math.log(result.high / result.low) / 4)
     assert abs(math.log(result.logical_error_rate / rate)) < 5 * error < 0.2
 
@@ -154,12 +153,12 @@ def test_negative_rates_cancel_what_cannot_happen():
     """)
     result = predict(circuit, decoder_dem=chain([0.1] * 3), method="rare", seed=1)
     assert near(result.estimator, 0.0199 * 0.002)
-    assert result.high < 1e-4
+    assert result.high < 1e-4 and not near(result.estimator, 0.0199 * 0.002 + 1e-4)
 
 
 def test_overmixing_noise_is_sampled_directly():
     circuit = stim.Circuit("DEPOLARIZE1(1) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
-    with pytest.raises(InputError, match="--method direct"):
+    with pytest.raises(InputError, match="method='direct'"):
         predict(circuit, decoder="vacuous", method="rare")
     assert near(predict(circuit, decoder="vacuous", seed=1).estimator, 2 / 3)
 
@@ -231,7 +230,9 @@ def test_each_observable_has_its_own_rate_and_fit_error(method):
     result = predict(source, method=method, precision=0.03, rounds=3, seed=7)
     one, two = majority_fails([0.05] * 3), majority_fails([0.02] * 3)
     assert near(result.estimator, one + two - one * two)
-    assert near(result.observables[0], one) and near(result.observables[1], two)
+    assert near(result.observables[0], one)
+    # This one's interval is wide with the fit's error, which is no part of its value.
+    assert result.observables[1].value == pytest.approx(two, rel=0.21)
     widths = [math.log(each.high / each.low) / 4 for each in result.observables]
     assert widths[0] < 0.05
     assert widths[1] == pytest.approx(0.3 * 2 / 3**0.5, rel=0.1)
@@ -302,7 +303,7 @@ def test_counted_stands_beside_predicted():
     for device, agrees in ((circuit, True), (surface(3, 0.015), False)):
         events, flips = device.compile_detector_sampler().sample(20_000, **options)
         shots = {"detection_events": events, "observable_flips": flips, "bit_packed": True}
-        matching = pymatching.Matching(Noise.of(circuit).dem())
+        matching = pymatching.Matching(NoiseSampler.of(circuit).dem())
         guesses = matching.decode_batch(events, bit_packed_shots=True, bit_packed_predictions=True)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -368,9 +369,30 @@ def test_a_seed_fixes_the_result_on_any_number_of_threads(method):
         ({"flags": [[2]]}, "from 0 to 1"),
         ({"max_flags": 1}, "fourth coordinate"),
         ({"observable_flips": [[0]]}, "needs the detection_events"),
+        ({"sweep_bits": [[0]]}, "sweep_bits needs the detection_events"),
+        ({"threads": True}, "threads is True"),
+        ({"source": stim.Circuit("M 0")}, "let stim_insitu.annotate find"),
         ({"detection_events": [[0, 1]]}, "needs observable_flips"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(InputError, match=message):
         predict(**{"source": chain([0.1] * 3), **options})
+
+
+def test_failures_are_counted_in_raw_measurements_and_files_on_any_threads(tmp_path):
+    circuit = stim.Circuit("CX sweep[0] 0 sweep[0] 1 sweep[0] 2") + stim.Circuit("""
+        X_ERROR(0.1) 0 1 2
+        M 0 1 2
+        DETECTOR rec[-1] rec[-2]
+        DETECTOR rec[-2] rec[-3]
+        OBSERVABLE_INCLUDE(0) rec[-1]
+    """)
+    rng = np.random.default_rng(1)
+    errors, sweep = rng.random((2000, 3)) < 0.1, rng.random((2000, 1)) < 0.5
+    raw, path = errors ^ sweep, tmp_path / "raw.01"
+    stim.write_shot_data_file(data=raw, path=str(path), format="01", num_measurements=3)
+    for shots, threads in ((raw, 1), (path, 3)):
+        options = {"measurements": True, "sweep_bits": sweep, "threads": threads, "seed": 1}
+        counted = predict(circuit, detection_events=shots, **options).counted
+        assert (counted.shots, counted.failures) == (2000, (errors.sum(axis=1) >= 2).sum())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from stim_insitu import InsituWarning, generate, logical_classes, predict, simulate_device
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.rare.cores import _undetected_triples
-from stim_insitu._predict.rare.poisson import Rates
+from stim_insitu._predict.rare.poisson import PoissonNoise
 
 
 def detecting(circuit, decoder="vacuous", **options):
@@ -17,7 +17,7 @@ def detecting(circuit, decoder="vacuous", **options):
 @pytest.mark.parametrize(("name", "logicals"), [("steane", 21), ("five_qubit", 30)])
 def test_every_logical_of_weight_three_is_listed(name, logicals):
     circuit = generate(name, p=1e-4)
-    rates = Rates.of(Noise.of(circuit), np.ones(circuit.num_detectors, bool))
+    rates = PoissonNoise.of(NoiseSampler.of(circuit), np.ones(circuit.num_detectors, bool))
     assert len(_undetected_triples(rates)) == logicals
 
 

@@ -101,7 +101,7 @@ def test_sinters_file_interface_works():
     assert guesses.tolist() == [[True], [False]]
 
 
-def test_tasks_sample_the_learned_noise_under_each_belief():
+def test_tasks_sample_the_learned_noise_under_each_decoder_dem():
     prior = memory()
     result = fit(prior, events(uneven(prior), 5000))
     learned, unlearned = sinter_tasks(result, json_metadata={"d": np.int64(3)})

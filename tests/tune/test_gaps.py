@@ -7,10 +7,10 @@ import stim
 from lab import memory
 
 from stim_insitu._model.rounds import detector_grid
-from stim_insitu._tune.levels import Levels
-from stim_insitu._tune.matching.gaps import WIDEST, find_gaps
-from stim_insitu._tune.matching.graph import Graph
-from stim_insitu._tune.matching.loss import Margins, calibrate, surprise
+from stim_insitu._tune.matching.effects import SharedEffects
+from stim_insitu._tune.matching.gaps import MAX_GAP, find_gaps
+from stim_insitu._tune.matching.graph import MatchingGraph
+from stim_insitu._tune.matching.loss import Margins, calibrate, negative_log_likelihood
 
 DEM = memory(p=0.01).detector_error_model(decompose_errors=True)
 EVENTS, FLIPS, _ = DEM.compile_sampler(seed=1).sample(2000, bit_packed=True)
@@ -22,9 +22,9 @@ def decoded(dem, correlated):
 
 
 def shaken(correlated, size=0.5):
-    graph = Graph(DEM, correlated=correlated)
-    levels = Levels(graph, detector_grid(DEM))
-    return graph, levels, size * np.random.default_rng(2).standard_normal(len(levels))
+    graph = MatchingGraph(DEM, correlated=correlated)
+    shared = SharedEffects(graph, detector_grid(DEM))
+    return graph, shared, size * np.random.default_rng(2).standard_normal(len(shared))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -44,20 +44,20 @@ def test_gaps_are_those_of_brute_force(seed):
     least = least.reshape(2, 2, 64)  # L1, L0, syndrome.
     exact = [np.diff(least.min(axis=other), axis=0)[0] for other in (0, 1)]
 
-    graph = Graph(stim.DetectorErrorModel("\n".join(lines)), correlated=False)
+    graph = MatchingGraph(stim.DetectorErrorModel("\n".join(lines)), correlated=False)
     syndromes = np.arange(64, dtype=np.uint8)[:, None]
-    own = graph.probabilities(graph.weights, graph.discounts)
+    own = graph.probabilities(graph.costs, graph.discounts)
     gaps = find_gaps(graph, *own, syndromes, 0 * syndromes)
-    assert np.abs(exact).max() < WIDEST
+    assert np.abs(exact).max() < MAX_GAP
     assert gaps.shot.tolist() == 2 * list(range(64))
     assert gaps.margins == pytest.approx(np.concatenate(exact), abs=1e-5)
 
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_the_rewritten_dem_decodes_as_the_original(correlated):
-    graph, levels, effects = shaken(correlated)
+    graph, shared, effects = shaken(correlated)
     same, other = (
-        stim.DetectorErrorModel(graph.text(*levels.probabilities(k * effects))) for k in (0, 3)
+        stim.DetectorErrorModel(graph.text(*shared.probabilities(k * effects))) for k in (0, 3)
     )
     assert same.get_detector_coordinates() == DEM.get_detector_coordinates()
     # Only ties, and pairs that act both ways with one discount, may change an answer.
@@ -67,42 +67,44 @@ def test_the_rewritten_dem_decodes_as_the_original(correlated):
 
 def test_a_detector_named_twice_cancels():
     dem = stim.DetectorErrorModel("error(0.1) D1 D0\nerror(0.1) D0 L0\nerror(0.1) D1 D1")
-    assert Graph(dem, correlated=False).ends.tolist() == [[0, 1], [0, 2]]
+    assert MatchingGraph(dem, correlated=False).ends.tolist() == [[0, 1], [0, 2]]
 
 
 def test_a_dem_for_plain_matching_keeps_its_correlations():
-    graph, levels, effects = shaken(False, size=0)
-    dem = stim.DetectorErrorModel(graph.text(*levels.probabilities(effects)))
+    graph, shared, effects = shaken(False, size=0)
+    dem = stim.DetectorErrorModel(graph.text(*shared.probabilities(effects)))
     assert (decoded(dem, True) != decoded(DEM, True)).mean() < 0.008
     assert (decoded(DEM, False) != decoded(DEM, True)).mean() > 0.015
 
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_margins_follow_the_decoder(correlated):
-    graph, levels, effects = shaken(correlated)
-    chances = levels.probabilities(effects)
+    graph, shared, effects = shaken(correlated)
+    chances = shared.probabilities(effects)
     gaps = find_gaps(graph, *chances, EVENTS, FLIPS)
     wrong = (decoded(stim.DetectorErrorModel(graph.text(*chances)), correlated) != FLIPS)[:, 0]
     assert wrong.sum() > 50
     assert (wrong[gaps.shot] != (gaps.margins < 0)).sum() <= 2
-    margins = Margins(graph, levels, gaps)
+    margins = Margins(graph, shared, gaps)
     # The largest discount is blurred, which moves a margin a little.
     assert np.abs(margins.at(effects) - gaps.margins).mean() < (0.05 if correlated else 1e-6)
     assert np.abs(margins.at(-effects) - gaps.margins).mean() > 0.15
 
 
 def test_the_gradient_is_that_of_the_loss():
-    graph, levels, effects = shaken(True)
+    graph, shared, effects = shaken(True)
     margins = Margins(
-        graph, levels, find_gaps(graph, *levels.probabilities(effects), EVENTS, FLIPS)
+        graph, shared, find_gaps(graph, *shared.probabilities(effects), EVENTS, FLIPS)
     )
-    gradient = margins.slope(surprise(margins.at(effects), 0.05)[1])
+    gradient = margins.gradient(negative_log_likelihood(margins.at(effects), 0.05)[1])
     for step in 1e-6 * np.random.default_rng(3).standard_normal((3, len(effects))):
-        up, down = (surprise(margins.at(effects + s), 0.05)[0].sum() for s in (step, -step))
+        up, down = (
+            negative_log_likelihood(margins.at(effects + s), 0.05)[0].sum() for s in (step, -step)
+        )
         assert (up - down) / 2 == pytest.approx(gradient @ step, rel=1e-3)
 
 
-def test_calibration_finds_the_scale_and_the_doubt():
+def test_calibration_finds_the_scale_and_the_label_noise():
     rng = np.random.default_rng(4)
     gaps = rng.uniform(0, 12, 100_000)
     right = rng.random(len(gaps)) < 0.1 + 0.8 / (1 + np.exp(-0.6 * gaps))

@@ -24,7 +24,7 @@ CIRCUIT = """
     DETECTOR rec[-2] rec[-1]
     OBSERVABLE_INCLUDE(0) rec[-3]
 """
-BELIEF, DEVICE = stim.Circuit(CIRCUIT.format("X1")), stim.Circuit(CIRCUIT.format("X0 X2"))
+PRIOR, DEVICE = stim.Circuit(CIRCUIT.format("X1")), stim.Circuit(CIRCUIT.format("X0 X2"))
 SHOTS = "--circuit circuit_noisy.stim --in detection_events.b8"
 FLIPS = "--obs_in obs_flips_actual.01"
 
@@ -34,12 +34,12 @@ def folder(tmp_path, monkeypatch):
     folder = tmp_path / "experiment"
     folder.mkdir()
     monkeypatch.chdir(folder)
-    BELIEF.to_file("circuit_noisy.stim")
+    PRIOR.to_file("circuit_noisy.stim")
     DEVICE.compile_detector_sampler(seed=1).sample_write(
         10_000, filepath="detection_events.b8", format="b8", obs_out_filepath="obs_flips_actual.01"
     )
     for name in ("even_for_odd", "odd_for_even"):
-        BELIEF.detector_error_model().to_file(f"pij_from_{name}.dem")
+        PRIOR.detector_error_model().to_file(f"pij_from_{name}.dem")
     return folder
 
 

@@ -14,12 +14,16 @@ from outside_data import SYCAMORE, outside
 from stim_insitu import InputError, fit, simulate_device, tune
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._tune import tune as tuning
+from stim_insitu._tune.matching import descent
+from stim_insitu._tune.matching.settings import SETTINGS
+from stim_insitu._tune.registry import TUNERS, TunerEntry, choose_tuner
+from stim_insitu._tune.tuner import TuningProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
 
 MATCHING = sinter.BUILT_IN_DECODERS["pymatching"]
 # No syndrome tells the last two errors apart, so only the flips can show that `D0 D1 L0` is likely.
-BELIEF = "error(0.1) D0 L0\nerror(0.1) D1\nerror(0.03) D0 D1\n"
+PRIOR = "error(0.1) D0 L0\nerror(0.1) D1\nerror(0.03) D0 D1\n"
 TRUTH = "error(0.1) D0 L0\nerror(0.1) D1\nerror(0.03) D0 D1 L0\n"
 
 
@@ -31,6 +35,13 @@ class Opaque(sinter.Decoder):
 class OnlyFiles(sinter.Decoder):
     def decode_via_files(self, **paths):
         MATCHING.decode_via_files(**paths)
+
+
+@pytest.fixture
+def short_pretraining(monkeypatch):
+    """For tests of the plumbing. Every test of a gain runs the shipped settings."""
+    short = dataclasses.replace(SETTINGS, pretraining_steps=3, min_drawn_shots=2000)
+    monkeypatch.setattr(descent, "SETTINGS", short)
 
 
 def sample(source, shots, seed=1, **options):
@@ -65,37 +76,37 @@ def rival_errors(odds):
 
 
 @pytest.mark.parametrize(
-    ("decoder", "belief", "truth", "method"),
+    ("decoder", "decoder_dem", "truth", "method"),
     [
-        ("pymatching", BELIEF, TRUTH, "gap"),
-        ("pymatching-correlated", BELIEF, TRUTH, "gap"),
-        (MATCHING, copies(BELIEF, 9), copies(TRUTH, 9), "gap"),
-        (Opaque(), BELIEF, TRUTH, "search"),
-        (OnlyFiles(), copies(BELIEF, 2), copies(TRUTH, 2), "search"),
+        ("pymatching", PRIOR, TRUTH, "gap"),
+        ("pymatching-correlated", PRIOR, TRUTH, "gap"),
+        (MATCHING, copies(PRIOR, 9), copies(TRUTH, 9), "gap"),
+        (Opaque(), PRIOR, TRUTH, "search"),
+        (OnlyFiles(), copies(PRIOR, 2), copies(TRUTH, 2), "search"),
         ("bposd", rival_errors(0.7), rival_errors(9), "search"),
     ],
     ids=["plain", "correlated", "nine observables", "opaque", "files", "unmatchable"],
 )
-def test_learns_what_only_the_flips_show(decoder, belief, truth, method):
+def test_learns_what_only_the_flips_show(decoder, decoder_dem, truth, method):
     if decoder == "bposd":
         pytest.importorskip("ldpc")
-    belief = stim.DetectorErrorModel(belief)
-    result = tune(belief, *sample(truth, 8000), decoder=decoder)
+    decoder_dem = stim.DetectorErrorModel(decoder_dem)
+    result = tune(decoder_dem, *sample(truth, 8000), decoder=decoder)
     assert (result.improved, result.method, result.shots) == (True, method, 8000)
     assert result.gain == pytest.approx(1 - result.tuned_mistakes / result.fit_mistakes)
     gain, stderr = fresh_gain(result, decoder, truth)
     assert gain > 0.4
     assert abs(result.gain - gain) < 5 * np.hypot(result.gain_stderr, stderr)
-    assert result.dem.num_detectors == belief.num_detectors
-    assert result.dem.num_observables == belief.num_observables
+    assert result.dem.num_detectors == decoder_dem.num_detectors
+    assert result.dem.num_observables == decoder_dem.num_observables
     assert "not physical noise" in result.dem_text().splitlines()[0]
     assert stim.DetectorErrorModel(result.dem_text()) == result.dem
 
 
 @pytest.mark.parametrize("decoder", ["pymatching", Opaque()], ids=["gap", "search"])
 def test_a_fit_that_is_optimal_comes_back_unchanged(decoder):
-    events, flips = sample(BELIEF, 8000)
-    fitted = fit(stim.DetectorErrorModel(BELIEF), events)
+    events, flips = sample(PRIOR, 8000)
+    fitted = fit(stim.DetectorErrorModel(PRIOR), events)
     result = tune(fitted, events, flips, decoder=decoder)
     assert result.fit_mistakes > 20 and not result.improved
     assert result.fit is fitted and result.dem == fitted.dem
@@ -117,22 +128,39 @@ def device():
 
 
 @pytest.mark.parametrize("decoder", ["pymatching", "pymatching-correlated", Opaque()])
-def test_is_not_worse_than_the_fit_from_1000_shots(device, decoder):
+def test_is_not_worse_than_the_fit_from_1000_shots(device, decoder, monkeypatch):
+    # From so few shots `tune` would return the fit itself, so it is made to keep what it tuned.
+    monkeypatch.setattr(tuning, "REQUIRED_SIGMAS", -np.inf)
     truth, fitted, events, flips = device
     result = tune(fitted, events, flips, decoder=decoder, bit_packed=True)
-    gain, stderr = fresh_gain(result, decoder, truth)
-    assert gain > -5 * stderr
+    assert result.dem != fitted.dem
+    gain, stderr = fresh_gain(result, decoder, truth, shots=300_000)
+    # The worst of the 90 runs in docs/tune.md lost 2%.
+    assert gain > -0.02 - 5 * stderr > -0.06
 
 
+def test_flips_that_mislead_do_make_the_dem_worse(device, monkeypatch):
+    monkeypatch.setattr(tuning, "REQUIRED_SIGMAS", -np.inf)
+    truth, fitted, _, _ = device
+    events, flips = sample(truth, 10_000, bit_packed=True)
+    result = tune(fitted, events, flips ^ 1, bit_packed=True)
+    gain, stderr = fresh_gain(result, "pymatching", truth, shots=300_000)
+    assert gain < -0.02 - 5 * stderr
+
+
+@pytest.mark.usefixtures("short_pretraining")
 @pytest.mark.parametrize("decoder", ["pymatching-correlated", Opaque()], ids=["gap", "search"])
 def test_held_out_flips_have_no_say(device, decoder):
     _, fitted, events, flips = device
     allowed = np.arange(len(events)) % 4 > 0
-    kept, held_out_changed, training_changed = (
-        tuning._tuner(fitted.dem, decoder, events, flips ^ change, np.random.default_rng(0)).train(
-            allowed
-        )
-        for change in (False, ~allowed[:, None], allowed[:, None])
+
+    def trained(change):
+        rng = np.random.default_rng(0)
+        problem = TuningProblem(fitted.dem, decoder, events, flips ^ change, rng)
+        return choose_tuner(problem)[1].train(allowed)
+
+    kept, held_out_changed, training_changed = map(
+        trained, (False, ~allowed[:, None], allowed[:, None])
     )
     assert np.array_equal(kept, held_out_changed)
     assert not np.allclose(kept, training_changed)
@@ -144,24 +172,23 @@ def test_each_shot_is_scored_by_a_model_that_did_not_see_its_flips(monkeypatch):
     flips = np.random.default_rng(5).random((size, 1)) < 0.5
 
     class ByHeart:
-        method = "search"
-
         def train(self, allowed):
             return 1.0 * (flips[:, 0] & allowed)
 
         def text(self, effects):
-            lines = [f"error(0.01) D{k}{' L0' * bool(e)}\n" for k, e in enumerate(effects)]
+            lines = [f"error(0.01) D{k}{' L0' if e else ''}\n" for k, e in enumerate(effects)]
             return "".join(lines) + "logical_observable L0"
 
-    monkeypatch.setattr(tuning, "_tuner", lambda *_: ByHeart())
+    monkeypatch.setitem(TUNERS, "gap", TunerEntry(lambda _: True, lambda _: ByHeart()))
     dem, events = stim.DetectorErrorModel(ByHeart().text(np.zeros(size))), np.eye(size, dtype=bool)
     result = tune(fit(dem, events, solver="analytic"), events, flips)
     assert result.tuned_mistakes == result.fit_mistakes == flips.sum()
     assert not result.improved
 
 
+@pytest.mark.usefixtures("short_pretraining")
 def test_is_repeatable_however_the_shots_are_given():
-    dem, (events, flips) = stim.DetectorErrorModel(BELIEF), sample(TRUTH, 4000)
+    dem, (events, flips) = stim.DetectorErrorModel(PRIOR), sample(TRUTH, 4000)
     first = tune(dem, events, flips, seed=7)
     packed = (np.packbits(bits, axis=1, bitorder="little") for bits in (events, flips))
     assert tune(dem, *packed, bit_packed=True, seed=7, threads=2).dem_text() == first.dem_text()
@@ -172,9 +199,16 @@ def test_is_repeatable_however_the_shots_are_given():
         first.improved = False
 
 
+def test_the_search_is_the_same_on_any_threads():
+    dem, shots = stim.DetectorErrorModel(PRIOR), sample(TRUTH, 4000)
+    one, two = (tune(dem, *shots, decoder=Opaque(), threads=threads) for threads in (1, 2))
+    assert one.improved and one.dem_text() == two.dem_text()
+
+
+@pytest.mark.usefixtures("short_pretraining")
 def test_max_shots_limits_the_tuning_and_not_the_fit():
     events, flips = sample(TRUTH, 4000)
-    result = tune(stim.DetectorErrorModel(BELIEF), events, flips, max_shots=1500)
+    result = tune(stim.DetectorErrorModel(PRIOR), events, flips, max_shots=1500)
     assert (result.shots, result.fit.shots) == (1500, 4000)
     assert result.dem == tune(result.fit, events[:1500], flips[:1500]).dem
 
@@ -195,23 +229,32 @@ def test_graphs_without_a_gap_are_searched(text):
     assert result.dem == result.fit.dem
 
 
-def test_parallel_errors_and_bare_observables_survive():
+def test_parallel_errors_and_bare_observables_survive(monkeypatch):
     dem = stim.DetectorErrorModel.from_file(Path(__file__).parents[1] / "awkward/same_syndrome.dem")
-    result = tune(dem, *sample(dem, 2000), decoder="pymatching-correlated")
+    shots, decoder = sample(dem, 2000), "pymatching-correlated"
+    result = tune(dem, *shots, decoder=decoder)
     assert result.fit_mistakes > 0 and result.dem == result.fit.dem
+    monkeypatch.setattr(tuning, "REQUIRED_SIGMAS", -np.inf)
+    kept = tune(result.fit, *shots, decoder=decoder)
+    assert kept.dem != result.fit.dem
+    assert kept.dem.num_detectors == dem.num_detectors
+    assert kept.dem.num_observables == dem.num_observables
+    gain, stderr = fresh_gain(kept, decoder, dem)
+    assert gain > -5 * stderr
 
 
 def test_bad_input_is_refused():
-    dem, (events, flips) = stim.DetectorErrorModel(BELIEF), sample(BELIEF, 100)
+    dem, (events, flips) = stim.DetectorErrorModel(PRIOR), sample(PRIOR, 100)
     hyper = stim.DetectorErrorModel(rival_errors(1))
     for message, arguments, options in [
-        ("needs the observable flips.*--obs_in", (dem, events), {}),
+        ("needs the observable flips.*Pass observable_flips", (dem, events), {}),
         ("(?s)(100.*99|99.*100)", (dem, events, flips[:99]), {}),
         ("observable_flips has shape", (dem, events, np.hstack([flips, flips])), {}),
         ("no observables", (stim.DetectorErrorModel("error(0.1) D0 D1"), events, flips), {}),
         ("Expected a stim.Circuit", ("model.dem", events, flips), {}),
         ("'magic' is unknown", (dem, events, flips), {"decoder": "magic"}),
         ("max_shots is 0", (dem, events, flips), {"max_shots": 0}),
+        ("threads is 0", (fit(dem, events), events, flips), {"threads": 0}),
         ("seed is -1", (dem, events, flips), {"seed": -1}),
         ("not matchable.*bposd", (hyper, *sample(hyper, 100)), {}),
     ]:

@@ -7,86 +7,90 @@ The split is exact whichever cores are found.
 """
 
 import itertools
+import math
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ragged, sum_by
-from stim_insitu._predict.rare.poisson import Rates, draw_hits
-from stim_insitu._predict.shot_decoder import Judge
-
-_MOST_CORES = 20_000
-_PATHS = 64
-_PARTS_PER_PATH = 48
-_OBSERVABLES_SEARCHED = 16
-_SYMPTOMS_IN_TRIPLES = 1500
+from stim_insitu._predict.rare.poisson import PoissonNoise, draw_hits
+from stim_insitu._predict.rare.settings import SETTINGS
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
 
 class Cores:
     """The failing single symptoms, the failing pairs if few, and parts of the likeliest logicals.
 
     Attributes:
-        sampled: The cores that only stand for others like them, which the search did not list.
+        sets: The symptoms of each core, the likeliest core first.
+        partial: Marks the cores of a size that was not listed in full, so others like them exist.
     """
 
-    def __init__(self, rates: Rates, judge: Judge, budget: int, rng: np.random.Generator) -> None:
-        self._rates, self._judge, self.decodes = rates, judge, 0
-        count = len(rates.sizes)
-        likeliest = np.argsort(-rates.sizes)[:budget]
-        families = [self._failing(Ragged(np.arange(len(likeliest) + 1), likeliest))]
-        safe = np.setdiff1d(np.arange(count), families[0].values)
-        if len(safe) * (len(safe) - 1) // 2 <= budget:
+    def __init__(
+        self,
+        poisson: PoissonNoise,
+        shot_decoder: ShotDecoder,
+        max_decodes: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._poisson, self._shot_decoder, self.decodes = poisson, shot_decoder, 0
+        count = len(poisson.rates)
+        likeliest = np.argsort(-poisson.rates)[:max_decodes]
+        by_size = [self._failing(Ragged(np.arange(len(likeliest) + 1), likeliest))]
+        safe = np.setdiff1d(np.arange(count), by_size[0].values)
+        if len(safe) * (len(safe) - 1) // 2 <= max_decodes:
             pairs = safe[np.column_stack(np.triu_indices(len(safe), 1))]
-            families.append(self._failing(Ragged(2 * np.arange(len(pairs) + 1), pairs.ravel())))
-        listed = Ragged.concatenate(families)
-        parts = {part for path in _likely_logicals(rates) for part in _parts(path, rng)}
-        if judge.selection.reads_detectors:
-            parts |= _undetected_triples(rates)
-        found = Ragged.from_lists(sorted(part for part in parts if len(part) > len(families)))
-        found = found.take(
-            np.flatnonzero(~_contained(found, listed, count).sum(axis=1).astype(bool))
-        )
-        found = self._failing(found.take(np.argsort(-self._log_masses(found))[:budget]))
+            by_size.append(self._failing(Ragged(2 * np.arange(len(pairs) + 1), pairs.ravel())))
+        listed = Ragged.concatenate(by_size)
+        parts = {part for path in _likely_logicals(poisson) for part in _parts(path, rng)}
+        if shot_decoder.selection.reads_detectors:
+            parts |= _undetected_triples(poisson)
+        found = Ragged.from_lists(sorted(part for part in parts if len(part) > len(by_size)))
+        has_listed_core = _contained(found, listed, count).sum(axis=1) > 0
+        found = found.take(np.flatnonzero(~has_listed_core))
+        found = self._failing(found.take(np.argsort(-self._log_probabilities(found))[:max_decodes]))
         every = Ragged.concatenate([listed, found])
-        order = np.argsort(-self._log_masses(every), kind="stable")[:_MOST_CORES]
-        self.sets, self.sampled = every.take(order), order >= len(listed)
-        self._masses = np.exp(self._log_masses(self.sets))
+        order = np.argsort(-self._log_probabilities(every), kind="stable")[: SETTINGS.max_cores]
+        self.sets, self.partial = every.take(order), order >= len(listed)
+        self._probabilities = np.exp(self._log_probabilities(self.sets))
 
-    def _log_masses(self, sets: Ragged) -> Floats:
-        return sum_by(sets.rows, np.log(self._rates.sizes[sets.values]), len(sets))
+    def _log_probabilities(self, sets: Ragged) -> Floats:
+        return sum_by(sets.rows, np.log(self._poisson.rates[sets.values]), len(sets))
 
     def _failing(self, sets: Ragged) -> Ragged:
-        size, parts = self._rates.noise.batch_size(2), []
+        size, parts = self._poisson.noise.batch_size(2), []
         for start in range(0, len(sets), size):
             part = sets.take(np.arange(start, min(start + size, len(sets))))
-            wrong, _ = self._judge.verdicts(self._rates.rows(part))
+            wrong, _ = self._shot_decoder.outcomes(self._poisson.rows(part))
             parts.append(part.take(np.flatnonzero(wrong.any(axis=1))))
         self.decodes += len(sets)
         return Ragged.concatenate(parts)
 
-    def held(self, hits: Ragged) -> tuple[Floats, Bools]:
-        """How many cores each set of hits contains, and whether all of those are `sampled`."""
-        inside = _contained(hits, self.sets, len(self._rates.sizes))
+    def count_in(self, hits: Ragged) -> tuple[Floats, Bools]:
+        """How many cores each set of hits contains, and whether all of those are `partial`."""
+        inside = _contained(hits, self.sets, len(self._poisson.rates))
         number = np.asarray(inside.sum(axis=1), np.float64)
-        return number, (number > 0) & (inside @ (1.0 * self.sampled) == number)
+        return number, (number > 0) & (inside @ (1.0 * self.partial) == number)
 
     def sample(self, shots: int, rng: np.random.Generator) -> tuple[Ragged, Floats]:
-        """Failing sets of hits with a core, whose weights add up to an estimate of their rate."""
-        mass = self._masses.sum()
-        if not mass > 0:
+        """Failing sets of hits with a core, whose importances add up to their estimated rate."""
+        total = self._probabilities.sum()
+        if not total > 0:
             return Ragged.concatenate([]), np.zeros(0)
-        planted = self.sets.take(rng.choice(len(self.sets), shots, p=self._masses / mass))
-        rest = draw_hits(self._rates.sizes, shots, rng)
+        planted = self.sets.take(rng.choice(len(self.sets), shots, p=self._probabilities / total))
+        rest = draw_hits(self._poisson.rates, shots, rng)
         owner, values = np.append(planted.rows, rest.rows), np.append(planted.values, rest.values)
         hits = Ragged.from_pairs(owner, values, shots)
         # A core that is hit twice over could have been planted in that many more ways.
-        cells = owner * len(self._rates.sizes) + values
+        cells = owner * len(self._poisson.rates) + values
         _, cell, times = np.unique(cells, return_inverse=True, return_counts=True)
         ways = np.exp(sum_by(planted.rows, np.log(times[cell[: len(planted.values)]]), shots))
-        failed = np.flatnonzero(self._judge.verdicts(self._rates.rows(hits))[0].any(axis=1))
+        failed = np.flatnonzero(
+            self._shot_decoder.outcomes(self._poisson.rows(hits))[0].any(axis=1)
+        )
         hits = hits.take(failed)
-        return hits, mass / (shots * ways[failed] * self.held(hits)[0])
+        return hits, total / (shots * ways[failed] * self.count_in(hits)[0])
 
 
 def _contained(hits: Ragged, sets: Ragged, count: int) -> "scipy.sparse.csr_array":
@@ -111,14 +115,16 @@ def _parts(path: tuple[int, ...], rng: np.random.Generator) -> list[tuple[int, .
     half = (len(path) + 1) // 2
     if len(path) <= 7:
         return [path, *itertools.combinations(path, half)]
-    halves = (rng.choice(path, half, replace=False).tolist() for _ in range(_PARTS_PER_PATH))
+    halves = (
+        rng.choice(path, half, replace=False).tolist() for _ in range(SETTINGS.halves_per_path)
+    )
     return [path, *(tuple(sorted(part)) for part in halves)]
 
 
-def _undetected_triples(rates: Rates) -> set[tuple[int, ...]]:
+def _undetected_triples(poisson: PoissonNoise) -> set[tuple[int, ...]]:
     """The logical errors of three likely symptoms. Unlike paths, these may hold hyperedges."""
-    likely = np.argsort(-rates.sizes)[:_SYMPTOMS_IN_TRIPLES]
-    syndromes, symptoms = rates.detectors.hashes()[likely], rates.bits.hashes()[likely]
+    likely = np.argsort(-poisson.rates)[: SETTINGS.symptoms_in_triples]
+    syndromes, symptoms = poisson.detectors.hashes()[likely], poisson.bits.hashes()[likely]
     one, two = np.triu_indices(len(likely), 1)
     order, wanted = np.argsort(syndromes), syndromes[one] ^ syndromes[two]
     three = order[np.minimum(np.searchsorted(syndromes[order], wanted), len(order) - 1)]
@@ -127,10 +133,12 @@ def _undetected_triples(rates: Rates) -> set[tuple[int, ...]]:
     return set(map(tuple, np.sort(likely[triples]).tolist()))
 
 
-def _likely_logicals(rates: Rates) -> set[tuple[int, ...]]:
+def _likely_logicals(poisson: PoissonNoise) -> set[tuple[int, ...]]:
     """The likeliest and the shortest logical errors that are paths from boundary to boundary."""
-    detectors, model = rates.detectors, rates.noise.model
-    edges = np.flatnonzero((detectors.sizes >= 1) & (detectors.sizes <= 2) & (rates.signed > 0))
+    detectors, model = poisson.detectors, poisson.noise.model
+    edges = np.flatnonzero(
+        (detectors.sizes >= 1) & (detectors.sizes <= 2) & (poisson.signed_rates > 0)
+    )
     if not len(edges):
         return set()
     boundary, first = model.num_detectors, detectors.starts[edges]
@@ -138,17 +146,17 @@ def _likely_logicals(rates: Rates) -> set[tuple[int, ...]]:
     other = np.where(
         detectors.sizes[edges] == 2, np.append(detectors.values, 0)[first + 1], boundary
     )
-    costs = np.maximum(-np.log(rates.sizes[edges]), 0.01)
+    costs = np.maximum(-np.log(poisson.rates[edges]), 0.01)
     found: set[tuple[int, ...]] = set()
-    searched = min(model.num_observables, _OBSERVABLES_SEARCHED)
+    searched = min(model.num_observables, SETTINGS.observables_searched)
     for observable in range(searched):
-        flips = rates.bits.rows[rates.bits.values == 8 * rates.noise.event_bytes + observable]
+        flips = poisson.bits.rows[poisson.bits.values == 8 * poisson.noise.event_bytes + observable]
         # In a graph with a copy of each node for each parity, a logical joins the two boundaries.
         odd = np.isin(edges, flips)
         tails, heads = np.append(2 * one, 2 * one + 1), np.append(2 * other + odd, 2 * other + ~odd)
         for lengths in (costs, 1 + 1e-3 * costs):
             ends = tails, heads, np.tile(lengths, 2), np.tile(edges, 2)
-            found.update(_paths(*ends, 2 * boundary, -(-_PATHS // searched)))
+            found.update(_paths(*ends, 2 * boundary, math.ceil(SETTINGS.paths / searched)))
     return found
 
 
@@ -165,8 +173,8 @@ def _paths(
         graph, directed=False, indices=source, return_predecessors=True
     )
     arrival = np.full(size, -1)
-    for near, far in ((tails, heads), (heads, tails)):
-        used = previous[far] == near
+    for symptoms_at, far in ((tails, heads), (heads, tails)):
+        used = previous[far] == symptoms_at
         arrival[far[used]] = names[used]
     totals = reach[tails] + lengths + reach[heads ^ 1]
     found: set[tuple[int, ...]] = set()

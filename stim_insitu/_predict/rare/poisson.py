@@ -5,37 +5,40 @@ import numpy as np
 from stim_insitu._base.arrays import Bools, Bytes, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._model.exclusive import hadamard
 from stim_insitu._predict.kernels import flip
-from stim_insitu._predict.noise import Noise
-
-# A symptom of this rate is a coin toss to one part in 10**7.
-_COIN = 8.0
-# Signs raise the variance by exp(4 * the sum of the negative rates).
-_MOST_NEGATIVE = 1.0
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.rare.settings import SETTINGS
 
 
-class Rates:
+class PoissonNoise:
     """Noise as a Poisson number of *hits* of each symptom, which cancel in pairs.
 
-    With the pseudo-faults' weights as rates this is exact. A negative rate is drawn at its size,
-    and each of its hits turns the sign of the sample.
+    A symptom of weight `w = -ln(1 - 2p) / 2` is hit an odd number of times with probability `p`,
+    so with the weights as rates this is exact. Exclusive channels can give negative weights. Those
+    are drawn at their absolute value, and each of their hits turns the sign of the sample.
+
+    Attributes:
+        signed_rates, rates: The weight of each distinct symptom, and its absolute value.
+        bits, detectors: What each symptom flips in a row, and the detectors among that.
+        symptoms_at: For each detector, the symptoms that flip it.
+        base: The row that faults which are all but certain flip in every shot.
     """
 
     def __init__(
-        self, noise: Noise, bits: Ragged, merged: Ints, rates: Floats, base: Bytes
+        self, noise: NoiseSampler, bits: Ragged, merged: Ints, rates: Floats, base: Bytes
     ) -> None:
         self.noise, self.base, self._merged, self._count = noise, base, merged, len(rates)
         self._live = np.flatnonzero(rates)
-        self.signed = rates[self._live]
-        self.sizes = np.abs(self.signed)
-        self.sign_factor = float(np.exp((self.sizes - self.signed).sum()))
+        self.signed_rates = rates[self._live]
+        self.rates = np.abs(self.signed_rates)
+        self.sign_factor = float(np.exp((self.rates - self.signed_rates).sum()))
         self.bits = bits.take(self._live)
         self.detectors = self.bits.where(self.bits.values < 8 * noise.event_bytes)
-        self.near = Ragged.from_pairs(
+        self.symptoms_at = Ragged.from_pairs(
             self.detectors.values, self.detectors.rows, noise.model.num_detectors
         )
 
     @staticmethod
-    def of(noise: Noise, read: Bools) -> "Rates | None":
+    def of(noise: NoiseSampler, read: Bools) -> "PoissonNoise | None":
         """The noise as the detectors in `read` see it, or None if it is too strong for this."""
         model = noise.model
         inverted = model.slots.inverted(noise.probabilities)
@@ -53,9 +56,9 @@ class Rates:
         rates = sum_by(merged, model.symptom_weights(noise.probabilities), len(example))
         bits = bits.take(example)
         rates[bits.sizes == 0] = 0
-        if -rates[rates < 0].sum() > _MOST_NEGATIVE:
+        if -rates[rates < 0].sum() > SETTINGS.max_negative_rate:
             return None
-        return Rates(noise, bits, merged, np.minimum(rates, _COIN), base[0])
+        return PoissonNoise(noise, bits, merged, np.minimum(rates, SETTINGS.max_rate), base[0])
 
     def rows(self, hits: Ragged) -> Bytes:
         """What each set of hits flips."""
@@ -64,15 +67,15 @@ class Rates:
         return rows
 
     def signs(self, hits: Ragged) -> Floats:
-        """The factor that turns a sample at the rates' sizes into one at the signed rates."""
-        turns = sum_by(hits.rows, 1.0 * (self.signed[hits.values] < 0), len(hits))
+        """The factor that turns a sample at the absolute rates into one at the signed rates."""
+        turns = sum_by(hits.rows, 1.0 * (self.signed_rates[hits.values] < 0), len(hits))
         return np.asarray(self.sign_factor * (1 - 2 * (turns % 2)))
 
-    def gradient(self, hits: Ragged, weights: Floats) -> Floats:
-        """The derivative of the samples' total weight by each fault's probability."""
+    def gradient(self, hits: Ragged, importance: Floats) -> Floats:
+        """The derivative of the samples' total importance by each fault's probability."""
         by_rate = np.zeros(self._count)
-        counts = sum_by(hits.values, weights[hits.rows], len(self.signed))
-        by_rate[self._live] = counts / self.signed - weights.sum()
+        counts = sum_by(hits.values, importance[hits.rows], len(self.signed_rates))
+        by_rate[self._live] = counts / self.signed_rates - importance.sum()
         return self.noise.gradient_from_rates(by_rate[self._merged])
 
 

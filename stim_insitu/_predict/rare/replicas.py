@@ -8,144 +8,161 @@ import numpy as np
 
 from stim_insitu._base.arrays import Floats, Ragged
 from stim_insitu._base.progress import progress
-from stim_insitu._predict.direct import Counts
-from stim_insitu._predict.rare.anneal import Start, anneal, find_start
+from stim_insitu._decode.threads import Mapper
+from stim_insitu._predict.direct import ShotTotals
+from stim_insitu._predict.rare.anneal import StartLevel, anneal, find_start
 from stim_insitu._predict.rare.cores import Cores
-from stim_insitu._predict.rare.poisson import Rates
-from stim_insitu._predict.shot_decoder import Judge
-from stim_insitu._predict.tally import GROUPS, Mapper, Tally, binomial, log_slopes, student
+from stim_insitu._predict.rare.poisson import PoissonNoise
+from stim_insitu._predict.rare.settings import SETTINGS
+from stim_insitu._predict.rate_estimate import (
+    GROUPS,
+    RateEstimate,
+    binomial,
+    log_gradient,
+    student_95,
+)
+from stim_insitu._predict.shot_decoder import ShotDecoder
 
-# Replicas that scatter by more than this share of their mean have a tail that a dozen may miss.
-_TRUSTED_SCATTER = 0.8
-_WANTED_SCATTER = 0.5
-# Replicas are skewed, and the run stops when they happen to agree. With lognormal ones Student's
-# interval then holds the mean 93% of the time, and 96% when it is this much wider.
-_CAUTION = 1.15
+# The columns of a replica's values. Between the first and the last two is each observable's rate.
+# The last two estimate one number, the rate of the failures that hold only partial cores.
+_RATE, _BY_PLANTING, _BY_ANNEALING = 0, -2, -1
 
 
 @dataclass(frozen=True, eq=False)
-class _Result:
-    """One replica. `values` holds its rate, each observable's, and two views of the cores'."""
+class _ReplicaSums:
+    """What one replica found, summed over its failing sets of hits."""
 
     values: Floats
     gradient: Floats
-    moves: Floats  # Of each observable's rate, along the noise's own draws.
+    observable_gradients: Floats  # Of each observable's rate, along the noise's own draws.
     decodes: int
 
 
-def _shape(effort: float) -> tuple[int, int]:
+def _chains_and_steps(scale: float) -> tuple[int, int]:
     """The number of a replica's chains, and of their steps at each level."""
-    return int(128 * effort**0.5), int(48 * effort**0.5)
+    return int(SETTINGS.chains * scale**0.5), int(SETTINGS.steps * scale**0.5)
 
 
 class _Replicas:
     """The replicas of one size."""
 
-    def __init__(self, rates: Rates, effort: float) -> None:
-        self._chains = _shape(effort)[0]
+    def __init__(self, poisson: PoissonNoise, scale: float) -> None:
+        self._chains = _chains_and_steps(scale)[0]
         self.values: list[Floats] = []
-        self.moves: list[Floats] = []
+        self.observable_gradients: list[Floats] = []
         self.totals = np.zeros(GROUPS)
-        self.gradients = np.zeros((GROUPS, len(rates.noise.probabilities)))
+        self.gradients = np.zeros((GROUPS, len(poisson.noise.probabilities)))
 
-    def add(self, result: _Result) -> None:
+    def add(self, result: _ReplicaSums) -> None:
         group = len(self.values) % GROUPS
-        self.totals[group] += result.values[0]
+        self.totals[group] += result.values[_RATE]
         self.gradients[group] += result.gradient
         self.values.append(result.values)
-        self.moves.append(result.moves)
+        self.observable_gradients.append(result.observable_gradients)
 
-    def mean(self, column: int = 0) -> float:
+    def mean(self, column: int = _RATE) -> float:
         return float(np.mean([values[column] for values in self.values]))
 
-    def scatter(self, column: int = 0) -> float:
+    def scatter(self, column: int = _RATE) -> float:
         """The standard deviation of one replica, as a share of the mean."""
         mean = self.mean(column)
         if not mean > 0:
             return math.inf
         return float(np.std([values[column] / mean for values in self.values], ddof=1))
 
-    def half_width(self, column: int = 0) -> float:
+    def half_width(self, column: int = _RATE) -> float:
+        """The half-width of the mean's 95% interval, as a share of the mean."""
         count = len(self.values)
         # Replicas can agree exactly, while a share this small of the failures escapes them all.
         unseen = 5 / (count * self._chains)
         error = self.scatter(column) / math.sqrt(count)
-        return math.hypot(_CAUTION * student(count - 1) * error, unseen)
+        return math.hypot(SETTINGS.interval_inflation * student_95(count - 1) * error, unseen)
 
 
 def _replica(
-    rates: Rates,
-    judge: Judge,
-    start: Start,
+    poisson: PoissonNoise,
+    shot_decoder: ShotDecoder,
+    start: StartLevel,
     cores: Cores,
-    effort: float,
+    scale: float,
     rng: np.random.Generator,
-) -> _Result:
-    size, steps = _shape(effort)
-    annealed = anneal(rates, judge, start, size, steps, rng)
-    number, sampled = cores.held(annealed.hits)
+) -> _ReplicaSums:
+    """Failures without a core come from annealing, and those with one from planting it."""
+    size, steps = _chains_and_steps(scale)
+    annealed = anneal(poisson, shot_decoder, start, size, steps, rng)
+    number, partial = cores.count_in(annealed.hits)
     shots = 8 * size if len(cores.sets) else 0
-    planted, planted_weights = cores.sample(shots, rng)
-    views = planted_weights[cores.held(planted)[1]].sum(), annealed.weights[sampled].sum()
+    planted, planted_importance = cores.sample(shots, rng)
+    by_planting = planted_importance[cores.count_in(planted)[1]].sum()
+    by_annealing = annealed.importance[partial].sum()
     rest = np.flatnonzero(number == 0)
     hits = Ragged.concatenate([annealed.hits.take(rest), planted])
-    weights = np.append(annealed.weights[rest], planted_weights) * rates.signs(hits)
+    importance = np.append(annealed.importance[rest], planted_importance) * poisson.signs(hits)
     wrong = np.ones((len(hits), 1), np.uint8)
-    if rates.noise.model.num_observables > 1:
-        wrong = judge.mistakes(rates.rows(hits))[0]
+    if poisson.noise.model.num_observables > 1:
+        wrong = shot_decoder.mistakes(poisson.rows(hits))[0]
         shots += len(hits)
-    each, draws = weights * judge.unpacked(wrong).T, rates.noise.own_draws
-    moves = np.array([rates.gradient(hits, own) @ draws for own in each if draws.shape[1]])
-    weights *= judge.losses(wrong)
-    values = np.array([weights.sum(), *each.sum(axis=1), *views])
-    return _Result(values, rates.gradient(hits, weights), moves, annealed.decodes + shots)
+    each, draws = importance * shot_decoder.unpacked(wrong).T, poisson.noise.observable_draws
+    observable_gradients = np.array(
+        [poisson.gradient(hits, own) @ draws for own in each if draws.shape[1]]
+    )
+    importance *= shot_decoder.losses(wrong)
+    values = np.array([importance.sum(), *each.sum(axis=1), by_planting, by_annealing])
+    return _ReplicaSums(
+        values, poisson.gradient(hits, importance), observable_gradients, annealed.decodes + shots
+    )
 
 
 def estimate_rare(
-    rates: Rates,
-    judge: Judge,
-    counts: Counts,
+    poisson: PoissonNoise,
+    shot_decoder: ShotDecoder,
+    sampled: ShotTotals,
     *,
     precision: float,
-    budget: int,
+    max_decodes: int,
     rng: np.random.Generator,
     mapper: Mapper,
-) -> Tally:
-    """The failure rate. `counts` holds directly sampled shots, which give the acceptance."""
-    start = find_start(rates, judge, rng)
-    cores = Cores(rates, judge, min(budget // 20, 300_000), rng)
-    spent = counts.shots + start.decodes + cores.decodes
-    # A small budget starts smaller, since a dozen replicas are needed for any interval.
-    effort = float(np.clip(budget / 2e6, 0.05, 1))
-    more, replicas = GROUPS, _Replicas(rates, effort)
+) -> RateEstimate:
+    """The failure rate. `sampled` holds directly sampled shots, which give the acceptance."""
+    start = find_start(poisson, shot_decoder, rng)
+    cores = Cores(poisson, shot_decoder, min(max_decodes // 20, SETTINGS.max_search_decodes), rng)
+    spent = sampled.shots + start.decodes + cores.decodes
+    scale = float(np.clip(max_decodes / SETTINGS.decodes_for_full_scale, 0.05, 1))
+    to_run, replicas = GROUPS, _Replicas(poisson, scale)
     with progress("annealing", total=None, unit="decodes") as advance:
-        while more > 0:
-            before, jobs = spent, [(effort, child) for child in rng.spawn(more)]
-            for result in mapper(lambda job: _replica(rates, judge, start, cores, *job), jobs):
+        while to_run > 0:
+            before, jobs = spent, [(scale, child) for child in rng.spawn(to_run)]
+            for result in mapper(
+                lambda job: _replica(poisson, shot_decoder, start, cores, *job), jobs
+            ):
                 replicas.add(result)
                 spent += result.decodes
                 advance(result.decodes)
             count, scatter = len(replicas.values), replicas.scatter()
-            affordable = (budget - spent) * more / (spent - before)
+            # Both in replicas of the present scale: what the limit allows and the precision needs.
+            affordable = (max_decodes - spent) * to_run / (spent - before)
             needed = count * min(replicas.half_width() / precision, 100) ** 2
-            unmixed = scatter > _WANTED_SCATTER or _overlooked(replicas)
+            unmixed = scatter > SETTINGS.wanted_scatter or _misses_cores(replicas)
             if not start.rate or (needed <= count and not unmixed):
                 break
             growth = min(affordable / GROUPS, 8, max(4, needed / (2 * GROUPS)))
             if (unmixed or needed > 20 * GROUPS) and growth >= 2:
                 # Longer chains remove bias, which more replicas of the same size would not.
-                effort, more, replicas = effort * growth, GROUPS, _Replicas(rates, effort * growth)
+                scale *= growth
+                to_run, replicas = GROUPS, _Replicas(poisson, scale)
+            elif needed > count:
+                to_run = int(min(max(1.1 * needed - count, 4), count, affordable))
             else:
-                more = int(min(max(1.1 * needed - count, 4), count, affordable))
-                more *= needed > count
-    return _tally(replicas, counts, rates.noise.own_draws, spent)
+                break
+    return _summarize(replicas, sampled, poisson.noise.observable_draws, spent)
 
 
-def _overlooked(replicas: _Replicas) -> bool:
+def _misses_cores(replicas: _Replicas) -> bool:
     """Whether annealing misses short cuts that matter, of which the search lists only some."""
     # The median, because one lucky replica can lift the mean while the others find nothing.
-    planted, annealed = replicas.mean(-2), float(np.median(np.array(replicas.values)[:, -1]))
-    return planted > 0.05 * replicas.mean() > 0 and annealed < 0.3 * planted
+    annealed = float(np.median(np.array(replicas.values)[:, _BY_ANNEALING]))
+    planted, rate = replicas.mean(_BY_PLANTING), replicas.mean()
+    return rate > 0 and planted > 0.05 * rate and annealed < 0.3 * planted
 
 
 def _by_group(*columns: Any) -> list[Floats]:
@@ -153,48 +170,50 @@ def _by_group(*columns: Any) -> list[Floats]:
     return [np.array([np.sum(c[g::GROUPS], axis=0) for g in range(GROUPS)]) for c in columns]
 
 
-def _tally(replicas: _Replicas, counts: Counts, draws: Floats, decodes: int) -> Tally:
-    acceptance = binomial(counts.kept, counts.shots)
+def _summarize(
+    replicas: _Replicas, sampled: ShotTotals, draws: Floats, decodes: int
+) -> RateEstimate:
+    acceptance = binomial(sampled.kept, sampled.shots)
     kept = acceptance[0] or math.nan
-    kept_error = math.sqrt((1 - kept) / max(counts.kept, 1))
-    ceiling = binomial(counts.failures, counts.kept)[2]
-    scatter, doubt = replicas.scatter(), ""
-    if counts.kept < 10:
-        doubt = f"only {counts.kept} of {counts.shots:,} shots were kept"
+    kept_error = math.sqrt((1 - kept) / max(sampled.kept, 1))
+    ceiling = binomial(sampled.failures, sampled.kept)[2]
+    scatter, failure_reason = replicas.scatter(), ""
+    if sampled.kept < 10:
+        failure_reason = f"only {sampled.kept} of {sampled.shots:,} shots were kept"
     elif scatter == math.inf:
-        doubt = "no failure was found, even under much stronger noise"
-    elif scatter > _TRUSTED_SCATTER:
-        doubt = f"independent replicas scatter by {scatter:.0%}"
-    elif _overlooked(replicas):
-        doubt = "a search found likely logical errors that the chains did not reach"
+        failure_reason = "no failure was found, even under much stronger noise"
+    elif scatter > SETTINGS.trusted_scatter:
+        failure_reason = f"independent replicas scatter by {scatter:.0%}"
+    elif _misses_cores(replicas):
+        failure_reason = "a search found likely logical errors that the chains did not reach"
 
     def interval(column: int) -> tuple[float, float, float]:
-        rate = min(1.0, max(replicas.mean(column), 0.0) / kept) if counts.kept else math.nan
-        if doubt:
+        rate = min(1.0, max(replicas.mean(column), 0.0) / kept) if sampled.kept else math.nan
+        if failure_reason:
             return rate, 0.0, max(ceiling, rate)
-        if replicas.scatter(column) > _TRUSTED_SCATTER and column:
-            return rate, 0.0, max(rate, interval(0)[2])
+        if replicas.scatter(column) > SETTINGS.trusted_scatter and column != _RATE:
+            return rate, 0.0, max(rate, interval(_RATE)[2])
         width = math.hypot(replicas.half_width(column), 2 * kept_error)
         return rate, rate * math.exp(-width), min(1.0, rate * math.exp(width))
 
-    kept_slopes, values = counts.acceptance_slopes(), np.array(replicas.values)
-    moves = [
-        log_slopes(*_by_group(values[:, 1 + k], own)) - kept_slopes.along(draws)
-        for k, own in enumerate(zip(*replicas.moves, strict=True))
+    kept_gradient, values = sampled.acceptance_gradient(), np.array(replicas.values)
+    observable_gradients = [
+        log_gradient(*_by_group(values[:, 1 + k], own)) - kept_gradient.along(draws)
+        for k, own in enumerate(zip(*replicas.observable_gradients, strict=True))
     ]
     error = math.hypot(replicas.half_width() / 2, kept_error)
-    rate, low, high = interval(0)
-    return Tally(
+    rate, low, high = interval(_RATE)
+    return RateEstimate(
         method="rare",
         rate=rate,
         low=low,
         high=high,
-        log_stderr=math.inf if doubt else error,
+        log_stderr=math.inf if failure_reason else error,
         observables=[interval(column) for column in range(1, len(replicas.values[0]) - 2)],
-        observable_moves=moves,
+        observable_gradients=observable_gradients,
         acceptance=acceptance,
-        slopes=log_slopes(replicas.totals, replicas.gradients) - kept_slopes,
-        acceptance_slopes=kept_slopes,
+        sensitivity=log_gradient(replicas.totals, replicas.gradients) - kept_gradient,
+        acceptance_gradient=kept_gradient,
         decodes=decodes,
-        doubt=doubt,
+        failure_reason=failure_reason,
     )

@@ -1,20 +1,21 @@
 """Without a decoder: the exact probability of each syndrome and logical class of a small code."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stim_insitu._base.arrays import Floats, Ints, offsets, sum_by
+from stim_insitu._base.arrays import Array, Floats, Ints, offsets, sum_by
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.progress import progress
-from stim_insitu._predict.noise import Noise
+from stim_insitu._predict.noise import NoiseSampler, NoiseSource
 from stim_insitu._predict.prediction import Interval
-from stim_insitu._predict.splits import open_symptoms
-from stim_insitu._predict.tally import student
+from stim_insitu._predict.rate_estimate import student_95
+from stim_insitu._predict.splits import undetermined_splits
 
+# Limits on the table's index, and on its cells times faults times draws: memory and time.
 _MOST_BITS = 24
 _MOST_WORK = 3e10
+# The derivatives are taken a block of draws at a time, in tables of about this many cells.
 _BLOCK_CELLS = 1 << 22
 
 
@@ -49,7 +50,7 @@ class LogicalClasses:
         )
 
 
-def logical_classes(source: Any) -> LogicalClasses:
+def logical_classes(source: NoiseSource) -> LogicalClasses:
     """Sums the probability of every combination of faults, by syndrome and logical class.
 
     Args:
@@ -62,7 +63,7 @@ def logical_classes(source: Any) -> LogicalClasses:
     >>> classes.probabilities.round(2).tolist(), round(classes.optimal_error_rate.value, 2)
     ([[0.72, 0.02], [0.18, 0.08]], 0.1)
     """
-    noise = Noise.of(source)
+    noise = NoiseSampler.of(source)
     model = noise.model
     bits = model.num_detectors + model.num_observables
     draws = (
@@ -76,41 +77,42 @@ def logical_classes(source: Any) -> LogicalClasses:
             "Use predict, which takes any size."
         )
     if noise.deviations is not None:
-        open_symptoms(model, "The error bars rest on the prior's ratios within the classes.")
+        undetermined_splits(model, "The error bars rest on the prior's ratios within the classes.")
     shape = 1 << model.num_detectors, 1 << model.num_observables
     table = _convolve(noise, draws[:, :0])[0].reshape(shape)
     guess = table.argmax(axis=1)
     missed = np.arange(shape[1]) != guess[:, None]
-    quiet = float(table[0].sum()) or np.nan
-    undetected = float(table[0, 1:].sum()) / quiet
+    no_events = float(table[0].sum()) or np.nan
+    undetected = float(table[0, 1:].sum()) / no_events
     squares, failure_square, undetected_square = np.zeros(shape), 0.0, 0.0
     block = max(1, _BLOCK_CELLS >> bits)
     for start in range(0, count, block):
-        moves = _convolve(noise, draws[:, start : start + block])[1:].reshape(-1, *shape)
-        squares += (moves**2).sum(axis=0)
-        failure_square += (moves[:, missed].sum(axis=1) ** 2).sum()
-        change = moves[:, 0, 1:].sum(axis=1) - undetected * moves[:, 0].sum(axis=1)
-        undetected_square += ((change / quiet) ** 2).sum()
+        changes = _convolve(noise, draws[:, start : start + block])[1:].reshape(-1, *shape)
+        squares += (changes**2).sum(axis=0)
+        failure_square += (changes[:, missed].sum(axis=1) ** 2).sum()
+        change = changes[:, 0, 1:].sum(axis=1) - undetected * changes[:, 0].sum(axis=1)
+        undetected_square += ((change / no_events) ** 2).sum()
 
-    def spread(value: Any, square: Any) -> tuple[Floats, Floats, Floats]:
+    def error_bars(value: Array | float, square: Array | float) -> tuple[Floats, Floats, Floats]:
+        """The standard error and the interval's ends, from the squared changes along the draws."""
         error = np.sqrt(square / max(count, 1))
-        factor = np.exp(np.minimum(student(count) * error / np.maximum(value, 1e-300), 700))
-        high = np.where(value > 0, value * factor, student(count) * error)
+        factor = np.exp(np.minimum(student_95(count) * error / np.maximum(value, 1e-300), 700))
+        high = np.where(value > 0, value * factor, student_95(count) * error)
         return error, value / factor, np.minimum(high, 1)
 
     def interval(value: float, square: float) -> Interval:
-        return Interval(value, *map(float, spread(value, square)[1:]))
+        return Interval(value, *map(float, error_bars(value, square)[1:]))
 
     return LogicalClasses(
         table,
-        *spread(table, squares),
+        *error_bars(table, squares),
         best_guess=guess,
         optimal_error_rate=interval(float(table[missed].sum()), failure_square),
         undetected_error_rate=interval(undetected, undetected_square),
     )
 
 
-def _convolve(noise: Noise, draws: Floats) -> Floats:
+def _convolve(noise: NoiseSampler, draws: Floats) -> Floats:
     """The distribution, then its derivative along each draw.
 
     Channels are folded in one at a time. A transform would be quicker, but its sums of both signs

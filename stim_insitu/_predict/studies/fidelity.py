@@ -4,22 +4,23 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import stim
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.arrays import Bools, Floats
 from stim_insitu._base.errors import InputError
-from stim_insitu._decode.decoders import DecoderLike
+from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.model import Model
-from stim_insitu._predict.estimate import Effort, estimate, generator
-from stim_insitu._predict.noise import Noise
-from stim_insitu._predict.predict import acceptance, warn_of_doubt
+from stim_insitu._predict.estimate import EstimatorOptions, estimate, seeded_rng
+from stim_insitu._predict.noise import NoiseSampler, NoiseSource
+from stim_insitu._predict.postselection import PostSelection
+from stim_insitu._predict.predict import acceptance, warn_if_imprecise
 from stim_insitu._predict.prediction import Interval
-from stim_insitu._predict.shot_decoder import Judge, Selection
-from stim_insitu._predict.splits import open_symptoms
-from stim_insitu._predict.tally import Tally, fit_width, widened
+from stim_insitu._predict.rate_estimate import RateEstimate, fit_uncertainty, widened
+from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.splits import undetermined_splits
 
 _MOST_QUBITS = 12
 
@@ -29,9 +30,11 @@ class Fidelity:
     """A logical fidelity after decoding, with 95% intervals that include the fit's uncertainty.
 
     Attributes:
+        fidelity: The overlap of the decoded state with the ideal one.
         infidelity: One minus the fidelity, which keeps its digits however small it is.
         fit_error: The standard error of the infidelity's logarithm that is due to the fit.
         acceptance: For each circuit, the share of shots that post-selection keeps.
+        converged: Whether every circuit's estimate has converged.
     """
 
     fidelity: Interval
@@ -42,15 +45,16 @@ class Fidelity:
 
 
 def logical_fidelity(
-    sources: Any,
+    sources: NoiseSource | Sequence[NoiseSource],
     *,
     stabilizers: Sequence[Sequence[str | stim.PauliString]] | None = None,
     perfect_ending: stim.Circuit | None = None,
     decoder: DecoderLike = "pymatching",
+    decoder_dem: NoiseSource | Sequence[NoiseSource] | None = None,
     method: str = "auto",
     precision: float = 0.1,
     max_decodes: int | None = None,
-    postselection_mask: Any = None,
+    postselection_mask: ArrayLike | None = None,
     flags: Sequence[Sequence[int]] | None = None,
     max_flags: int | None = None,
     seed: int | None = None,
@@ -69,6 +73,10 @@ def logical_fidelity(
         perfect_ending: For a single circuit that ends in one basis: the same circuit up to some
             point, followed by noiseless measurements of all checks and logical stabilizers. It
             takes the single circuit's noise.
+        decoder_dem: The decoder's prior, as for `predict`: one for all circuits, or a list with one
+            for each. With a `perfect_ending` it must be of that circuit.
+        precision: The relative half-width to aim for in each circuit's part of the infidelity.
+        seed: Makes the result repeatable. With None, each call draws other samples.
 
     The other arguments are those of `predict`.
 
@@ -77,16 +85,15 @@ def logical_fidelity(
     >>> round(result.fidelity.value, 1)
     0.8
     """
-    effort, rng = Effort(method, precision, max_decodes, threads), generator(seed)
-    family = isinstance(sources, list | tuple)
-    noises = [Noise.of(source) for source in (sources if family else [sources])]
+    options, rng = EstimatorOptions(method, precision, max_decodes, threads), seeded_rng(seed)
+    noises = [NoiseSampler.of(source) for source in _as_list(sources)]
     if not noises or (len(noises) > 1 and (stabilizers is None or perfect_ending is not None)):
         raise InputError(
             f"{len(noises)} circuits are given. Give one, with or without a perfect_ending, or "
             "several with the stabilizers that each measures."
         )
     if noises[0].deviations is not None and perfect_ending is not None:
-        open_symptoms(noises[0].model, "The fidelity rests on the prior's ratios.")
+        undetermined_splits(noises[0].model, "The fidelity rests on the prior's ratios.")
     if perfect_ending is not None:
         noises = [_with_ending(noises[0], perfect_ending)]
     draws = [noise.deviations.shape[1] for noise in noises if noise.deviations is not None]
@@ -95,25 +102,41 @@ def logical_fidelity(
             f"{len(draws)} of the {len(noises)} sources are fits, and the others have known noise. "
             "Pass a fit for each, as fit_jointly gives them, or for none."
         )
+    dems: list[NoiseSource | None] = [None] if decoder_dem is None else [*_as_list(decoder_dem)]
+    if len(dems) == 1:
+        dems *= len(noises)
+    if len(dems) != len(noises):
+        raise InputError(
+            f"decoder_dem lists {len(dems)} models, but there are {len(noises)} circuits. Give one "
+            "for each, or one for all."
+        )
     losses = [(1.0, None)] if stabilizers is None else _losses(noises, stabilizers)
-    parts: list[tuple[float, Tally]] = []
-    for noise, (scale, loss) in zip(noises, losses, strict=True):
+    parts: list[tuple[float, RateEstimate]] = []
+    for noise, dem, (scale, loss) in zip(noises, dems, losses, strict=True):
         if noise.deviations is not None:
-            open_symptoms(noise.model, "The fidelity rests on the prior's ratios.")
-        selection = Selection.of(noise, postselection_mask, None, flags, max_flags)
-        tally = estimate(noise, Judge(noise, decoder, None, selection, loss), effort, rng)
-        warn_of_doubt(tally, precision)
-        parts.append((scale, tally))
+            undetermined_splits(noise.model, "The fidelity rests on the prior's ratios.")
+        selection = PostSelection.of(noise, postselection_mask, None, flags, max_flags)
+        estimated = estimate(noise, ShotDecoder(noise, decoder, dem, selection, loss), options, rng)
+        warn_if_imprecise(estimated, precision)
+        parts.append((scale, estimated))
 
-    total = sum(scale * tally.rate for scale, tally in parts)
-    low = total - math.hypot(*(scale * (tally.rate - tally.low) for scale, tally in parts))
-    high = total + math.hypot(*(scale * (tally.high - tally.rate) for scale, tally in parts))
+    total = sum(scale * estimated.rate for scale, estimated in parts)
+    low = total - math.hypot(
+        *(scale * (estimated.rate - estimated.low) for scale, estimated in parts)
+    )
+    high = total + math.hypot(
+        *(scale * (estimated.high - estimated.rate) for scale, estimated in parts)
+    )
     fit_error = None
     if draws and total > 0:
-        fit_error, width = fit_width(
+        fit_error, width = fit_uncertainty(
             [
-                (scale * tally.rate / total, tally.slopes, noise.deviations[:, : min(draws)])
-                for (scale, tally), noise in zip(parts, noises, strict=True)
+                (
+                    scale * estimated.rate / total,
+                    estimated.sensitivity,
+                    noise.deviations[:, : min(draws)],
+                )
+                for (scale, estimated), noise in zip(parts, noises, strict=True)
                 if noise.deviations is not None
             ]
         )
@@ -123,12 +146,22 @@ def logical_fidelity(
         fidelity=Interval(1 - total, 1 - high, 1 - low),
         infidelity=Interval(total, low, high),
         fit_error=fit_error,
-        acceptance=tuple(acceptance(n, tally) for n, (_, tally) in zip(noises, parts, strict=True)),
-        converged=not any(tally.doubt for _, tally in parts),
+        acceptance=tuple(
+            acceptance(n, estimated) for n, (_, estimated) in zip(noises, parts, strict=True)
+        ),
+        converged=not any(estimated.failure_reason for _, estimated in parts),
     )
 
 
-def _with_ending(noise: Noise, circuit: stim.Circuit) -> Noise:
+def _as_list(sources: NoiseSource | Sequence[NoiseSource]) -> list[NoiseSource]:
+    return (
+        list(sources)
+        if isinstance(sources, Sequence) and not isinstance(sources, str)
+        else [sources]
+    )
+
+
+def _with_ending(noise: NoiseSampler, circuit: stim.Circuit) -> NoiseSampler:
     """The circuit with the probabilities of `noise`, whose first channels must be its own."""
     if not isinstance(circuit, stim.Circuit) or noise.model.template is None:
         raise InputError("A perfect ending needs circuits: a detector error model has no gates.")
@@ -150,11 +183,11 @@ def _with_ending(noise: Noise, circuit: stim.Circuit) -> Noise:
             )
     count = len(new.faults)
     draws = None if noise.deviations is None else noise.deviations[:count]
-    return Noise(new, noise.probabilities[:count], draws)
+    return NoiseSampler(new, noise.probabilities[:count], draws)
 
 
 def _losses(
-    noises: list[Noise], stabilizers: Sequence[Sequence[str | stim.PauliString]]
+    noises: list[NoiseSampler], stabilizers: Sequence[Sequence[str | stim.PauliString]]
 ) -> Sequence[tuple[float, Callable[[Bools], Floats] | None]]:
     """For each circuit, its largest part of the infidelity, and the share of it that mistakes cost.
 
@@ -196,6 +229,11 @@ def _losses(
 
 
 def _loss(costs: Floats) -> tuple[float, Callable[[Bools], Floats]]:
+    """The largest cost of a shot, and the function from wrong observables to a share of it.
+
+    `costs[k - 1]` belongs to the product of the observables in the bits of `k`, and is paid when an
+    odd number of those are wrong.
+    """
     elements = np.arange(1, len(costs) + 1)
     table = np.array([costs @ (np.bitwise_count(elements & m) & 1) for m in range(len(costs) + 1)])
     top = float(table.max())

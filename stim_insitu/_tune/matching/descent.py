@@ -3,6 +3,12 @@
 Much of what a matching decoder loses comes from its own approximations, and shots drawn from the
 fit show that as well as real ones. So the effects are first trained on drawn shots, and the real
 flips then only have to correct them.
+
+With `m_i` the margin of shot `i` at the effects `x`, each step minimises by L-BFGS
+
+    -sum_i log(e + (1 - 2e) sigmoid(k m_i(x))) + |x - mean|^2 / (2 spread^2)
+
+where the sharpness `k` and the label noise `e` are fitted first. Then the shots are matched anew.
 """
 
 import numpy as np
@@ -11,87 +17,89 @@ from scipy import optimize
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats
 from stim_insitu._base.progress import progress
+from stim_insitu._decode.registry import capabilities_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
-from stim_insitu._predict.noise import Noise
-from stim_insitu._tune.levels import Levels
+from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._tune.matching.effects import SharedEffects
 from stim_insitu._tune.matching.gaps import Gaps, find_gaps
-from stim_insitu._tune.matching.graph import Graph
-from stim_insitu._tune.matching.loss import Margins, calibrate, surprise
-
-DRAWN_STEPS, _REAL_STEPS = 10, 2
-# The shots drawn for a step: twice the real ones, within these limits and a limit on their bits.
-FEWEST_DRAWN, _MOST_DRAWN, _MOST_DRAWN_BITS = 20_000, 50_000, 12_000_000
-# Hardware fails more often than its Pauli model, and louder noise gives more close calls.
-_LOUDER = 1.3
-# The factors on the levels' spreads.
-_DRAWN_SPREAD, _REAL_SPREAD = 1.6, 0.9
-# A shot beyond these log odds is left out of a step, since it would add next to no gradient.
-_DECIDED = 6.0
+from stim_insitu._tune.matching.graph import MatchingGraph
+from stim_insitu._tune.matching.loss import Margins, calibrate, negative_log_likelihood
+from stim_insitu._tune.matching.settings import SETTINGS
+from stim_insitu._tune.tuner import TuningProblem
 
 
-class Descent:
+def gap_tuner(problem: TuningProblem) -> "GapTuner | None":
+    """The tuner, or None if the DEM has negative costs or its shots have no gaps."""
+    correlated = capabilities_of(problem.decoder).matching_passes == 2
+    graph = MatchingGraph(problem.dem, correlated=correlated)
+    if not graph.is_tunable:
+        return None
+    tuner = GapTuner(problem, graph)
+    return tuner if tuner.has_gaps else None
+
+
+class GapTuner:
     """Tunes a matchable DEM on any part of the shots."""
 
-    method = "gap"
-
-    def __init__(
-        self,
-        dem: stim.DetectorErrorModel,
-        graph: Graph,
-        events: Bytes,
-        flips: Bytes,
-        rng: np.random.Generator,
-    ) -> None:
-        self._graph, self._levels = graph, Levels(graph, detector_grid(dem))
-        self._events, self._flips = events, flips
-        self._start = self._rehearse(dem, rng)
-        self._at_start = self._gaps(self._start, events, flips)
+    def __init__(self, problem: TuningProblem, graph: MatchingGraph) -> None:
+        self._graph, self._shared = graph, SharedEffects(graph, detector_grid(problem.dem))
+        self._events, self._flips = problem.events, problem.flips
+        self._start = self._pretrain(problem.dem, problem.rng)
+        self._at_start = self._gaps(self._start, self._events, self._flips)
 
     @property
-    def has_rivals(self) -> bool:
+    def has_gaps(self) -> bool:
         """False where no logical error runs between boundaries, as on a torus, or none is near."""
         return len(self._at_start) > 0
 
     def _gaps(self, effects: Floats, events: Bytes, flips: Bytes) -> Gaps:
-        return find_gaps(self._graph, *self._levels.probabilities(effects), events, flips)
+        return find_gaps(self._graph, *self._shared.probabilities(effects), events, flips)
 
-    def _rehearse(self, dem: stim.DetectorErrorModel, rng: np.random.Generator) -> Floats:
+    def _pretrain(self, dem: stim.DetectorErrorModel, rng: np.random.Generator) -> Floats:
         """The effects that suit shots drawn from the DEM."""
         model = Model(dem)
-        noise = Noise(model, np.minimum(_LOUDER * model.faults.prior, 0.5))
-        size = min(max(2 * len(self._events), FEWEST_DRAWN), _MOST_DRAWN)
-        size = min(size, _MOST_DRAWN_BITS // dem.num_detectors + 1)
-        effects = none = np.zeros(len(self._levels))
-        with progress("rehearsing", total=DRAWN_STEPS * size, unit="shots") as advance:
-            for step in range(DRAWN_STEPS):
+        noise = NoiseSampler(
+            model, np.minimum(SETTINGS.drawn_noise_factor * model.faults.prior, 0.5)
+        )
+        size = min(max(2 * len(self._events), SETTINGS.min_drawn_shots), SETTINGS.max_drawn_shots)
+        size = min(size, SETTINGS.max_drawn_bits // dem.num_detectors + 1)
+        effects = zero = np.zeros(len(self._shared))
+        with progress(
+            "pretraining", total=SETTINGS.pretraining_steps * size, unit="shots"
+        ) as advance:
+            for step in range(SETTINGS.pretraining_steps):
                 events, flips = np.split(noise.sample(size, rng)[2], [noise.event_bytes], axis=1)
                 gaps = self._gaps(effects, events, flips)
                 if not len(gaps):
                     break
-                effects = self._step(step, effects, gaps, none, _DRAWN_SPREAD)
+                effects = self._step(step, effects, gaps, zero, SETTINGS.pretraining_spread)
                 advance(size)
         return effects
 
     def train(self, allowed: Bools) -> Floats:
-        """The effects that suit the allowed shots. No other shot's flips have a say."""
+        """The effects that suit the allowed shots. The flips of the others are not used."""
         effects, gaps = self._start, self._at_start.where(allowed[self._at_start.shot])
-        near = np.unique(gaps.shot)
-        for step in range(_REAL_STEPS if len(near) else 0):
-            if step:
-                gaps = self._gaps(effects, self._events[near], self._flips[near])
-            effects = self._step(step, effects, gaps, self._start, _REAL_SPREAD)
+        narrow = np.unique(gaps.shot)
+        if not len(narrow):
+            return effects
+        for step in range(SETTINGS.training_steps):
+            if step > 0:
+                gaps = self._gaps(effects, self._events[narrow], self._flips[narrow])
+            effects = self._step(step, effects, gaps, self._start, SETTINGS.training_spread)
         return effects
 
     def _step(self, step: int, effects: Floats, gaps: Gaps, mean: Floats, spread: float) -> Floats:
         """Moves towards the posterior's mode, for a normal prior and the matchings in `gaps`."""
-        sharpness, doubt = calibrate(gaps.margins)
-        close = gaps.where(sharpness * np.abs(gaps.margins) < _DECIDED)
-        margins = Margins(self._graph, self._levels, close)
+        sharpness, label_noise = calibrate(gaps.margins)
+        close = gaps.where(sharpness * np.abs(gaps.margins) < SETTINGS.decided_log_odds)
+        margins = Margins(self._graph, self._shared, close)
 
         def loss(scaled: Floats) -> tuple[float, Floats]:
-            values, slopes = surprise(sharpness * margins.at(mean + spread * scaled), doubt)
-            gradient = spread * margins.slope(sharpness * slopes) + scaled
+            values, slopes = negative_log_likelihood(
+                sharpness * margins.at(mean + spread * scaled), label_noise
+            )
+            gradient = spread * margins.gradient(sharpness * slopes) + scaled
             return float(values.sum() + scaled @ scaled / 2), gradient
 
         options = {"maxiter": 30, "maxcor": 8}
@@ -103,4 +111,4 @@ class Descent:
 
     def text(self, effects: Floats) -> str:
         """The DEM with these effects."""
-        return self._graph.text(*self._levels.probabilities(effects))
+        return self._graph.text(*self._shared.probabilities(effects))

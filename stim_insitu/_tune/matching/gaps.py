@@ -1,4 +1,4 @@
-"""How near each shot's matching was to a rival that predicts the opposite, and through what."""
+"""Each shot's gap: the extra cost of the best matching that predicts the opposite."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,22 +8,24 @@ import stim
 
 from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.compiled import kernel
-from stim_insitu._tune.matching.graph import Graph
+from stim_insitu._tune.matching.graph import MatchingGraph
 
+# These are compiled into the kernels, so they are not among the `GapSettings`.
 # A shot with a wider gap is decided, rightly or wrongly, whatever small change is made.
-WIDEST = 12.0
+MAX_GAP = 12.0
 # How far a path may climb above the best one, since matched edges can bring it down again.
-_CLIMB = 6.0
-_LONGEST = 96
+_MAX_DETOUR = 6.0
+# A longer path is dropped.
+_MAX_PATH_EDGES = 96
 _BYTES_AT_ONCE = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """A row for each shot and observable whose gap is narrower than `WIDEST`.
+    """A row for each shot and observable whose gap is narrower than `MAX_GAP`.
 
     Attributes:
-        margins: The weight of the best matching that predicts wrongly, less that of the best that
+        margins: The cost of the best matching that predicts wrongly, less that of the best that
             predicts rightly. It is negative where the decoder fails.
         shot: The row's shot.
         edges: `2 e + 1` for an edge that only the wrong matching holds, `2 e` if only the right.
@@ -55,24 +57,25 @@ class Gaps:
 
 
 @kernel
-def lightest_rival(
-    starts: Ints, steps: Ints, weights: Floats, bits: Array, records: Ints, path: Ints
+def cheapest_logical_path(
+    starts: Ints, steps: Ints, costs: Floats, bits: Array, records: Ints, path: Ints
 ) -> tuple[float, int]:
-    """The lightest walk found from boundary to boundary that flips the observable.
+    """The cheapest walk found from boundary to boundary that flips the observable.
 
     `steps[starts[n]:starts[n + 1]]` are the (edge, next node, flip) of node `n`, and the last node
-    is the boundary. A matched edge has a negative weight, and one of `bits`, so that no walk takes
+    is the boundary. A matched edge has a negative cost, and one of `bits`, so that no walk takes
     it twice. An exact search would need blossoms; this keeps the best walk to each node by parity
-    and by whether its last edge is matched, so its weight is an upper bound, and nearly always met.
+    and by whether its last edge is matched, so its cost is an upper bound, and nearly always met.
 
-    Returns the weight, and the number of edges written to `path`: none if it is `WIDEST` or more.
+    Returns the cost, and the number of edges written to `path`: none if it is `MAX_GAP` or more.
     """
     boundary = len(starts) - 2
     least = np.full(4 * (boundary + 1), np.inf)
     latest = np.zeros(len(least), np.int64)
+    # A state is 4 * node + 2 * the observable's parity + whether the last edge is matched.
     # The records are the queue too. Each is a state, the record before, an edge, and the bits used.
     records[0, 0], records[0, 3], least[4 * boundary] = 4 * boundary, 0, 0.0
-    best, best_record, best_edge, head, tail = WIDEST, -1, 0, -1, 1
+    best, best_record, best_edge, head, tail = MAX_GAP, -1, 0, -1, 1
     while head + 1 < tail:
         head += 1
         state, used = records[head, 0], records[head, 3]
@@ -81,8 +84,8 @@ def lightest_rival(
         so_far, parity = least[state], state & 2
         for at in range(starts[state >> 2], starts[(state >> 2) + 1]):
             edge, node = steps[at, 0], steps[at, 1]
-            total, flipped = so_far + weights[edge], parity ^ (2 * steps[at, 2])
-            if total > best + _CLIMB or used & bits[edge]:
+            total, flipped = so_far + costs[edge], parity ^ (2 * steps[at, 2])
+            if total > best + _MAX_DETOUR or used & bits[edge]:
                 continue
             if node == boundary:
                 if flipped and total < best:
@@ -97,7 +100,7 @@ def lightest_rival(
     length = 0
     while best_record >= 0:
         if length == len(path):
-            return WIDEST, 0
+            return MAX_GAP, 0
         path[length], length = best_edge, length + 1
         best_edge = records[best_record, 2]
         best_record = records[best_record, 1] if best_record else -1
@@ -105,7 +108,7 @@ def lightest_rival(
 
 
 @kernel
-def _rivals(
+def _gaps_of_shots(
     starts: Ints,
     steps: Ints,
     base: Floats,
@@ -116,23 +119,26 @@ def _rivals(
     paths: Ints,
 ) -> None:
     """Fills in each shot's gap and path, where a matched edge `e` is written `2 e + 1`."""
+    (implied_starts, implied_edges, implied_costs) = implied
+    (first_starts, first_edges), (second_starts, second_edges) = first, second
     records = np.zeros((64 * len(starts), 4), np.int64)
     for shot in range(len(gaps)):
-        weights, bits = base.copy(), np.zeros(len(base), np.int64)
-        for cause in first[1][first[0][shot] : first[0][shot + 1]]:
-            for at in range(implied[0][cause], implied[0][cause + 1]):
-                weights[implied[1][at]] = min(weights[implied[1][at]], implied[2][at])
-        for at in range(second[0][shot], second[0][shot + 1]):
-            weights[second[1][at]] *= -1
-            bits[second[1][at]] = 1 << (at % 63)
+        costs, bits = base.copy(), np.zeros(len(base), np.int64)
+        for cause in first_edges[first_starts[shot] : first_starts[shot + 1]]:
+            for at in range(implied_starts[cause], implied_starts[cause + 1]):
+                costs[implied_edges[at]] = min(costs[implied_edges[at]], implied_costs[at])
+        for at in range(second_starts[shot], second_starts[shot + 1]):
+            costs[second_edges[at]] *= -1
+            bits[second_edges[at]] = 1 << (at % 63)
         path = paths[shot]
-        gaps[shot], length = lightest_rival(starts, steps, weights, bits, records, path)
+        gaps[shot], length = cheapest_logical_path(starts, steps, costs, bits, records, path)
         for at in range(length):
             path[at] = 2 * path[at] + (1 if bits[path[at]] else 0)
 
 
-def _steps(graph: Graph, observable: int) -> tuple[Ints, Ints]:
-    edges = np.flatnonzero(graph.decisive)
+def _steps(graph: MatchingGraph, observable: int) -> tuple[Ints, Ints]:
+    """The adjacency lists `starts` and `steps` of `cheapest_logical_path`."""
+    edges = np.flatnonzero(graph.logical)
     rows = Ragged.from_pairs(
         graph.ends[edges].ravel(), np.arange(2 * len(edges)), graph.num_detectors + 1
     )
@@ -147,8 +153,10 @@ def _matchings(matcher: Any, events: Bytes, *, correlated: bool) -> Ragged:
     return Ragged(offsets(np.bincount(shot, minlength=len(events))), edge)
 
 
-def find_gaps(graph: Graph, chances: Floats, joint: Floats, events: Bytes, flips: Bytes) -> Gaps:
-    """Decodes bit-packed shots with the DEM of these probabilities, and seeks their rivals."""
+def find_gaps(
+    graph: MatchingGraph, chances: Floats, joint: Floats, events: Bytes, flips: Bytes
+) -> Gaps:
+    """Decodes bit-packed shots with the DEM of these probabilities, and finds their gaps."""
     import pymatching
 
     # With an observable for each edge, a batch's predictions are its matchings.
@@ -156,7 +164,7 @@ def find_gaps(graph: Graph, chances: Floats, joint: Floats, events: Bytes, flips
     matcher = pymatching.Matching.from_detector_error_model(
         dem, enable_correlations=graph.correlated
     )
-    base, implies, implied = graph.seen(chances, joint)
+    base, implies, implied = graph.decoder_costs(chances, joint)
     steps = [_steps(graph, observable) for observable in range(graph.flips.shape[1])]
     parts = []
     size = min(4096, _BYTES_AT_ONCE // len(graph) + 1)
@@ -166,10 +174,10 @@ def find_gaps(graph: Graph, chances: Floats, joint: Floats, events: Bytes, flips
         first = second = _matchings(matcher, chunk, correlated=False)
         if graph.correlated:
             second = _matchings(matcher, chunk, correlated=True)
-        second = second.where(graph.decisive[second.values])
+        second = second.where(graph.logical[second.values])
         for observable, (starts, moves) in enumerate(steps):
-            gaps, paths = np.zeros(len(chunk)), np.full((len(chunk), _LONGEST), -1)
-            _rivals(
+            gaps, paths = np.zeros(len(chunk)), np.full((len(chunk), _MAX_PATH_EDGES), -1)
+            _gaps_of_shots(
                 starts,
                 moves,
                 base,
@@ -185,5 +193,5 @@ def find_gaps(graph: Graph, chances: Floats, joint: Floats, events: Bytes, flips
             is_wrong = (path.values % 2 == 1) == failed[path.rows]
             edges = Ragged(path.starts, path.values // 2 * 2 + is_wrong)
             found = Gaps(np.where(failed, -gaps, gaps), start + np.arange(len(chunk)), edges, first)
-            parts.append(found.where(gaps < WIDEST))
+            parts.append(found.where(gaps < MAX_GAP))
     return Gaps.concatenate(parts)

@@ -1,8 +1,8 @@
-"""A DEM as a matching decoder sees it, and the DEM that makes it see given weights.
+"""A DEM as a matching decoder sees it, and the DEM that makes it see given costs.
 
-Correlated PyMatching matches twice. In the second pass an edge weighs the least of its own weight
-and of the weights implied by each edge of the first matching that shares an error with it. So the
-decoder is described by a weight for each edge, and a *discount* for each pair of edges.
+Correlated PyMatching matches twice. In the second pass an edge has the least of its own cost
+and of the costs implied by each edge of the first matching that shares an error with it. So the
+decoder is described by a cost for each edge, and a *discount* for each pair of edges.
 """
 
 import numpy as np
@@ -14,33 +14,26 @@ from scipy.special import expit
 from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, find, sum_by
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.read.dem_text import DemLines, target_texts
-
-# The pairs of an edge must fit within its probability. A matching does not change when all weights
-# of its graph are multiplied by one number, and doing so makes the room.
-_STRETCH = 4.0
-_LEAST_DISCOUNT = 0.03
-_MOST_NEW_PAIRS = 400_000
-_HEAVIEST = 40.0
-_MOST_EDGES_FOR_NEW_PAIRS = 20_000
+from stim_insitu._tune.matching.settings import SETTINGS
 
 
-def _log_odds(probabilities: Floats) -> Floats:
+def _cost_of(probabilities: Floats) -> Floats:
     clipped = np.clip(probabilities, 1e-300, 0.5)
     return np.asarray(np.log1p(-clipped) - np.log(clipped))
 
 
-class Graph:
+class MatchingGraph:
     """The edges of a matchable DEM, and the pairs of them that may get a discount.
 
     Attributes:
         ends: The two nodes of each edge, in order. The boundary is node `num_detectors`.
         flips: Edges by observables.
-        weights: The log odds against each edge.
-        decisive: The edges that are connected to an observable. The rest act only through pairs.
-        is_tunable: Whether there are decisive edges, and none of negative weight.
-        pairs: Rows of (cause, edge). The edge is decisive; if both are, the pair acts both ways.
+        costs: The log odds against each edge.
+        logical: The edges that are connected to an observable. The rest act only through pairs.
+        is_tunable: Whether there are logical edges, and none of negative cost.
+        pairs: Rows of (cause, edge). The edge is logical; if both are, the pair acts both ways.
         discounts: What the DEM gives each pair. Zero for neighbours that share no error.
-        ways: Each way in which a pair acts on the decoder, as rows of (cause, edge, pair).
+        directed_pairs: Each direction in which a pair acts, as rows of (cause, edge, pair).
     """
 
     def __init__(self, dem: stim.DetectorErrorModel, *, correlated: bool) -> None:
@@ -62,46 +55,50 @@ class Graph:
         self.flips[observables.rows, observables.values - size] = True
         self._texts = target_texts(targets, size)
         bare = target_texts(nodes.take(first), size)
-        self._named = [f"{text} L{edge}" for edge, text in enumerate(bare)]
-        self._rest = [
+        self._texts_naming_edges = [f"{text} L{edge}" for edge, text in enumerate(bare)]
+        self._other_lines = [
             f"error({lines.probabilities[row].item()!r}) {lines.texts[row]}\n"
             for row in np.setdiff1d(np.flatnonzero(lines.probabilities > 0), line)
         ] + [f"{text}\n" for text in lines.declarations]
 
-        masses = weight_of(lines.probabilities)
-        chances = probability_of(sum_by(edge, masses[line], len(first)))
-        self.weights = _log_odds(chances)
+        weights = weight_of(lines.probabilities)
+        chances = probability_of(sum_by(edge, weights[line], len(first)))
+        self.costs = _cost_of(chances)
         inner = self.ends[self.ends[:, 1] < size]
         links = sparse.coo_array((np.ones(len(inner)), inner.T), (size, size))
         part = connected_components(links, directed=False)[1][self.ends[:, 0]]
-        self.decisive: Bools = np.isin(part, part[self.flips.any(axis=1)])
-        self.is_tunable = bool(self.decisive.any() and lines.probabilities.max() < 0.5)
+        self.logical: Bools = np.isin(part, part[self.flips.any(axis=1)])
+        self.is_tunable = bool(self.logical.any() and lines.probabilities.max() < 0.5)
 
-        holds = sparse.csr_array((np.ones(len(line)), (line, edge)), (len(masses), len(first)))
-        self.pairs, self.discounts = self._find_pairs(holds, masses, chances)
+        holds = sparse.csr_array((np.ones(len(line)), (line, edge)), (len(weights), len(first)))
+        self.pairs, self.discounts = self._find_pairs(holds, weights, chances)
+        # Plain matching ignores the pairs.
         acting = np.arange(len(self.pairs) if correlated else 0)
         forth = np.column_stack([self.pairs[acting], acting])
-        self.ways: Ints = np.vstack([forth, forth[self.decisive[forth[:, 0]]][:, [1, 0, 2]]])
+        back = forth[self.logical[forth[:, 0]]][:, [1, 0, 2]]
+        self.directed_pairs: Ints = np.vstack([forth, back])
 
     def __len__(self) -> int:
         return len(self.ends)
 
     def _find_pairs(
-        self, holds: sparse.csr_array, masses: Floats, chances: Floats
+        self, holds: sparse.csr_array, weights: Floats, chances: Floats
     ) -> tuple[Ints, Floats]:
-        def listed(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
+        """The `pairs` and `discounts`. `holds` is errors by edges, and `weights` is by error."""
+
+        def keys_and_values(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
             cells = matrix.tocoo()
             cause, edge = cells.row.astype(np.int64), cells.col.astype(np.int64)
-            keep = self.decisive[edge] & (~self.decisive[cause] | (cause < edge))
+            keep = self.logical[edge] & (~self.logical[cause] | (cause < edge))
             return (cause * len(self) + edge)[keep], cells.data[keep]
 
-        known, joint = listed(holds.T @ sparse.diags_array(masses) @ holds)
-        keys = np.union1d(known, listed(self._neighbours(holds))[0])
+        known, joint = keys_and_values(holds.T @ sparse.diags_array(weights) @ holds)
+        keys = np.union1d(known, keys_and_values(self._neighbours(holds))[0])
         cause, edge = np.divmod(known, len(self))
-        forth = self.weights[edge] - _log_odds(probability_of(joint) / chances[cause])
-        back = self.weights[cause] - _log_odds(probability_of(joint) / chances[edge])
+        forth = self.costs[edge] - _cost_of(probability_of(joint) / chances[cause])
+        back = self.costs[cause] - _cost_of(probability_of(joint) / chances[edge])
         discounts = np.zeros(len(keys))
-        found = np.where(self.decisive[cause], np.maximum(forth, back), forth)
+        found = np.where(self.logical[cause], np.maximum(forth, back), forth)
         discounts[find(keys, known)] = np.maximum(found, 0)
         return np.column_stack(np.divmod(keys, len(self))), discounts
 
@@ -112,7 +109,7 @@ class Graph:
         leakage fires edges that share no Pauli error.
         """
         size, none = self.num_detectors, sparse.csr_array((len(self), len(self)))
-        if not self.correlated or len(self) > _MOST_EDGES_FOR_NEW_PAIRS:
+        if not self.correlated or len(self) > SETTINGS.max_edges_for_new_pairs:
             return none
         # A boundary edge counts its one detector twice.
         nodes = np.where(self.ends == size, self.ends[:, :1], self.ends).ravel()
@@ -123,49 +120,50 @@ class Graph:
         links = touches @ together @ touches.T
         # Each pair slows the decoder and fills the file, so a large graph gets only the closest.
         for least in (2, 3, 4):
-            if (near := links >= least).nnz <= 2 * _MOST_NEW_PAIRS:
+            if (near := links >= least).nnz <= 2 * SETTINGS.max_new_pairs:
                 return near
         return none
 
-    def probabilities(self, weights: Floats, discounts: Floats) -> tuple[Floats, Floats]:
-        """The chance of each edge and of each pair in the DEM that has these weights."""
-        weights = np.clip(weights, 1e-3, _HEAVIEST)
-        # Stretched twice as far, the other edges take up next to none of the decisive ones' room.
-        chances = expit(-_STRETCH * np.where(self.decisive, 1, 2) * weights)
+    def probabilities(self, costs: Floats, discounts: Floats) -> tuple[Floats, Floats]:
+        """The chance of each edge and of each pair in the DEM that has these costs."""
+        costs = np.clip(costs, 1e-3, SETTINGS.max_cost)
+        # Scaled twice as far, the other edges take up next to none of the logical ones' room.
+        chances = expit(-SETTINGS.cost_scale * np.where(self.logical, 1, 2) * costs)
         cause, edge = self.pairs.T
 
         def implied(edges: Ints) -> Floats:
-            return np.asarray(expit(-_STRETCH * np.maximum(weights[edges] - discounts, 0)))
+            return np.asarray(expit(-SETTINGS.cost_scale * np.maximum(costs[edges] - discounts, 0)))
 
         joint = chances[cause] * implied(edge)
         joint = np.where(
-            self.decisive[cause], np.minimum(joint, chances[edge] * implied(cause)), joint
+            self.logical[cause], np.minimum(joint, chances[edge] * implied(cause)), joint
         )
-        masses = weight_of(joint) * (discounts > _LEAST_DISCOUNT)
-        load = self._load(masses) / weight_of(chances)
-        return chances, probability_of(masses / np.maximum(load[self.pairs].max(axis=1), 1))
+        weights = weight_of(joint) * (discounts > SETTINGS.min_discount)
+        load = self._pair_weights(weights) / weight_of(chances)
+        return chances, probability_of(weights / np.maximum(load[self.pairs].max(axis=1), 1))
 
-    def _load(self, masses: Floats) -> Floats:
-        return sum_by(self.pairs.ravel(), np.repeat(masses, 2), len(self))
+    def _pair_weights(self, weights: Floats) -> Floats:
+        """For each edge, the total weight of its pairs."""
+        return sum_by(self.pairs.ravel(), np.repeat(weights, 2), len(self))
 
-    def seen(self, chances: Floats, joint: Floats) -> tuple[Floats, Ragged, Floats]:
-        """The decoder's weights: of each edge, and the edges and weights that each implies."""
-        cause, edge, pair = self.ways[joint[self.ways[:, 2]] > 0].T
-        implied = _log_odds(joint[pair] / chances[cause]) / _STRETCH
-        ways = Ragged.from_pairs(cause, np.arange(len(cause)), len(self))
-        edges = Ragged(ways.starts, edge[ways.values])
-        return _log_odds(chances) / _STRETCH, edges, implied[ways.values]
+    def decoder_costs(self, chances: Floats, joint: Floats) -> tuple[Floats, Ragged, Floats]:
+        """The decoder's costs: of each edge, and the edges and costs that each implies."""
+        cause, edge, pair = self.directed_pairs[joint[self.directed_pairs[:, 2]] > 0].T
+        implied = _cost_of(joint[pair] / chances[cause]) / SETTINGS.cost_scale
+        by_cause = Ragged.from_pairs(cause, np.arange(len(cause)), len(self))
+        edges = Ragged(by_cause.starts, edge[by_cause.values])
+        return _cost_of(chances) / SETTINGS.cost_scale, edges, implied[by_cause.values]
 
     def text(self, chances: Floats, joint: Floats, *, name_edges: bool = False) -> str:
         """The DEM with a line for each edge and for each pair.
 
         With `name_edges`, edge `e` flips observable `e` in place of the real ones.
         """
-        texts, live = self._named if name_edges else self._texts, joint > 0
-        alone = probability_of(weight_of(chances) - self._load(weight_of(joint))).tolist()
+        texts, live = self._texts_naming_edges if name_edges else self._texts, joint > 0
+        alone = probability_of(weight_of(chances) - self._pair_weights(weight_of(joint))).tolist()
         pairs = zip(joint[live].tolist(), self.pairs[live].tolist(), strict=True)
         return "".join(
             [f"error({p!r}) {text}\n" for p, text in zip(alone, texts, strict=True) if p > 0]
             + [f"error({p!r}) {texts[a]} ^ {texts[b]}\n" for p, (a, b) in pairs]
-            + ([f"detector D{self.num_detectors - 1}\n"] if name_edges else self._rest)
+            + ([f"detector D{self.num_detectors - 1}\n"] if name_edges else self._other_lines)
         )
