@@ -66,3 +66,8 @@ def option(flag: str, argument: str) -> str:
     '--windows'
     """
     return flag if _ON_COMMAND_LINE.get() else argument
+
+
+def command(name: str) -> str:
+    """How a message names a job: as a command on the command line, else as a function."""
+    return option(f"`stim-insitu {name}`", f"`{name}`")

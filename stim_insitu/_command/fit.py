@@ -108,7 +108,7 @@ def run(args: argparse.Namespace) -> int:
     if args.report_out:
         outputs[args.report_out] = _report(args, result, shots)
     write_outputs(outputs)
-    names = [f"{each.circuit or each.dem}: " * bool(others) for each in experiments]
+    names = [f"{each.circuit or each.dem}: " if others else "" for each in experiments]
     options.say(args, "\n\n".join(f"{n}{r}" for n, r in zip(names, results, strict=True)))
     return 0
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import stim
 
-from stim_insitu._base.errors import InputError, collected_warnings, warn
+from stim_insitu._base.errors import InputError, collected_warnings, option, warn
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
@@ -58,7 +58,8 @@ def _connected(client: Any) -> Iterator[Any]:
     except ImportError:
         raise InputError(
             "Counting on a cluster needs Dask, which is not installed. Install this package with "
-            'its dask extra (pip install ".[dask]"), or leave out --scheduler.'
+            f'its dask extra (pip install ".[dask]"), or '
+            f"leave out {option('--scheduler', 'client')}."
         ) from None
     if isinstance(client, Client):
         if client.status != "running" or client.asynchronous:

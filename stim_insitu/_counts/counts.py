@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Ints
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.errors import InputError, command, option, warn
 from stim_insitu._base.files import PathLike, input_name, read_bytes, write_outputs
 
 FORMAT_VERSION = 1
@@ -70,7 +70,8 @@ class Counts:
         if not both:
             warn(
                 f"There are no windows in {poorer.name}, so the sum has none, and the likelihood "
-                "solver cannot fit it. To keep them, count every part with --windows."
+                "solver cannot fit it. To keep them, count every part with "
+                f"{option('--windows', 'windows=True')}."
             )
         return Counts(
             self.fingerprint,
@@ -131,7 +132,7 @@ class Counts:
         except (*_BAD_ARCHIVE, KeyError, ValueError, TypeError):
             raise InputError(
                 f"{name} is cut off, damaged or not a counts file. Copy it again, or make it "
-                "with `stim-insitu count`."
+                f"with {command('count')}."
             ) from None
         if version != FORMAT_VERSION:
             raise InputError(

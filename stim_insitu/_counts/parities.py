@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Hashes, Ints, Ragged, find, offsets, ranges, scramble
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, command
 
 # A class of k detectors costs 2**k parities, so a larger one is read through some of its detectors.
 MAX_ORDER = 10
@@ -144,7 +144,7 @@ def _signatures(classes: Ragged) -> Ragged:
         if chosen.sum() > MAX_ORDER:
             raise InputError(
                 f"A fault flips {len(near)} detectors, and no {MAX_ORDER} of them tell it from "
-                "the other faults. Choose detectors that are local: `stim-insitu annotate` does."
+                f"the other faults. Choose detectors that are local: {command('annotate')} does."
             )
         keep[classes.starts[index] : classes.starts[index + 1]] = chosen
     return classes.where(keep)

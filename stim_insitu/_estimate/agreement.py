@@ -70,12 +70,12 @@ class Agreement:
 
 
 def _misfit(moments: Moments, excess: Floats, usable: Bools) -> Floats:
-    """Learns from the spare rows, which no rate can absorb, how far off a row of each size is."""
-    spare = usable & (np.arange(len(moments)) >= moments.model.num_classes)
+    """Learns from the null moments, which no rate can absorb, how far off a row of each size is."""
+    is_null = usable & (np.arange(len(moments)) >= moments.model.num_classes)
     # The largest are capped, so that one stray correlation does not put every rate in doubt.
     singles, pairs = (
         max(0.0, float(np.mean(np.minimum(rows, np.quantile(rows, 0.9))))) if len(rows) > 9 else 0.0
-        for rows in (excess[spare & (moments.sizes == size)] for size in (1, 2))
+        for rows in (excess[is_null & (moments.sizes == size)] for size in (1, 2))
     )
     # On the Sycamore shots the misfit falls about threefold with each detector of a set.
     higher = pairs * 9.0 ** (2 - moments.sizes)
@@ -109,9 +109,9 @@ def _event_variance(moments: Moments, class_weights: Floats) -> tuple[float, flo
     # Exclusive faults also anticorrelate pairs that share no class, and these were not counted.
     real = moments.model.num_classes
     if len(class_weights) > real:
-        ghosts = sparse.triu(pair_moments(moments.model, class_weights), 1).tocoo()
-        rest = ~np.isin(ghosts.row * np.int64(len(alone)) + ghosts.col, a * len(alone) + b)
-        products = (alone[ghosts.row] * alone[ghosts.col])[rest]
-        explained += products @ np.expm1(4 * ghosts.data[rest]) / 2
+        pairs = sparse.triu(pair_moments(moments.model, class_weights), 1).tocoo()
+        rest = ~np.isin(pairs.row * np.int64(len(alone)) + pairs.col, a * len(alone) + b)
+        products = (alone[pairs.row] * alone[pairs.col])[rest]
+        explained += products @ np.expm1(4 * pairs.data[rest]) / 2
     fourth = max(float(share @ centred**4) - measured**2, measured**2)
     return measured, float(explained), math.sqrt(fourth / moments.shots) + 3 / moments.shots

@@ -18,8 +18,8 @@ class Estimate:
         deviations: Shape (faults, draws). Each column is a zero-mean draw of the probabilities'
             error, to first order, with the correlations between faults. The standard error of a
             smooth function is the root mean square of `gradient @ deviations`.
-        prior_deviations: The part of those draws that comes of leaning on the prior, and not
-            of shot noise. Where it is the larger part, the prior decided.
+        prior_deviations: The part of those draws that comes from the prior, and not from
+            shot noise. Where it is the larger part, the prior decided.
         saturated: The classes whose detectors are coin tosses, so that the shots give no rate.
         fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
@@ -34,9 +34,9 @@ class Estimate:
     spreads: dict[str, float] = field(default_factory=dict)
 
 
-def summing(group: Ints, size: int, weights: Array) -> sparse.csc_array:
-    """The matrix that sums weighted faults by group. Group -1 is left out."""
-    data = (weights * (group >= 0)).astype(np.float32)
+def summing(group: Ints, size: int, coefficients: Array) -> sparse.csc_array:
+    """The matrix that sums faults by group, each times its coefficient. Group -1 is left out."""
+    data = (coefficients * (group >= 0)).astype(np.float32)
     columns = np.arange(len(group) + 1)
     return sparse.csc_array((data, np.maximum(group, 0), columns), (size, len(group)))
 

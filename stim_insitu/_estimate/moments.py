@@ -64,16 +64,17 @@ def containment(sets: Ints, owners: Ints, shape: tuple[int, int]) -> Matrix:
 
 
 class Moments:
-    """The measured moments of a model's classes, one a row; with `spare`, of more sets too.
+    """The measured moments of a model's classes, one a row; with `spare`, the null moments too.
 
-    The *spare* rows are the single detectors and pairs that lie within a class but are none. They
-    sharpen a fit, and they show misfit, since the model gives them no weight of their own.
+    A *null moment* is that of a single detector or a pair that some class holds, but that is no
+    class itself. Once its supersets are subtracted its weight is zero under any rates. So it
+    cancels noise in the other rows, and where it is not zero the model is wrong.
 
     Attributes:
         rows: The parity set of each row. The first rows are the classes, in order.
         signed_means: The measured mean of every parity set.
         unmix: Takes the rows' moments to their own weights, by subtracting their supersets'.
-        weights: The measured weight of each row, ghosts not yet subtracted.
+        weights: The measured weight of each row, pseudo-fault classes not yet subtracted.
         roughness: The relative shot noise of the smallest mean among each row's subsets.
         unreadable: The rows with a subset whose mean cannot be told from zero.
         saturated: Those of them for which more shots would not help much: it is close to zero.
@@ -96,13 +97,13 @@ class Moments:
             *parities.within(model.classes), (len(parities), len(model.classes))
         )
         own = self.holds[self.rows]
-        spares = parities.within(parities.sets.take(self.rows[model.num_classes :]))
+        nulls = parities.within(parities.sets.take(self.rows[model.num_classes :]))
         shape = (len(parities), len(self.rows) - model.num_classes)
         self.mix = sparse.hstack(
-            [own[:, : model.num_classes], containment(*spares, shape)[self.rows]], format="csr"
+            [own[:, : model.num_classes], containment(*nulls, shape)[self.rows]], format="csr"
         )
         self.unmix = _inverse(self.mix)
-        self._ghosts = self.unmix @ own[:, model.num_classes :]
+        self._pseudo_fault_part = self.unmix @ own[:, model.num_classes :]
 
         noise, means = shots**-0.5, self.unsigned(self.signed_means)
         logs = np.append(self.logs(means), 0)
@@ -129,9 +130,9 @@ class Moments:
         return len(self.rows)
 
     def expected(self, class_weights: Floats) -> Floats:
-        """What `weights` would be without shot noise, given the weights of classes and ghosts."""
+        """What `weights` would be without shot noise, given the weights of all classes."""
         real = self.model.num_classes
-        result: Floats = self._ghosts @ class_weights[real:]
+        result: Floats = self._pseudo_fault_part @ class_weights[real:]
         result[:real] += class_weights[:real]
         return result
 

@@ -38,7 +38,7 @@ class Problem:
         self.measured = np.concatenate([part.weights for part in moments])
         self.shots = np.concatenate([np.full(len(part), part.shots) for part in moments])
         self.sizes = np.concatenate([part.sizes for part in moments])
-        self.spare = np.concatenate([np.arange(len(m)) >= m.model.num_classes for m in moments])
+        self.is_null = np.concatenate([np.arange(len(m)) >= m.model.num_classes for m in moments])
         self.saturated = np.concatenate([part.saturated for part in moments])
         unmix = [part.unmix for part in moments]
         self.unmix: Matrix = sparse.block_diag(unmix, format="csr") if unmix[1:] else unmix[0]

@@ -90,7 +90,7 @@ class FitResult:
 
     @cached_property
     def unusual_sites(self) -> Table:
-        """The sites that differ from their prior, by the largest sure factor first."""
+        """Sites that differ from their prior, sorted by the near end of the ratio's interval."""
         return tables.ranked_sites(self.sites)
 
     @cached_property

@@ -16,18 +16,18 @@ _SLIGHT, _SLIGHT_IF_SPLIT = 0.1, 0.03
 
 
 def rate_columns(
-    estimate: Estimate, group: Ints, values: Floats, weights: Array | None = None
+    estimate: Estimate, group: Ints, values: Floats, slopes: Array | None = None
 ) -> dict[str, Any]:
     """The columns that every table has, for values that are sums of faults over groups.
 
     Args:
         group: The row that each fault counts towards, or -1.
-        weights: The derivative of that row's value by the fault's probability; by default one.
+        slopes: The derivative of that row's value by the fault's probability; by default one.
     """
     model, size = estimate.model, len(values)
-    matrix = summing(group, size, np.ones(len(group)) if weights is None else weights)
+    matrix = summing(group, size, np.ones(len(group)) if slopes is None else slopes)
     stderr = root_mean_square(matrix @ estimate.deviations)
-    leaning = root_mean_square(matrix @ estimate.prior_deviations)
+    from_prior = root_mean_square(matrix @ estimate.prior_deviations)
 
     def any_of(faults: Array) -> Array:
         return sum_by(group + 1, faults, size + 1)[1:] > 0
@@ -38,8 +38,8 @@ def rate_columns(
     np.maximum.at(high, classes[fitted], group[fitted])
     identifiable = ~any_of(fitted & ((classes < 0) | (low != high)[classes]))
     saturated = any_of(fitted & np.append(estimate.saturated, False)[classes])
-    slight = leaning < values * np.where(identifiable, _SLIGHT, _SLIGHT_IF_SPLIT)
-    by_prior = (2 * leaning**2 > stderr**2) & ~slight
+    slight = from_prior < values * np.where(identifiable, _SLIGHT, _SLIGHT_IF_SPLIT)
+    by_prior = (2 * from_prior**2 > stderr**2) & ~slight
     verdict = np.select([~any_of(fitted), saturated, by_prior], [2, 3, 1], 0)
     return {
         "probability": values,
@@ -129,16 +129,16 @@ def mean_table(estimate: Estimate, group: Ints, *, show: str | None = None) -> T
 def ranked_sites(sites: Table) -> Table:
     """The sites that differ from their prior by over 1.96 standard errors, in log rate.
 
-    They are ranked by the factor that is left after taking those off, so that a site comes first
-    for being far off, and not merely for being well measured.
+    They are sorted by the end of the ratio's 95% interval that is nearer to one, so that a site
+    comes first for being far off, and not merely for being well measured.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = sites["probability"] / sites["prior"]
         width = sites["stderr"] / sites["probability"]
         sigmas = np.log(ratio) / width
-        sure = np.abs(np.log(ratio)) - 1.96 * width
-    sure = np.where(sites["decided_by"] == "saturated", np.inf, np.nan_to_num(sure, nan=-1))
-    sure[sites["decided_by"] == "fixed"] = -1
-    order = np.argsort(-sure, kind="stable")[: int((sure > 0).sum())]
+        bound = np.abs(np.log(ratio)) - 1.96 * width
+    bound = np.where(sites["decided_by"] == "saturated", np.inf, np.nan_to_num(bound, nan=-1))
+    bound[sites["decided_by"] == "fixed"] = -1
+    order = np.argsort(-bound, kind="stable")[: int((bound > 0).sum())]
     columns = {name: sites[name] for name in sites.columns}
     return Table({**columns, "ratio": ratio, "sigmas": sigmas}).take(order)

@@ -16,7 +16,7 @@ from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source, as_model
 from stim_insitu._shots.arguments import Shots, SideBits
-from stim_insitu._solve.solve import Options, solve, warn_of_doubts
+from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -155,5 +155,5 @@ class Accumulator:
         (result,), self._start = solve(
             [(self._plan, self._counts)], self._options, start=self._start
         )
-        warn_of_doubts(result)
+        warn_of_problems(result)
         return result

@@ -9,7 +9,7 @@ from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source, as_model
 from stim_insitu._shots.arguments import Shots, SideBits
-from stim_insitu._solve.solve import Options, solve, warn_of_doubts
+from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
 
 def fit(
@@ -79,7 +79,7 @@ def fit(
             plan, counts, stream, options, drop_outliers, add_unmodelled, threads
         )
     (result,), _ = solve([(plan, counts)], options)
-    warn_of_doubts(result)
+    warn_of_problems(result)
     return result
 
 
@@ -134,5 +134,5 @@ def fit_jointly(
         data.append((plan, counts))
     results, _ = solve(data, options)
     for result in results:
-        warn_of_doubts(result)
+        warn_of_problems(result)
     return results

@@ -8,7 +8,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, offsets, sum_by
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, command, option
 from stim_insitu._model.exclusive import Slots
 from stim_insitu._model.read.circuit import read_channels
 from stim_insitu._model.read.dem import read_errors, read_lines
@@ -23,9 +23,9 @@ class Model:
 
     A *symptom* is a set of detectors and observables; observable `k` is written as target
     `num_detectors + k`. Symptoms with the same detectors form a *class*. The first `num_classes`
-    rows of `classes` hold a fault. The rest are *ghosts*, which only pseudo-faults reach: the
-    product of two faults that exclude each other, for one. A fault or symptom that flips no
-    detector has class -1.
+    rows of `classes` hold a fault. The rest are *pseudo-fault classes*, which no single fault
+    gives: the product of two faults that exclude each other, for one. A fault or symptom that
+    flips no detector has class -1.
 
     >>> model = Model(stim.Circuit("DEPOLARIZE1(0.3) 0\\nM 0\\nDETECTOR rec[-1]"))
     >>> model.classes.to_lists(), model.class_of_fault.tolist()
@@ -91,12 +91,12 @@ class Model:
         return sum_by(self.symptom_of_slot, self.slots.weights(probabilities), len(self.symptoms))
 
     def class_weights(self, probabilities: Floats) -> Floats:
-        """The exact weight `-log(nu) / 2` of each class, ghosts included."""
+        """The exact weight `-log(nu) / 2` of each class, pseudo-fault classes included."""
         weights = self.symptom_weights(probabilities)
         return sum_by(self.class_of_symptom + 1, weights, len(self.classes) + 1)[1:]
 
     def sum_by_class(self, values: Array) -> Floats:
-        """The sum of a value of each fault over each class, ghosts left out."""
+        """The sum of a value of each fault over each class that holds a fault."""
         return sum_by(self.class_of_fault + 1, values, self.num_classes + 1)[1:]
 
     def sum_by_channel(self, values: Array) -> Floats:
@@ -130,12 +130,13 @@ class Model:
         if not self.num_detectors:
             raise InputError(
                 f"The {what} has no detectors, so its shots hold no detection events. "
-                "Add DETECTOR instructions, or let `stim-insitu annotate` find them."
+                f"Add DETECTOR instructions, or let {command('annotate')} find them."
             )
         if not len(self.faults):
             raise InputError(
                 f"The {what} has no noise, so there is nothing to learn. Add noise instructions "
-                "with probabilities above zero, or pass --noise uniform|si1000|paper with --p."
+                "with probabilities above zero, or "
+                f"{option('pass --noise uniform|si1000|paper with --p', 'call `add_noise`')}."
             )
         if not self.num_classes:
             raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stim_insitu._base.errors import option, warn
+from stim_insitu._base.errors import command, warn
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.constraints import Constraints
@@ -13,7 +13,7 @@ from stim_insitu._estimate.solution import Experiment
 from stim_insitu._solve.options import Options
 from stim_insitu._solve.registry import SOLVERS
 
-__all__ = ["Options", "solve", "warn_of_doubts"]
+__all__ = ["Options", "solve", "warn_of_problems"]
 
 
 def solve(
@@ -30,7 +30,7 @@ def solve(
     return results, solution.warm_start
 
 
-def warn_of_doubts(result: FitResult) -> None:
+def warn_of_problems(result: FitResult) -> None:
     """Says what a user must know before quoting the result."""
     saturated = np.flatnonzero(result.estimate.saturated)
     if len(saturated):
@@ -46,5 +46,5 @@ def warn_of_doubts(result: FitResult) -> None:
         warn(
             f"The shots do not agree with the model (test {test}, p = {p_value:.1g}). The rates "
             "are the nearest Pauli model, and their error bars may be too small. "
-            f"{option('`stim-insitu check`', '`check`')} says what is missing."
+            f"{command('check')} says what is missing."
         )

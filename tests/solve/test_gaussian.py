@@ -34,9 +34,9 @@ def test_the_solve_is_exact_with_an_old_factor_or_a_new_one(monkeypatch, moved, 
     assert (factors[2] is factors[1]) == is_reused
     assert len(factors[2].wide)
 
-    data = gaussian.push(gaussian.draw(rng, 2)) + gaussian.noise(rng, 2)
+    data = gaussian.matvec(gaussian.draw(rng, 2)) + gaussian.noise(rng, 2)
     x = gaussian.solve(data, tolerance=1e-3)
-    image = gaussian.push(variances[:, None] * gaussian.pull(x)) + own[:, None] * x
+    image = gaussian.matvec(variances[:, None] * gaussian.rmatvec(x)) + own[:, None] * x
     unmix = problem.unmix.toarray()
     image += unmix @ (chance[:, None] * (unmix.T @ x))
     assert np.abs((image - data) / np.sqrt(gaussian.noise_variance)[:, None]).max() < 0.05

@@ -24,6 +24,28 @@ def true_classes(result, device):
     return np.array([found[tuple(detectors)] for detectors in result.classes["detectors"]])
 
 
+def exact_classes(result, device):
+    """Each class's probability in Stim's DEM, with exclusive faults made independent exactly."""
+    independent = stim.Circuit()
+    for op in device.flattened():
+        if not op.name.startswith("PAULI_CHANNEL"):
+            independent.append(op)
+            continue
+        width = int(op.name[-1])
+        paulis = list(stim.PauliString.iter_all(width))
+        paulis.sort(key=lambda pauli: str(pauli).replace("_", "I"))
+        anticommute = np.array([[not a.commutes(b) for b in paulis[1:]] for a in paulis[1:]])
+        eigenvalues = 1 - 2 * anticommute @ op.gate_args_copy()
+        chances = (1 - np.exp(np.linalg.solve(anticommute, np.log(eigenvalues)))) / 2
+        for qubits in op.target_groups():
+            for pauli, chance in zip(paulis[1:], chances, strict=True):
+                targets = [
+                    stim.target_pauli(q.value, p) for q, p in zip(qubits, pauli, strict=True) if p
+                ]
+                independent.append("E", targets, chance)
+    return true_classes(result, independent)
+
+
 def error(result, device, column="probability"):
     return np.mean(np.abs(result.classes[column] / true_classes(result, device) - 1))
 
@@ -125,8 +147,7 @@ def test_exact_expectations_give_the_class_rates(tie_rounds):
     device = stim_insitu.simulate_device(prior, spread=1.0, seed=1)
     counts = stim_insitu.expected_counts(device)
     result = stim_insitu.fit(prior, counts, tie_rounds=tie_rounds)
-    exact = stim_insitu.fit(prior, counts, solver="analytic").classes["probability"]
-    assert result.classes["probability"] == pytest.approx(exact, rel=0.02)
+    assert result.classes["probability"] == pytest.approx(exact_classes(result, device), rel=0.02)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Ints, Ragged, number, offsets, ranges
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, command
 from stim_insitu._base.gf2 import Span
 from stim_insitu._model.limits import MAX_CHANNEL_RANK, check_size
 from stim_insitu._model.read.dem_text import parse_targets
@@ -107,7 +107,7 @@ def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
         raise InputError(
             f"{cause} Without noise, a detector or observable must always give the same value, "
             f"and {', '.join(list(culprits)[:5]) or 'one'} does not. Correct its rec targets, "
-            "or remove the detectors and let `stim-insitu annotate` find them."
+            f"or remove the detectors and let {command('annotate')} find them."
         ) from None
     # Each line becomes its tag, as if that were a piece of its own, and then its targets.
     lines = "\n".join([*re.findall(r"^error\[(.*)", str(dem), re.MULTILINE), ""])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stim_insitu._base.arrays import Floats, offsets
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.read.template import Block, Noise, Origin, head
@@ -21,9 +21,9 @@ def circuit_text_with(model: Model, probabilities: Floats, *, independent: bool 
     if model.template is None:
         raise InputError(
             "The model is a detector error model, so there is no circuit to write. "
-            "Ask for the DEM (--dem_out), or start from a circuit (--circuit)."
+            f"Ask for the DEM ({option('--dem_out', 'dem')}), or start from a circuit."
         )
-    writer = _Writer(model, model.template.origins, probabilities, independent)
+    writer = _CircuitWriter(model, model.template.origins, probabilities, independent)
     text = "".join(f"{line}\n" for line in writer.lines(model.template.root))
     if writer.kept_exclusive:
         warn(
@@ -38,7 +38,7 @@ def circuit_text_with(model: Model, probabilities: Floats, *, independent: bool 
     return text
 
 
-class _Writer:
+class _CircuitWriter:
     def __init__(
         self, model: Model, origins: list[Origin], probabilities: Floats, independent: bool
     ) -> None:

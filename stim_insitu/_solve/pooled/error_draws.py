@@ -13,7 +13,7 @@ from stim_insitu._solve.unpooled.split import prior_draws
 
 # What the curvature terms miss: a share of what they moved, and of each class's relative variance.
 # Both were set so that the kinds of simulated surface codes lie within their error bars.
-_DOUBT_OF_CORRECTION, _DOUBT_OF_CLASS = 0.15, 0.4
+_ERROR_OF_CORRECTION, _ERROR_OF_CLASS = 0.15, 0.4
 _MOST_BLAMED, _MOST_RIVALS = 24, 12
 
 
@@ -21,18 +21,18 @@ def linear_errors(
     gaussian: Gaussian, effects: Effects, gain: Floats, rng: np.random.Generator, draws: int
 ) -> tuple[Array, Array]:
     """Draws of the probabilities' error, and of the part of it that comes of the prior."""
-    total, leaning = np.zeros((2, len(gain), draws), np.float32)
+    total, from_prior = np.zeros((2, len(gain), draws), np.float32)
     variances = gaussian.variances[:, None]
     width = 8 if len(gaussian.diagonal) > 2000 else draws
     for start in range(0, draws, width):
         truth, noise = gaussian.draw(rng, width), gaussian.noise(rng, width)
-        solved = gaussian.solve(gaussian.push(truth) + noise, tolerance=0.12)
+        solved = gaussian.solve(gaussian.matvec(truth) + noise, tolerance=0.12)
         # The prior's part only decides a verdict, so a few steps will do for it.
         of_noise = gaussian.solve(noise, tolerance=0.3, steps=2)
-        for result, x in ((total, solved), (leaning, solved - of_noise)):
-            error = truth - variances * gaussian.pull(x)
+        for result, x in ((total, solved), (from_prior, solved - of_noise)):
+            error = truth - variances * gaussian.rmatvec(x)
             result[:, start : start + width] = effects.log_factors(error) * gain[:, None]
-    return total, leaning
+    return total, from_prior
 
 
 def add_curvature_errors(
@@ -47,7 +47,7 @@ def add_curvature_errors(
     shares = point.slope / np.maximum(problem.by_row(point.slope)[rows] * point.gain, 1e-300)
     variance = root_mean_square(summing(rows, len(problem), shares) @ total) ** 2
     of_class = np.minimum(variance, 0.25)[rows] * problem.seen
-    for size in (_DOUBT_OF_CLASS * of_class, _DOUBT_OF_CORRECTION * correction):
+    for size in (_ERROR_OF_CLASS * of_class, _ERROR_OF_CORRECTION * correction):
         size = (size * point.gain).astype(np.float32)
         total += np.outer(size, rng.choice(np.array([-1, 1], np.float32), total.shape[1]))
 
@@ -73,7 +73,7 @@ def rival_errors(
     largest = np.argsort(-rises, kind="stable")[:_MOST_BLAMED]
     for blamed in largest[rises[largest] > 0]:
         image = gaussian.columns(np.array([blamed]))[:, 0]
-        likeness = gaussian.pull(image * precision) / np.sqrt(gaussian.information + 1e-300)
+        likeness = gaussian.rmatvec(image * precision) / np.sqrt(gaussian.information + 1e-300)
         peers = np.flatnonzero((effects.level == effects.level[blamed]) & (gaussian.variances > 0))
         peers = peers[np.argsort(-likeness[peers], kind="stable")[:_MOST_RIVALS]]
         images = gaussian.columns(peers)

@@ -57,11 +57,11 @@ class Gaussian:
         self.factor: Factor = (
             factor if factor and factor.serves(at) else Factor(at, effects, factor)
         )
-        self.roughly_solve = Preconditioner(self.factor, at)
+        self.precondition = Preconditioner(self.factor, at)
         self.diagonal = self.factor.diagonal
         self.information: Floats = np.append(self.factor.information, slope**2 / at.private[rows])
 
-    def push(self, effects: Array) -> Array:
+    def matvec(self, effects: Array) -> Array:
         """`J @ effects`."""
         cut = self._effects.num_shared
         shared = self._by_node @ (self._ancestors @ effects[:cut])
@@ -76,7 +76,7 @@ class Gaussian:
         shared = self._by_node @ (self._ancestors @ chosen[:cut])
         return np.asarray((shared + self._by_fault @ chosen[cut:]).toarray())
 
-    def pull(self, rows: Array) -> Array:
+    def rmatvec(self, rows: Array) -> Array:
         """`J.T @ rows`."""
         shared = self._ancestors.T @ (self._by_node.T @ rows)
         return np.concatenate([shared, self._by_fault.T @ rows])
@@ -103,9 +103,9 @@ class Gaussian:
         result += np.multiply(self._private[:, None], x, out=moments)
         return np.asarray(result)
 
-    def pull_of(self, rows: Floats, *, tolerance: float) -> Floats:
-        """The pull on each effect, were these the data."""
-        return self.pull(self.solve(rows[:, None], tolerance=tolerance))[:, 0]
+    def scores_of(self, rows: Floats, *, tolerance: float) -> Floats:
+        """`J.T @ K^-1 @ rows`: the score of each effect, were these the data."""
+        return self.rmatvec(self.solve(rows[:, None], tolerance=tolerance))[:, 0]
 
     def solve(
         self, data: Array, *, tolerance: float, steps: int = _MOST_STEPS, relative: bool = False
@@ -115,7 +115,7 @@ class Gaussian:
         Small means `tolerance` times the rows' noise, or if `relative`, times the part of the data
         that the shared effects do not absorb.
         """
-        x = self.roughly_solve(data)
+        x = self.precondition(data)
         scale = np.einsum("ij,ij,i->j", x, x, self.diagonal) if relative else len(x)
         residual = data - self._times(x)
         direction, before = np.zeros_like(x), np.ones(x.shape[1])
@@ -127,7 +127,7 @@ class Gaussian:
                 relative or (residual[:, 0] ** 2 * precision).max() < (20 * tolerance) ** 2
             ):
                 break
-            guess = self.roughly_solve(residual)
+            guess = self.precondition(residual)
             now = np.einsum("ij,ij->j", residual, guess)
             direction *= now / np.maximum(before, 1e-300)
             direction += guess

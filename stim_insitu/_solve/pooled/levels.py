@@ -15,11 +15,11 @@ from stim_insitu._model.sites import shared_kinds, shared_sites
 
 @dataclass(frozen=True)
 class Level:
-    """A level, and what is believed of its spread: log-normal about `typical`, of width `doubt`."""
+    """A level, and the log-normal prior on its spread: median `typical`, width `log_sigma`."""
 
     name: str
     typical: float
-    doubt: float
+    log_sigma: float
     broad: bool = False  # Each of its effects spans many sites.
     few: bool = False  # It has so few effects that its spread follows an unusual one.
 

@@ -14,24 +14,24 @@ from stim_insitu._solve.pooled.levels import Effects
 
 
 def curvature_terms(
-    problem: Problem, effects: Effects, slope: Floats, variances: Floats, pulls: Array
+    problem: Problem, effects: Effects, slope: Floats, variances: Floats, scores: Array
 ) -> tuple[Floats, Floats]:
-    """What curvature alone gives under a correct model: to each effect's pull, and each log rate.
+    """What curvature alone gives under a correct model: to each effect's score, and each log rate.
 
     Args:
         variances: The prior variances of the local effects, and zero for the others.
-        pulls: The pulls of draws from the linear model, one in each column. They are few, so both
+        scores: The scores of draws from the linear model, one in each column. They are few, so both
             terms are averaged over the faults of one role and Pauli.
     """
 
     def typical(a: Array, b: Array) -> Floats:
-        each = np.einsum("ij,ij->i", a, b) / pulls.shape[1]
+        each = np.einsum("ij,ij->i", a, b) / scores.shape[1]
         return (sum_by(effects.family, each, 0) / np.bincount(effects.family))[effects.family]
 
-    local = effects.log_factors(pulls * variances[:, None])
+    local = effects.log_factors(scores * variances[:, None])
     gained = typical(local, local) / 2
     rows = problem.row_of_fault
     shares = slope / np.maximum(problem.by_row(slope), 1e-300)[rows]
     local -= (summing(rows, len(problem), shares) @ local)[rows]
-    by_fault = typical(local, pulls[effects.num_shared :])
+    by_fault = typical(local, scores[effects.num_shared :])
     return np.append(effects.ancestors.T @ (effects.nodes.T @ by_fault), by_fault), gained

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints
-from stim_insitu._base.errors import warn
+from stim_insitu._base.errors import command, warn
 from stim_insitu._base.progress import progress
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.constraints import Constraints
@@ -26,7 +26,7 @@ from stim_insitu._solve.pooled.levels import LEVELS, Effects
 from stim_insitu._solve.pooled.preconditioner import Factor
 from stim_insitu._solve.pooled.skew import curvature_terms
 from stim_insitu._solve.pooled.spreads import NARROWEST, TYPICAL, improved_spreads
-from stim_insitu._solve.pooled.step_control import Pace
+from stim_insitu._solve.pooled.step_control import StepControl
 from stim_insitu._solve.pooled.unusual import UNUSUAL_VARIANCE, find_unusual
 
 _MOST_ITERATIONS = 40
@@ -43,7 +43,9 @@ class _Workload:
     probes: int
     draws: int
     candidates: int
-    laxity: float  # On the solves, and on the last steps, which lie well within the error bars.
+    tolerance_factor: (
+        float  # On the solves, and on the last steps, which lie well within the error bars.
+    )
 
     @staticmethod
     def of(rows: int) -> "_Workload":
@@ -155,33 +157,33 @@ class PooledFit:
         return agreements
 
     def _allow_for_misfit(self, agreements: list[Agreement], *, near: bool) -> bool:
-        """Where the shots refute the model, widens the rows' noise, and gives up the spare rows.
+        """Where the shots refute the model, widens the rows' noise, and drops the null moments.
 
         Their misfit has one sign throughout, so no variance would keep it from bending the rates.
         Residuals count only once the fit is `near` its end. Returns whether misfit is new.
         """
         is_new = False
-        rows = map(self._problem.split_rows, (self._misfit, self._problem.spare))
-        for agreement, misfit, spare in zip(agreements, *rows, strict=True):
+        rows = map(self._problem.split_rows, (self._misfit, self._problem.is_null))
+        for agreement, misfit, is_null in zip(agreements, *rows, strict=True):
             varies = agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST
             if misfit.any() or varies or (near and not agreement.consistent):
                 was_clean = not misfit.any()
-                misfit[:] = np.where(spare, 1.0, agreement.misfit)
+                misfit[:] = np.where(is_null, 1.0, agreement.misfit)
                 is_new |= was_clean and bool(misfit.any())
         return is_new
 
     def _converge(self, *, rough_steps: int) -> None:
-        pace = Pace()
+        control = StepControl()
         with progress("fitting", total=None, unit="steps") as advance:
             for self.iterations in range(1, _MOST_ITERATIONS + 1):
-                moved, aim = self._step(pace, self.iterations - rough_steps)
+                moved, aim = self._step(control, self.iterations - rough_steps)
                 advance(1)
                 if moved < 1 and self.iterations > rough_steps:
                     break
         if moved > 5:
             warn(
                 f"The fit had not settled after {_MOST_ITERATIONS} steps, so its rates and error "
-                "bars are rough. `stim-insitu check` may say what the model lacks."
+                f"bars are rough. {command('check')} may say what the model lacks."
             )
         else:
             self._polish(aim)
@@ -195,10 +197,10 @@ class PooledFit:
             if (miss**2 / noise).max() < 1 + len(miss) / 50_000 and (miss**2 / noise).mean() < 0.01:
                 return
             gaussian = self._gaussian(point, coincidence)
-            step = gaussian.variances * gaussian.pull_of(miss, tolerance=0.03)
+            step = gaussian.variances * gaussian.scores_of(miss, tolerance=0.03)
             self._values += np.clip(step, -0.3, 0.3)
 
-    def _step(self, pace: Pace, age: int) -> tuple[float, Floats]:
+    def _step(self, control: StepControl, age: int) -> tuple[float, Floats]:
         """Improves everything once.
 
         `age` counts the steps since the rates came near enough to judge the model by them. Returns
@@ -207,18 +209,18 @@ class PooledFit:
         problem, effects = self._problem, self._effects
         point, coincidence = self._point()
         # The linear model is only so good while the rates move, however many the shots.
-        slack = 0.03 * max(pace.distance - 0.1, 0) * point.expected
+        slack = 0.03 * max(control.distance - 0.1, 0) * point.expected
         gaussian = self._gaussian(point, coincidence, slack)
         noise = np.sqrt(gaussian.diagonal)
-        pulls = self._pulls(gaussian, point, age)
+        scores = self._scores(gaussian, point, age)
 
         local = gaussian.variances * ~(effects.broad | self._unusual)
-        skew, gained = curvature_terms(problem, effects, point.slope, local, pulls[:, 1:])
+        skew, gained = curvature_terms(problem, effects, point.slope, local, scores[:, 1:])
         # The curvature shows only as the local effects move away from the prior.
         self._skew = skew * (0.0 if age < 0 else 0.75 if age == 0 else 1.0)
         lift = -gained * (age >= 0) - self._offsets
-        pulls[:, 0] += self._correction(gaussian, point, lift)
-        step = gaussian.variances * pulls[:, 0] - self._values
+        scores[:, 0] += self._correction(gaussian, point, lift)
+        step = gaussian.variances * scores[:, 0] - self._values
         change = effects.log_factors(step) + lift
         shift = problem.by_row(point.slope * change)
 
@@ -231,27 +233,27 @@ class PooledFit:
         ordinary = (gaussian.variances > 0) & ~self._unusual
         if age > 0 and distance < 3 and (age < _SEARCH_STEPS or distance > 1):
             most = self._workload.candidates
-            found = find_unusual(gaussian, effects, pulls, ordinary, self._tested, most=most)
+            found = find_unusual(gaussian, effects, scores, ordinary, self._tested, most=most)
             self._unusual[found], ordinary[found] = True, False
         before = self._spreads
-        wanted = improved_spreads(gaussian, effects, before, pulls, ordinary)
-        self._spreads = pace.spreads(before, wanted)
+        wanted = improved_spreads(gaussian, effects, before, scores, ordinary)
+        self._spreads = control.spreads(before, wanted)
         if age < 0:
             self._values += np.clip(step, -3, 3)
         else:
-            length = pace.length(change)
+            length = control.length(change)
             # Rates are convex in the effects, so every step overshoots by its second-order term.
             excess = problem.by_row(point.slope * np.minimum((length * change) ** 2, 0.25)) / 2
-            back = gaussian.pull_of(excess, tolerance=0.1)
+            back = gaussian.scores_of(excess, tolerance=0.1)
             self._values += length * step - gaussian.variances * back
             self._offsets += length * lift
 
         left = problem.by_row(point.slope * change**2 * np.minimum(np.abs(change), 1)) / 2
         moved = max(
-            change.std() / (0.04 + 0.005 * max(age, 0)) / self._workload.laxity,
+            change.std() / (0.04 + 0.005 * max(age, 0)) / self._workload.tolerance_factor,
             np.abs(self._spreads**2 - before**2).max()
             / (0.01 + 0.05 * before[1:].max() ** 2)
-            / self._workload.laxity,
+            / self._workload.tolerance_factor,
             np.abs(left / noise).max() / (0.25 + len(left) / 100_000),
             distance / 0.25,
             (slack**2 / gaussian.noise_variance).max() / 0.1,
@@ -259,8 +261,8 @@ class PooledFit:
         )
         return moved, point.expected + shift
 
-    def _pulls(self, gaussian: Gaussian, point: Point, age: int) -> Array:
-        """The pull on each effect: of the data in the first column, of draws in the others."""
+    def _scores(self, gaussian: Gaussian, point: Point, age: int) -> Array:
+        """The score of each effect: for the data in the first column, for draws in the others."""
         residual = self._problem.measured - point.expected
         if age < 0:
             # Far from the fit, a rate that is well measured should move by its log ratio.
@@ -268,17 +270,19 @@ class PooledFit:
             residual = unit * np.log1p(np.maximum(residual / unit, -0.9))
         # The same draws at every step, so that the steps have a fixed point.
         rng, count = np.random.default_rng([self._seed, 0]), self._workload.probes
-        probes = gaussian.push(gaussian.draw(rng, count)) + gaussian.noise(rng, count)
-        data = np.c_[residual + gaussian.push(self._values), probes]
-        return gaussian.pull(
-            gaussian.solve(data, tolerance=0.05 * self._workload.laxity if age > 0 else 0.3)
+        probes = gaussian.matvec(gaussian.draw(rng, count)) + gaussian.noise(rng, count)
+        data = np.c_[residual + gaussian.matvec(self._values), probes]
+        return gaussian.rmatvec(
+            gaussian.solve(
+                data, tolerance=0.05 * self._workload.tolerance_factor if age > 0 else 0.3
+            )
         )
 
     def _correction(self, gaussian: Gaussian, point: Point, lift: Floats) -> Floats:
-        """The pulls that take the skew off, and make room for log rates raised by `lift`."""
-        image = gaussian.push(gaussian.variances * self._skew)
+        """The scores that take the skew off, and make room for log rates raised by `lift`."""
+        image = gaussian.matvec(gaussian.variances * self._skew)
         image -= self._problem.by_row(point.slope * lift)
-        return gaussian.pull_of(image, tolerance=0.1) - self._skew
+        return gaussian.scores_of(image, tolerance=0.1) - self._skew
 
     def results(self) -> list[tuple[Estimate, Agreement]]:
         """The fit of each model."""
@@ -289,7 +293,7 @@ class PooledFit:
         guesses: list[tuple[Ints, Array]] = []
         if constraints.free.any():
             gaussian = self._gaussian(point, coincidence)
-            total, leaning = linear_errors(gaussian, effects, point.gain, rng, draws)
+            total, from_prior = linear_errors(gaussian, effects, point.gain, rng, draws)
             moved = gaussian.variances * self._correction(gaussian, point, self._offsets)
             correction = effects.log_factors(moved) + self._offsets
             add_curvature_errors(total, problem, point, correction, rng)
@@ -297,15 +301,15 @@ class PooledFit:
             rises = self._values * large
             guesses += rival_errors(problem, gaussian, effects, point, rises, rng, draws)
         else:
-            total, leaning = np.zeros((2, len(point.gain), draws), np.float32)
+            total, from_prior = np.zeros((2, len(point.gain), draws), np.float32)
         for faults, guess in (*guesses, *assumed_errors(problem, effects, point, rng, draws)):
             total[faults] += guess
-            leaning[faults] += guess
+            from_prior[faults] += guess
         spreads = {level.name: float(s) for level, s in zip(LEVELS, self._spreads, strict=True)}
         del spreads["scale"]
         parts = zip(
             problem.moments,
-            *map(problem.split, (point.probabilities, total, leaning, constraints.fixed)),
+            *map(problem.split, (point.probabilities, total, from_prior, constraints.fixed)),
             self._agreements(point, coincidence, np.zeros(len(problem))),
             strict=True,
         )

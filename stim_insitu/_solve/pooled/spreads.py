@@ -7,7 +7,7 @@ from stim_insitu._solve.pooled.gaussian import Gaussian
 from stim_insitu._solve.pooled.levels import LEVELS, Effects
 
 TYPICAL = np.array([level.typical for level in LEVELS])
-_DOUBT = np.array([level.doubt for level in LEVELS])
+_LOG_SIGMA = np.array([level.log_sigma for level in LEVELS])
 # Rates that the data push towards zero would otherwise widen their level without end.
 _WIDEST = 1.5
 # Were rounds held exactly alike, their second-order differences would seem to fix every split.
@@ -15,25 +15,25 @@ NARROWEST = 0.005
 
 
 def improved_spreads(
-    gaussian: Gaussian, effects: Effects, spreads: Floats, pulls: Array, ordinary: Bools
+    gaussian: Gaussian, effects: Effects, spreads: Floats, scores: Array, ordinary: Bools
 ) -> Floats:
     """One step of average-information REML, with a weak belief about each spread.
 
     Args:
-        pulls: `J.T @ solve(...)` of the data in the first column, and of draws from the model in
-            the others. A level's spread is right when the data pull on it as hard as draws do.
+        scores: `J.T @ solve(...)` of the data in the first column, and of draws from the model in
+            the others. A level's spread is right when its scores are as large as those of draws.
         ordinary: The effects whose variance is their level's.
     """
-    squares = np.einsum("ij,ij->i", pulls[:, 1:], pulls[:, 1:]) / (pulls.shape[1] - 1)
-    pull = pulls[:, 0] * ordinary
-    score = np.bincount(effects.level, pull**2 - squares * ordinary, len(LEVELS)) / 2
+    squares = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / (scores.shape[1] - 1)
+    score = scores[:, 0] * ordinary
+    gradient = np.bincount(effects.level, score**2 - squares * ordinary, len(LEVELS)) / 2
     images = np.stack(
-        [gaussian.push(pull * (effects.level == level)) for level in range(len(LEVELS))], axis=1
+        [gaussian.matvec(score * (effects.level == level)) for level in range(len(LEVELS))], axis=1
     )
-    information = images.T @ gaussian.roughly_solve(images) / 2
-    # A level of few effects may happen to feel no pull. The draws say what to expect of it.
+    information = images.T @ gaussian.precondition(images) / 2
+    # A level of few effects may have small scores by chance. The draws say what to expect.
     expected = np.bincount(effects.level, (squares * ordinary) ** 2, len(LEVELS)) / 2
-    expected /= 1 + 2 / (pulls.shape[1] - 1)
+    expected /= 1 + 2 / (scores.shape[1] - 1)
     information += np.diag(np.maximum(expected - np.diag(information), 0))
     information *= 1.4  # The rough solve understates it, which would make the steps overshoot.
 
@@ -41,10 +41,10 @@ def improved_spreads(
     before, logs = spreads**2, np.log(spreads)
     for _ in range(40):
         variance = np.exp(2 * logs)
-        slope = 2 * variance * (score - information @ (variance - before))
+        slope = 2 * variance * (gradient - information @ (variance - before))
         curvature = 4 * information * np.outer(variance, variance)
-        curvature += np.diag(_DOUBT**-2 + 2 * np.maximum(-slope, 0))
-        slope -= (logs - np.log(TYPICAL)) / _DOUBT**2
+        curvature += np.diag(_LOG_SIGMA**-2 + 2 * np.maximum(-slope, 0))
+        slope -= (logs - np.log(TYPICAL)) / _LOG_SIGMA**2
         step = np.linalg.solve(curvature, slope)
         logs += step / max(1.0, 2 * np.abs(step).max())
     return np.asarray(np.clip(np.exp(logs), NARROWEST, np.maximum(TYPICAL, _WIDEST)))

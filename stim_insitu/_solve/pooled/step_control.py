@@ -9,7 +9,7 @@ _LONGEST_FALL = 2.0
 _FREE_STEPS = 6
 
 
-class Pace:
+class StepControl:
     """Remembers the last steps of the spreads and of the log rates."""
 
     def __init__(self) -> None:

@@ -17,60 +17,60 @@ _MARGIN = 6.0
 _FEW = np.array([level.few for level in LEVELS])
 
 
-def _deviance(pull: Floats, information: Floats, variance: Floats) -> Floats:
+def _deviance(score: Floats, information: Floats, variance: Floats) -> Floats:
     """Twice the log likelihood that freeing an effect gains, allowing for the skew of counts."""
     information = np.maximum(information, 1e-12)
     unshrunk = information / np.maximum(1 - variance * information, 1e-3)
     count = np.minimum(unshrunk**4 / information**3, 1e8)
-    rise = np.maximum(pull / np.sqrt(information * count), 1e-9 - 1)
+    rise = np.maximum(score / np.sqrt(information * count), 1e-9 - 1)
     return poisson_deviance(count, rise)
 
 
 def find_unusual(
     gaussian: Gaussian,
     effects: Effects,
-    pulls: Array,
+    scores: Array,
     ordinary: Bools,
     tested: dict[int, float],
     *,
     most: int,
 ) -> list[int]:
-    """The effects to set free. `pulls` is as for `improved_spreads`.
+    """The effects to set free. `scores` is as for `improved_spreads`.
 
     Args:
-        tested: The variance of the pull on each earlier candidate. New candidates are added.
+        tested: The variance of the score on each earlier candidate. New candidates are added.
     """
     level, variances = effects.level, gaussian.variances
     ordinary = ordinary & ~_FEW[level]
     threshold = (2 * np.log(1 + sum_by(level, ordinary, len(LEVELS))) + _MARGIN)[level]
-    # A guess at each pull's variance picks the candidates, and a solve for each settles them.
+    # A guess at each score's variance picks the candidates, and a solve for each settles them.
     guess = gaussian.information / (1 + variances * gaussian.information) * ordinary
-    drawn = np.einsum("ij,ij->i", pulls[:, 1:], pulls[:, 1:]) / (pulls.shape[1] - 1) * ordinary
+    drawn = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / (scores.shape[1] - 1) * ordinary
     guess *= (sum_by(level, drawn, 0) / np.maximum(sum_by(level, guess, 0), 1e-300))[level]
-    guess = (8 * guess + drawn * (pulls.shape[1] - 1)) / (7 + pulls.shape[1])
+    guess = (8 * guess + drawn * (scores.shape[1] - 1)) / (7 + scores.shape[1])
     bar = 0.8 * threshold
     guess[list(tested)], bar[list(tested)] = list(tested.values()), 0.95 * threshold[list(tested)]
-    candidates = np.flatnonzero(ordinary & (pulls[:, 0] ** 2 > bar * guess))
-    excess = _deviance(pulls[candidates, 0], guess[candidates], variances[candidates])
+    candidates = np.flatnonzero(ordinary & (scores[:, 0] ** 2 > bar * guess))
+    excess = _deviance(scores[candidates, 0], guess[candidates], variances[candidates])
     excess -= bar[candidates]
     candidates = candidates[np.argsort(-excess, kind="stable")[: min(most, (excess > 0).sum())]]
     if not len(candidates):
         return []
     images = gaussian.columns(candidates)
     # Most fall to a rough solve, which hardly ever overstates the variance.
-    rough = 0.9 * np.einsum("ij,ij->j", images, gaussian.roughly_solve(images))
+    rough = 0.9 * np.einsum("ij,ij->j", images, gaussian.precondition(images))
     tested.update(zip(candidates.tolist(), rough.tolist(), strict=True))
-    left = _deviance(pulls[candidates, 0], rough, variances[candidates]) > threshold[candidates]
+    left = _deviance(scores[candidates, 0], rough, variances[candidates]) > threshold[candidates]
     if not left.any():
         return []
     candidates, images = candidates[left], images[:, left]
     information = images.T @ gaussian.solve(images, tolerance=0.1, steps=8, relative=True)
     tested.update(zip(candidates.tolist(), np.diag(information).tolist(), strict=True))
     information = (information + information.T) / 2
-    pull, alone = pulls[candidates, 0], np.abs(np.diag(information))
+    score, alone = scores[candidates, 0], np.abs(np.diag(information))
     found: list[int] = []
     for _ in candidates:
-        excess = _deviance(pull, np.diag(information), variances[candidates])
+        excess = _deviance(score, np.diag(information), variances[candidates])
         # The solve is too loose to tell apart effects that are nearly the same.
         is_distinct = np.diag(information) > 0.05 * alone
         excess = np.where(is_distinct, excess - threshold[candidates], -1)
@@ -80,6 +80,6 @@ def find_unusual(
         found.append(int(candidates[best]))
         # What the freed effect explains can no longer argue for another.
         share = information[best] / information[best, best]
-        pull = pull - share * pull[best]
+        score = score - share * score[best]
         information = information - np.outer(share, information[best])
     return found

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Floats, Ints
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._estimate.problem import Point
 from stim_insitu._solve.unpooled.bounded import BoundedSolver
@@ -25,7 +25,8 @@ class LeastSquares:
         if model.num_classes > MAX_CLASSES:
             raise InputError(
                 f"The model has {model.num_classes:,} classes, and the least-squares solvers take "
-                f"at most {MAX_CLASSES:,}. Use the default solver, or --solver analytic."
+                f"at most {MAX_CLASSES:,}. Use the default solver, or "
+                f"{option('--solver analytic', 'solver=' + repr('analytic'))}."
             )
         self._moments, self._chosen = moments, minimal_parities(plan)
         sets = plan.parities.sets.take(self._chosen)
@@ -47,7 +48,7 @@ class LeastSquares:
     def nonlinear(self, means: Floats, uniform: Ints) -> tuple[Floats, Point]:
         """Gauss-Newton in the groups' probabilities, from the prior.
 
-        `uniform` lists the faults that the paper's uniformity constraints pull towards the rest.
+        `uniform` lists the faults that the paper's uniformity constraints draw towards the rest.
         """
         split = self._split
         scales = np.ones(split.num_groups)
@@ -63,12 +64,12 @@ class LeastSquares:
     def stepper(self, scales: Floats, point: Point, uniform: Ints) -> Callable[[Floats], Floats]:
         """The function from measured means to the scales one Gauss-Newton step from these."""
         split, free = self._split, np.flatnonzero(self._split.measured)
-        pulls = self._uniformity(uniform)[:, free]
+        penalties = self._uniformity(uniform)[:, free]
         slopes = split.jacobian(point)[:, free] @ sparse.diags_array(1 / scales[free])
-        solver = BoundedSolver(sparse.vstack([self._real @ slopes, pulls], format="csr"))
+        solver = BoundedSolver(sparse.vstack([self._real @ slopes, penalties], format="csr"))
 
         def step(means: Floats) -> Floats:
-            right = np.append(self._residual(means, point), -(pulls @ scales[free]))
+            right = np.append(self._residual(means, point), -(penalties @ scales[free]))
             moved = scales.copy()
             moved[free] += solver.solve(right, (split.floor - scales)[free])
             return np.asarray(np.maximum(moved, split.floor))

@@ -41,7 +41,7 @@ class Split:
         prior, channel, leader = constraints.prior, constraints.channel, constraints.leader
         ratios = prior
         if how != "prior":
-            pool = model.channels.kind[channel[leader]] * (how == "gate")
+            pool = model.channels.kind[channel[leader]] if how == "gate" else np.zeros_like(leader)
             ratios = (sum_by(pool, prior, 0) / np.maximum(np.bincount(pool), 1))[pool]
             keep = (sum_by(channel, ratios, 0) / np.maximum(sum_by(channel, prior, 0), 1e-300))[
                 channel
@@ -136,7 +136,7 @@ class Split:
             direction = gradient + size / before * direction
         return np.asarray(result * columns[:, None])
 
-    def _rival(self, point: Point, noise: Array) -> Floats:
+    def _suggested_ratios(self, point: Point, noise: Array) -> Floats:
         """Each fault's rate under the split that the data suggest, relative to this one's.
 
         If the prior is wrong for a whole kind, the error of its ratios does not average out over
@@ -157,8 +157,8 @@ class Split:
         excess = lsqr(matrix, (found / common - stated) / spread, damp=1 / _KIND_SPREAD)[0]
         ratio = np.maximum(1 + excess, 0.05)[kind] * np.exp(-self.offset)
         # The classes fix the total of each group. The groups that they miss follow the rest.
-        weight = point.probabilities * self._moving
-        totals, norms = (sum_by(self.group, w, self.num_groups) for w in (weight * ratio, weight))
+        rates = point.probabilities * self._moving
+        totals, norms = (sum_by(self.group, w, self.num_groups) for w in (rates * ratio, rates))
         overall = totals.sum() / norms.sum() if norms.any() else 1.0
         mean = np.divide(totals, norms, out=np.full(len(norms), overall), where=norms > 0)
         return np.asarray(ratio / mean[self.group])
@@ -172,8 +172,8 @@ class Split:
         """
         problem, draws = self.problem, noise.shape[1]
         size = len(point.gain)
-        stray = np.exp(prior_draws(problem, rng, draws, np.arange(size)))
-        stray *= self._rival(point, noise).astype(np.float32)[:, None]
+        factors = np.exp(prior_draws(problem, rng, draws, np.arange(size)))
+        factors *= self._suggested_ratios(point, noise).astype(np.float32)[:, None]
         by_fault = sparse.csc_array(
             (point.slope.astype(np.float32), problem.row_of_fault, np.arange(size + 1)),
             (len(problem), size),
@@ -186,12 +186,12 @@ class Split:
         gain = np.where(problem.constraints.blind, point.probabilities, point.gain)
         # Each draw is a device with other ratios, scaled to the same classes. Where ties keep that
         # from being exact, a linear step does the rest. Random signs make the draws zero-mean.
-        stray /= np.maximum(1 + absorbed(by_fault @ (stray - 1)), 0.2)
-        stray -= 1
-        stray -= absorbed(by_fault @ stray)
-        stray *= rng.choice(np.array([-1, 1], np.float32), draws)
-        stray *= gain.astype(np.float32)[:, None]
+        factors /= np.maximum(1 + absorbed(by_fault @ (factors - 1)), 0.2)
+        factors -= 1
+        factors -= absorbed(by_fault @ factors)
+        factors *= rng.choice(np.array([-1, 1], np.float32), draws)
+        factors *= gain.astype(np.float32)[:, None]
         total = absorbed(noise.astype(np.float32))
         total *= point.gain.astype(np.float32)[:, None]
-        total += stray
-        return total, stray
+        total += factors
+        return total, factors
