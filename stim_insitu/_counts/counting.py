@@ -1,7 +1,7 @@
 """Counting a stream of shots on one or more threads, in constant memory."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from stim_insitu._base.arrays import Array, Bytes, Hashes, Ints, Ragged
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.parities import MAX_ORDER
+from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._shots.batches import ShotStream
 
@@ -79,9 +80,15 @@ class Counter:
     fingerprint: str
     num_detectors: int
     families: list[tuple[Array, Array]]
+    patterns: Mapping[str, Windows]
 
     @staticmethod
-    def of(plan: Plan, *, windows: bool = False) -> "Counter":
+    def of(
+        plan: Plan, *, windows: bool = False, patterns: Mapping[str, Windows] | None = None
+    ) -> "Counter":
+        patterns = plan.default_patterns if patterns is None else patterns
+        if not all(each.fit_in(plan.model.num_detectors) for each in patterns.values()):
+            raise ValueError("A window reaches past the last detector.")
         alone = np.arange(plan.model.num_detectors + 1)
         families = [plan.parities.sets, Ragged(alone, alone[:-1])]
         families += [plan.windows.sets] if windows else []
@@ -92,13 +99,26 @@ class Counter:
                 (sets.sizes.astype(np.uint8), sets.values[sets.starts[1:] - 1].astype(np.uint32))
                 for sets in families
             ],
+            dict(patterns),
         )
 
     def empty(self) -> Counts:
         """The counts of no shots."""
         odd, fired, *windows = (np.zeros(len(depth), np.int64) for depth, _ in self.families)
         events = np.zeros(self.num_detectors + 1, np.int64)
-        return Counts(self.fingerprint, 0, odd, fired, events, windows[0] if windows else odd[:0])
+        patterns = {
+            name: Patterns(each, np.zeros(each.starts[-1], np.int64))
+            for name, each in self.patterns.items()
+        }
+        return Counts(
+            self.fingerprint,
+            0,
+            odd,
+            fired,
+            events,
+            windows[0] if windows else odd[:0],
+            patterns=patterns,
+        )
 
     def count(self, batches: Iterator[Bytes], *, threads: int = 1) -> Counts:
         first, *others = on_threads(self._count, batches, threads)
@@ -106,7 +126,9 @@ class Counter:
 
     def _count(self, batches: Iterator[Bytes]) -> Counts:
         from stim_insitu._counts.kernels import WORDS, count_parities
+        from stim_insitu._counts.pattern_kernels import finish_tallies, tally_windows
 
+        patterns = self.empty().patterns
         odd = [np.zeros(len(depth), np.int64) for depth, _ in self.families]
         histogram = np.zeros(self.num_detectors + 1, np.int64)
         stack = np.zeros((MAX_ORDER + 1, WORDS), np.uint64)
@@ -114,5 +136,32 @@ class Counter:
             histogram += np.bincount(events, minlength=len(histogram))
             for (depth, last), totals in zip(self.families, odd, strict=True):
                 count_parities(sliced, depth, last, stack, totals)
+            for each in patterns.values():
+                sets, copies, stride = (
+                    each.windows.detectors,
+                    each.windows.copies,
+                    each.windows.stride,
+                )
+                tally_windows(
+                    sliced,
+                    sets.starts,
+                    sets.values,
+                    copies,
+                    stride,
+                    each.windows.starts,
+                    each.histogram,
+                )
+        for each in patterns.values():
+            finish_tallies(
+                each.windows.starts, histogram.sum() * each.windows.copies, each.histogram
+            )
         windows = odd[2] if len(odd) > 2 else odd[0][:0]
-        return Counts(self.fingerprint, int(histogram.sum()), odd[0], odd[1], histogram, windows)
+        return Counts(
+            self.fingerprint,
+            int(histogram.sum()),
+            odd[0],
+            odd[1],
+            histogram,
+            windows,
+            patterns=patterns,
+        )

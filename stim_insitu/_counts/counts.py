@@ -4,13 +4,15 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stim_insitu._base.arrays import Ints
 from stim_insitu._base.errors import InputError, command, option, warn
 from stim_insitu._base.files import PathLike, input_name, read_bytes, write_outputs
+from stim_insitu._counts.patterns import Patterns
 
 FORMAT_VERSION = 1
 _FORMAT = "stim-insitu counts"
@@ -31,6 +33,7 @@ class Counts:
         events: `events[k]` shots had `k` detection events. All zero in expected counts.
         window_odd: Like `odd`, for the windows of the `likelihood` solver. Empty unless asked for.
         name: What messages call these counts.
+        patterns: The pattern counts of families of windows, by name.
     """
 
     fingerprint: str
@@ -40,6 +43,7 @@ class Counts:
     events: Ints
     window_odd: Ints
     name: str = "the counts"
+    patterns: Mapping[str, Patterns] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<stim_insitu.Counts of {self.shots} shots, model {self.fingerprint[:8]}>"
@@ -49,6 +53,7 @@ class Counts:
             isinstance(other, Counts)
             and (self.fingerprint, self.shots) == (other.fingerprint, other.shots)
             and all(np.array_equal(a, other._arrays[key]) for key, a in self._arrays.items())
+            and self.patterns == other.patterns
         )
 
     @property
@@ -81,7 +86,22 @@ class Counts:
             self.events + other.events,
             self.window_odd + other.window_odd if both else self.window_odd[:0],
             poorer.name,
+            self._summed_patterns(other),
         )
+
+    def _summed_patterns(self, other: "Counts") -> dict[str, Patterns]:
+        kept = {
+            name: Patterns(ours.windows, ours.histogram + other.patterns[name].histogram)
+            for name, ours in self.patterns.items()
+            if name in other.patterns and ours.windows == other.patterns[name].windows
+        }
+        if lost := sorted({*self.patterns, *other.patterns} - {*kept}):
+            warn(
+                f"The sum lacks the pattern counts {', '.join(map(repr, lost))}, which "
+                f"{self.name} and {other.name} do not both have for the same windows. To keep "
+                "them, count every part with the same release and options."
+            )
+        return kept
 
     def __radd__(self, other: int) -> "Counts":
         """Lets `sum` add up counts."""

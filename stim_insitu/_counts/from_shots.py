@@ -1,9 +1,12 @@
 """From any shots argument to counts."""
 
+from collections.abc import Mapping
+
 from stim_insitu._base.arguments import require_threads
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counting import Counter, event_batches
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.batches import ShotStream
@@ -18,6 +21,7 @@ def count_shots(
     measurements: bool = False,
     sweep_bits: SideBits = None,
     windows: bool = False,
+    patterns: Mapping[str, Windows] | None = None,
     replay: bool = False,
     threads: int = 1,
     client: object = None,
@@ -27,6 +31,7 @@ def count_shots(
     Args:
         shots: As `open_shots` takes them, or counts, which are checked against the plan.
         windows: Also count the windows. Counts that lack them are refused.
+        patterns: The windows whose patterns to count, in place of the plan's default ones.
         replay: The opened shots will be read again.
         client: A Dask client or a scheduler's address, whose workers count the files.
     """
@@ -40,7 +45,7 @@ def count_shots(
                 "solver."
             )
         return shots, None
-    counter, source = Counter.of(plan, windows=windows), plan.model.source
+    counter, source = Counter.of(plan, windows=windows, patterns=patterns), plan.model.source
     if client is not None:
         from stim_insitu._counts.cluster import count_on_cluster
 

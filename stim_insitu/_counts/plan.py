@@ -1,5 +1,6 @@
 """What to count for a model."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from stim_insitu._base.arrays import Ragged
 from stim_insitu._base.errors import InputError
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.parities import Parities
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._model.model import Model
 
 WINDOW = 8
@@ -36,6 +38,11 @@ class Plan:
         self.require_same_model(counts)
         if not counts.shots:
             raise InputError(f"There are no shots in {counts.name}. Add shots before fitting.")
+
+    @cached_property
+    def default_patterns(self) -> Mapping[str, Windows]:
+        """The families of windows whose patterns are counted unless others are asked for."""
+        return {}
 
     @cached_property
     def windows(self) -> Parities:

@@ -1,0 +1,120 @@
+"""Compiled counting of patterns on bit-sliced shots."""
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Hashes, Ints
+from stim_insitu._base.compiled import kernel
+from stim_insitu._counts.kernels import BLOCK, WORDS, popcount
+from stim_insitu._counts.patterns import MAX_WINDOW
+
+# A window of up to this many detectors is tallied by parities, which cost 2**size for 64 shots.
+SMALL_WINDOW = 6
+# Neighbouring shots go to different tables, or each increment of a common pattern awaits the last.
+_TABLES = 4
+_TABLE = (1 << MAX_WINDOW) + 16  # The spare entries keep the tables on different cache sets.
+
+
+@kernel
+def tally_windows(
+    sliced: Hashes,
+    starts: Ints,
+    detectors: Ints,
+    copies: Ints,
+    stride: int,
+    places: Ints,
+    tallies: Ints,
+) -> None:
+    """Adds a block to the tallies of each window, which start at its place.
+
+    The tallies of a small window are the odd counts of its subsets, and those of any other are the
+    counts of its patterns. `finish_tallies` turns both into pattern counts.
+    """
+    rows = np.empty(16 * WORDS, np.uint64)
+    tables = np.zeros(_TABLES * _TABLE, np.uint32)
+    for i in range(len(copies)):
+        window = detectors[starts[i] : starts[i + 1]]
+        own = tallies[places[i] : places[i] + (1 << len(window))]
+        for copy in range(copies[i]):
+            if len(window) <= SMALL_WINDOW:
+                _add_parities(sliced[copy * stride :], window, rows, own)
+            else:
+                _spell_patterns(sliced[copy * stride :], window, rows)
+                _add_patterns(rows.view(np.uint16), tables)
+                if copy == copies[i] - 1 or copy % 1024 == 1023:
+                    _empty_tables(tables, own)
+
+
+@kernel
+def _add_parities(sliced: Hashes, window: Ints, parity: Hashes, odd: Ints) -> None:
+    """Visits the subsets in Gray code order, in which each differs from the last by a detector."""
+    for w in range(WORDS):
+        parity[w] = 0
+    for step in range(1, len(odd)):
+        row = sliced[window[popcount((step & -step) - 1)]]
+        total = np.uint64(0)
+        for w in range(WORDS):
+            word = parity[w] ^ row[w]
+            parity[w] = word
+            total += popcount(word)
+        odd[step ^ (step >> 1)] += np.int64(total)
+
+
+@kernel
+def _spell_patterns(sliced: Hashes, window: Ints, rows: Hashes) -> None:
+    """Fills `rows` with each shot's pattern in 16 bits, by 16 by 16 bit transposes."""
+    for k in range(len(window)):
+        row, target = sliced[window[k]], rows[k * WORDS :]
+        for w in range(WORDS):
+            target[w] = row[w]
+    rest = rows[len(window) * WORDS :]
+    for w in range(len(rest)):
+        rest[w] = 0
+    span, mask = 8, np.uint64(0x00FF00FF00FF00FF)
+    while span:
+        shift = np.uint64(span)
+        for j in range(0, 16, 2 * span):
+            low, high = rows[j * WORDS :], rows[(j + span) * WORDS :]
+            for w in range(span * WORDS):
+                swap = ((low[w] >> shift) ^ high[w]) & mask
+                low[w] ^= swap << shift
+                high[w] ^= swap
+        span >>= 1
+        mask ^= mask << np.uint64(span)
+
+
+@kernel
+def _add_patterns(patterns: Array, tables: Array) -> None:
+    for s in range(BLOCK // _TABLES):
+        for t in range(_TABLES):
+            tables[np.uint64(t * _TABLE) + patterns[_TABLES * s + t]] += np.uint32(1)
+
+
+@kernel
+def _empty_tables(tables: Array, counts: Ints) -> None:
+    for t in range(_TABLES):
+        table = tables[t * _TABLE :]
+        for pattern in range(len(counts)):
+            counts[pattern] += table[pattern]
+            table[pattern] = 0
+
+
+@kernel
+def finish_tallies(places: Ints, totals: Ints, tallies: Ints) -> None:
+    """Turns tallies into pattern counts, given how many patterns each window has seen in all."""
+    for i in range(len(totals)):
+        own = tallies[places[i] : places[i + 1]]
+        if len(own) <= 1 << SMALL_WINDOW:
+            # The Hadamard transform of the odd counts is -2**(size - 1) times the pattern counts.
+            span = 1
+            while span < len(own):
+                for low in range(len(own)):
+                    if not low & span:
+                        a, b = own[low], own[low + span]
+                        own[low], own[low + span] = a + b, a - b
+                span *= 2
+            for pattern in range(len(own)):
+                own[pattern] = -own[pattern] // (len(own) // 2)
+        # The empty rows of a block that is not full must not count as shots without events.
+        own[0] = totals[i]
+        for pattern in range(1, len(own)):
+            own[0] -= own[pattern]
