@@ -37,12 +37,14 @@ class SolverEntry:
         needs_windows: It reads the counts of windows, which are not taken by default.
         takes_split: It fits classes, and shares each among its faults as `split` says.
         takes_uniformity: It applies the paper's uniformity constraints.
+        folds_by_default: Repeated rounds are folded for it wherever that pays.
     """
 
     home: str
     needs_windows: bool = False
     takes_split: bool = True
     takes_uniformity: bool = False
+    folds_by_default: bool = False
 
     def load(self) -> Solver:
         solver: Solver = resolve_name(f"stim_insitu._solve.{self.home}")
@@ -50,7 +52,9 @@ class SolverEntry:
 
 
 SOLVERS = {
-    "pooled": SolverEntry(home="pooled.solver:solve_pooled", takes_split=False),
+    "pooled": SolverEntry(
+        home="pooled.solver:solve_pooled", takes_split=False, folds_by_default=True
+    ),
     "likelihood": SolverEntry(home="unpooled.solver:solve_likelihood", needs_windows=True),
     "nonlinear": SolverEntry(home="unpooled.solver:solve_nonlinear", takes_uniformity=True),
     "linear": SolverEntry(home="unpooled.solver:solve_linear"),
