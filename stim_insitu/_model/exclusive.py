@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, offsets, sum_by
-from stim_insitu._model.tables import Channels, Faults
 
 _SMALLEST_EIGENVALUE = 1e-12
 
@@ -44,17 +43,17 @@ def hadamard(table: Floats) -> Floats:
 class Slots:
     """Every sum of each channel's generators, laid out so that channels of one rank are a table."""
 
-    def __init__(self, channels: Channels, faults: Faults) -> None:
-        order = np.argsort(channels.rank, kind="stable")
-        ends = offsets(1 << channels.rank[order])
+    def __init__(self, ranks: Ints, channel_of_fault: Ints, slot_of_fault: Ints) -> None:
+        order = np.argsort(ranks, kind="stable")
+        ends = offsets(1 << ranks[order])
         self.size = int(ends[-1])
-        self.first = np.empty(len(channels), np.int64)
+        self.first = np.empty(len(ranks), np.int64)
         self.first[order] = ends[:-1]
-        self.channel = np.repeat(order, 1 << channels.rank[order])
-        self.of_fault = self.first[faults.channel] + faults.slot
+        self.channel = np.repeat(order, 1 << ranks[order])
+        self.of_fault = self.first[channel_of_fault] + slot_of_fault
         self._tables: list[tuple[Ints, slice, int]] = []
-        for rank in np.flatnonzero(np.bincount(channels.rank)).tolist():
-            members = np.flatnonzero(channels.rank == rank)
+        for rank in np.flatnonzero(np.bincount(ranks)).tolist():
+            members = np.flatnonzero(ranks == rank)
             start = int(self.first[members[0]])
             self._tables.append((members, slice(start, start + (len(members) << rank)), rank))
 

@@ -1,30 +1,76 @@
 """The sizes past which a model is refused, before it is unrolled."""
 
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
 from stim_insitu._base.errors import InputError
 
-MAX_FAULTS = 20_000_000
-MAX_DETECTORS = 2_000_000
+# Peak memory for each fault: of a whole fit, and of a model that is only read.
+FIT_BYTES_PER_FAULT = 1300
+MODEL_BYTES_PER_FAULT = 250
+# What a model keeps for each detector and observable, folded or not.
+BYTES_PER_DETECTOR = 200
+MAX_OBSERVABLES = 2_000_000
 MAX_OPERATIONS = 100_000_000
 # An exclusive channel with this many independent faults has 2**12 - 1 pseudo-faults.
 MAX_CHANNEL_RANK = 12
 
+# Where the system does not tell its memory: enough for a fit of 20 million faults.
+_ASSUMED_MEMORY = 26 * 10**9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SHORTEN = (
     "Lower the REPEAT count: fit fewer rounds, and apply the learned device to the longer circuit."
 )
-_RENUMBER = "Number the observables from 0 up."
 
 
-def check_size(*, faults: int, detectors: int, observables: int, operations: int) -> None:
-    """Refuses a model whose unrolled form would not fit in memory."""
-    for what, found, limit in (
-        ("faults", faults, MAX_FAULTS),
-        ("detectors", detectors, MAX_DETECTORS),
-        ("observables", observables, MAX_DETECTORS),
-        ("operations", operations, MAX_OPERATIONS),
+@cache
+def machine_memory() -> int:
+    """The bytes of memory that this process may use, swap included."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # No such limit, or "max".
+            memory = min(memory, int(Path(path).read_text(encoding="ascii")))
+    with suppress(OSError, ValueError, IndexError):
+        words = Path("/proc/meminfo").read_text(encoding="ascii").split("SwapTotal:")[1].split()
+        memory += 1024 * int(words[0])
+    return memory
+
+
+def check_size(
+    *,
+    faults: int = 0,
+    detectors: int = 0,
+    observables: int = 0,
+    operations: int = 0,
+    bytes_per_fault: int = MODEL_BYTES_PER_FAULT,
+    remedy: str = _SHORTEN,
+) -> None:
+    """Refuses a model whose unrolled form would not fit in the machine's memory."""
+    if observables > MAX_OBSERVABLES:
+        raise _too_large(observables, "observables", MAX_OBSERVABLES, "Number them from 0 up.")
+    memory = machine_memory()
+    for what, found, each in (
+        ("faults", faults, bytes_per_fault),
+        ("detectors", detectors, BYTES_PER_DETECTOR),
     ):
-        if found > limit:
-            remedy = _RENUMBER if what == "observables" else _SHORTEN
-            raise InputError(
-                f"The model is too large: unrolled, it has {found:,} {what}, and the limit is "
-                f"{limit:,}. {remedy}"
-            )
+        if found * each > memory:
+            need = f"It would take about {_gib(found * each)} of memory, of {_gib(memory)} here."
+            raise _too_large(found, what, memory // each, f"{need} {remedy}")
+    if operations > MAX_OPERATIONS:
+        raise _too_large(operations, "operations", MAX_OPERATIONS, remedy)
+
+
+def _gib(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB"
+
+
+def _too_large(found: int, what: str, limit: int, advice: str) -> InputError:
+    return InputError(
+        f"The model is too large: unrolled, it has {found:,} {what}, and the limit is "
+        f"{limit:,}. {advice}"
+    )

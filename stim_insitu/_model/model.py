@@ -2,7 +2,7 @@
 
 import hashlib
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import stim
@@ -10,10 +10,14 @@ import stim
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError, command, option
 from stim_insitu._model.exclusive import Slots
+from stim_insitu._model.limits import MODEL_BYTES_PER_FAULT
 from stim_insitu._model.read.circuit import read_channels
 from stim_insitu._model.read.dem import read_errors, read_lines
 from stim_insitu._model.read.dem_text import DemLines
 from stim_insitu._model.read.template import Template
+
+if TYPE_CHECKING:
+    from stim_insitu._model.fold.fold import Fold
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
@@ -25,21 +29,24 @@ class Model:
     `num_detectors + k`. Symptoms with the same detectors form a *class*. The first `num_classes`
     rows of `classes` hold a fault. The rest are *pseudo-fault classes*, which no single fault
     gives: the product of two faults that exclude each other, for one. A fault or symptom that
-    flips no detector has class -1.
+    flips no detector has class -1. `fold` is None, unless this is the short model of a longer
+    source (see `folded_model`). A source is refused if the job at hand, at `bytes_per_fault`, would
+    not fit in memory.
 
     >>> model = Model(stim.Circuit("DEPOLARIZE1(0.3) 0\\nM 0\\nDETECTOR rec[-1]"))
     >>> model.classes.to_lists(), model.class_of_fault.tolist()
     ([[0]], [0, 0, -1])
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, *, bytes_per_fault: int = MODEL_BYTES_PER_FAULT) -> None:
+        self.fold: Fold | None = None
         self.template: Template | None = None
         self.lines: DemLines | None = None
         if isinstance(source, stim.Circuit):
             self.template = Template(source)
-            self.channels, self.faults = read_channels(source, self.template)
+            self.channels, self.faults = read_channels(source, self.template, bytes_per_fault)
         elif isinstance(source, stim.DetectorErrorModel):
-            self.lines, origin = read_lines(source)
+            self.lines, origin = read_lines(source, bytes_per_fault)
             self.channels, self.faults = read_errors(source, self.lines, origin)
         else:
             raise InputError(
@@ -49,7 +56,7 @@ class Model:
         self.source: Source = source.copy()
         self.num_detectors: int = source.num_detectors
         self.num_observables: int = source.num_observables
-        self.slots = Slots(self.channels, self.faults)
+        self.slots = Slots(self.channels.rank, self.faults.channel, self.faults.slot)
         self._find_symptoms()
         self._find_classes()
 

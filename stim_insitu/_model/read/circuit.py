@@ -15,7 +15,9 @@ from stim_insitu._model.read.template import Block, Noise, Origin, Template, lin
 from stim_insitu._model.tables import Channels, Faults
 
 
-def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, Faults]:
+def read_channels(
+    circuit: stim.Circuit, template: Template, bytes_per_fault: int
+) -> tuple[Channels, Faults]:
     """Unrolls the template into one entry per channel and per fault."""
     root, origins = template.root, template.origins
     check_size(
@@ -23,6 +25,7 @@ def read_channels(circuit: stim.Circuit, template: Template) -> tuple[Channels, 
         detectors=circuit.num_detectors,
         observables=circuit.num_observables,
         operations=root.operations,
+        bytes_per_fault=bytes_per_fault,
     )
     origin, layer, link, _ = _unroll(root)
     generators = _propagate(circuit, template)
@@ -109,9 +112,14 @@ def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
             f"and {', '.join(list(culprits)[:5]) or 'one'} does not. Correct its rec targets, "
             f"or remove the detectors and let {command('annotate')} find them."
         ) from None
+    return probe_symptoms(dem, circuit.num_detectors, num_probes)
+
+
+def probe_symptoms(dem: stim.DetectorErrorModel, num_detectors: int, num_probes: int) -> Ragged:
+    """What each probe flips, from a flat DEM of errors of 0.125 tagged with their numbers."""
     # Each line becomes its tag, as if that were a piece of its own, and then its targets.
     lines = "\n".join([*re.findall(r"^error\[(.*)", str(dem), re.MULTILINE), ""])
-    pieces, _ = parse_targets(lines.replace("](0.125)", "^"), circuit.num_detectors)
+    pieces, _ = parse_targets(lines.replace("](0.125)", "^"), num_detectors)
     probe = pieces.values[pieces.starts[:-1:2]]
     flips = pieces.take(np.arange(1, len(pieces), 2))
     return Ragged.from_pairs(probe[flips.rows], flips.values, num_probes)

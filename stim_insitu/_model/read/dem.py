@@ -13,7 +13,7 @@ from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.tables import Channels, Faults
 
 
-def read_lines(dem: stim.DetectorErrorModel) -> tuple[DemLines, Ints]:
+def read_lines(dem: stim.DetectorErrorModel, bytes_per_fault: int) -> tuple[DemLines, Ints]:
     """The unrolled lines, and for each the line of the text that it comes from."""
     text = str(dem)
     operations, passes = 0, [1]
@@ -29,6 +29,7 @@ def read_lines(dem: stim.DetectorErrorModel) -> tuple[DemLines, Ints]:
         detectors=dem.num_detectors,
         observables=dem.num_observables,
         operations=operations,
+        bytes_per_fault=bytes_per_fault,
     )
     stack: list[tuple[int, list[int]]] = [(1, [])]
     for at, line in enumerate(lines):

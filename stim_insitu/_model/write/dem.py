@@ -1,11 +1,13 @@
 """The detector error model of a noise model at given probabilities."""
 
+from functools import cached_property
+
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Bools, Floats, Ints, find, sum_by
+from stim_insitu._base.arrays import Bools, Floats, Ints, find, sum_by
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
-from stim_insitu._model.read.dem_text import DemLines, target_texts
+from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._model.write.decomposition import decomposed_lines
 
 
@@ -35,7 +37,10 @@ class DemWriter:
             heads = [f"error[{tag}]" if tag else "error" for tag in lines.tags]
             texts, rows = lines.texts, np.arange(len(chances))
         else:
-            chances, texts = self._circuit_lines(probabilities)
+            chances, own = self.circuit_lines(
+                model.symptom_weights(probabilities), model.inverted_symptoms(probabilities)
+            )
+            texts = lines.texts + target_texts(model.symptoms.take(own), model.num_detectors)
             heads, rows = ["error"] * len(texts), np.flatnonzero(chances > 0)
         values = chances.tolist()
         body = "".join([f"{heads[i]}({values[i]!r}) {texts[i]}\n" for i in rows.tolist()])
@@ -53,12 +58,15 @@ class DemWriter:
             if "-" not in target and f" {target}\n" not in self._declarations
         )
 
-    def _circuit_lines(self, probabilities: Floats) -> tuple[Floats, list[str]]:
+    def circuit_lines(self, weights: Floats, inverted: Bools) -> tuple[Floats, Ints]:
+        """The probabilities of a circuit's lines, given each symptom's weight and inversion.
+
+        After those of `lines` come those of the symptoms that need a line of their own, which are
+        returned too.
+        """
         model, lines = self._model, self.lines
-        weights = model.symptom_weights(probabilities)
-        inverted = model.inverted_symptoms(probabilities)
-        weights[model.symptoms.sizes == 0] = 0
-        inverted[model.symptoms.sizes == 0] = False
+        flips_something = model.symptoms.sizes > 0
+        weights, inverted = np.where(flips_something, weights, 0), inverted & flips_something
         padded = np.append(weights, 0.0)
         detectors = np.append(model.classes.sizes, 0)[model.class_of_symptom]
 
@@ -66,25 +74,35 @@ class DemWriter:
         # of the three, that would hide it from a matching decoder.
         piece = padded[self._symptom_of_piece]
         likeliest = np.maximum.reduceat(piece, lines.line_pieces.starts[:-1]) if len(piece) else 0
-        split = (lines.line_pieces.sizes > 1) & (np.append(detectors, 0)[self.symptom] == 2)
-        split[split] = ~self._joins_graphs(self.symptom[split])
         whole = np.zeros(len(padded), bool)
-        whole[self.symptom[split & (padded[self.symptom] > likeliest)]] = True
+        whole[self.symptom[self._split_edges & (padded[self.symptom] > likeliest)]] = True
         # Stim's first-order DEM lacks the products of exclusive faults. Those of positive weight
         # are of third order, and are left out only where they would stop a matching decoder.
         absent = np.bincount(self.symptom + 1, minlength=len(padded))[1:] == 0
-        matchable = _is_matchable(lines, model.num_detectors)
-        whole[:-1] |= (absent & ((detectors <= 2) | (not matchable))) | inverted
+        whole[:-1] |= (absent & ((detectors <= 2) | (not self._matchable))) | inverted
         own = np.flatnonzero(whole[:-1])
 
         chances = probability_of(
             np.where(whole[self.symptom], 0, padded[self.symptom]) * self._share
         )
         rest = probability_of(weights[own])
-        return (
-            np.concatenate([chances, np.where(inverted[own], 1 - np.maximum(rest, 0), rest)]),
-            lines.texts + target_texts(model.symptoms.take(own), model.num_detectors),
-        )
+        return np.append(chances, np.where(inverted[own], 1 - np.maximum(rest, 0), rest)), own
+
+    @cached_property
+    def _split_edges(self) -> Bools:
+        """The lines that state an edge of one matching graph in several pieces."""
+        model = self._model
+        detectors = np.append(model.classes.sizes, 0)[model.class_of_symptom]
+        split = (self.lines.line_pieces.sizes > 1) & (np.append(detectors, 0)[self.symptom] == 2)
+        if split.any():
+            split[split] = ~self._joins_graphs(self.symptom[split])
+        return np.asarray(split)
+
+    @cached_property
+    def _matchable(self) -> bool:
+        pieces = self.lines.pieces
+        sizes = pieces.where(pieces.values < self._model.num_detectors).sizes
+        return bool(sizes.max(initial=0) <= 2)
 
     def _joins_graphs(self, symptoms: Ints) -> Bools:
         """Whether each pair of detectors lies in two separate matching graphs.
@@ -101,8 +119,3 @@ class DemWriter:
         pairs = self._model.classes.take(self._model.class_of_symptom[symptoms])
         ends = graph[pairs.values.reshape(-1, 2)]
         return np.asarray((ends[:, 0] != ends[:, 1]) & (np.bincount(graph)[ends] > 1).all(axis=1))
-
-
-def _is_matchable(lines: DemLines, num_detectors: int) -> bool:
-    sizes: Array = lines.pieces.where(lines.pieces.values < num_detectors).sizes
-    return bool(sizes.max(initial=0) <= 2)

@@ -1,0 +1,1 @@
+"""Folding a circuit: its repeating steps, its short form, and its long outputs."""

@@ -1,0 +1,1 @@
+"""Folding a detector error model, and writing one with loops."""
