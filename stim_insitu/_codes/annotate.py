@@ -8,9 +8,9 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._codes.noise import add_noise
 from stim_insitu._codes.static import StaticCode
 from stim_insitu._spacetime.checks import find_checks
-from stim_insitu._spacetime.declare import appendix, interleaved
+from stim_insitu._spacetime.declare import declarations_at_end, with_declarations
 from stim_insitu._spacetime.encoder import encoder
-from stim_insitu._spacetime.steps import read_steps, require_circuit
+from stim_insitu._spacetime.steps import flatten, require_circuit
 
 
 def annotate(
@@ -58,13 +58,13 @@ def annotate(
         gates, logical_qubits = encoder(input_code.stabilizers, circuit)
         start = next((i for i, item in enumerate(circuit) if item.name != "QUBIT_COORDS"), 0)
         circuit = circuit[:start] + gates + circuit[start:]
-    steps = read_steps(circuit)
+    flat = flatten(circuit)
     if noise is not None and p is not None:
         circuit = add_noise(circuit, noise=noise, p=p)
-    checks = find_checks(steps, find_logicals=find_logicals, logical_qubits=logical_qubits)
+    checks = find_checks(flat, find_logicals=find_logicals, logical_qubits=logical_qubits)
     if circuit.num_detectors:
-        return circuit + appendix(circuit, steps, checks)
-    return interleaved(circuit, steps, checks)
+        return circuit + declarations_at_end(circuit, flat, checks)
+    return with_declarations(circuit, flat, checks)
 
 
 def missing_checks(circuit: stim.Circuit, *, find_logicals: bool = True) -> stim.Circuit:
@@ -77,5 +77,5 @@ def missing_checks(circuit: stim.Circuit, *, find_logicals: bool = True) -> stim
     DETECTOR rec[-2]
     """
     require_circuit(circuit, "missing_checks")
-    steps = read_steps(circuit)
-    return appendix(circuit, steps, find_checks(steps, find_logicals=find_logicals))
+    flat = flatten(circuit)
+    return declarations_at_end(circuit, flat, find_checks(flat, find_logicals=find_logicals))

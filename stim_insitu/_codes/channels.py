@@ -83,6 +83,7 @@ def local_channel(faults: Mapping[Pauli, float], size: int, tag: str) -> stim.Ci
 def _read_faults(
     faults: Iterable[tuple[float, Mapping[int, Pauli]]], size: int, ticks: int
 ) -> _Faults:
+    """The user's faults, checked against a circuit of `size` qubits and `ticks` TICKs."""
     try:
         given = [(float(probability), dict(fault.items())) for probability, fault in faults]
     except (TypeError, ValueError, AttributeError) as error:
@@ -121,6 +122,7 @@ def _read_faults(
 
 
 def _chain(faults: list[tuple[float, stim.PauliString]], tag: str) -> stim.Circuit:
+    """Exclusive faults as an `E` and its `ELSE_CORRELATED_ERROR`s."""
     out, left = stim.Circuit(), 1.0
     for probability, pauli in faults:
         targets = [stim.target_pauli(q, pauli[q]) for q in pauli.pauli_indices()]
@@ -143,8 +145,8 @@ def _insert(block: stim.Circuit, inserts: dict[int, stim.Circuit], time: int) ->
             continue
         body, count, done = item.body_copy(), item.repeat_count, 0
         ticks = body.num_ticks
-        hit = {(t - time - 1) // ticks for t in inserts if time < t <= time + ticks * count}
-        for index in [*sorted(hit), count]:
+        passes = {(t - time - 1) // ticks for t in inserts if time < t <= time + ticks * count}
+        for index in [*sorted(passes), count]:
             if index > done:
                 out.append(stim.CircuitRepeatBlock(index - done, body, tag=item.tag))
             if index < count:

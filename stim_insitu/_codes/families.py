@@ -1,24 +1,15 @@
 """The stabilizer generators of the paper's codes."""
 
 from collections.abc import Iterable
-from numbers import Integral
 
 import stim
 
+from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.errors import InputError
 
 NAMES = ("repetition", "five_qubit", "steane", "surface", "color_832", "bicycle_72", "bicycle_144")
 STEANE_CHECKS = ((0, 2, 4, 6), (1, 2, 5, 6), (3, 4, 5, 6))
 _DISTANCES = {"five_qubit": 3, "steane": 3, "color_832": 2, "bicycle_72": 6, "bicycle_144": 12}
-
-
-def whole_number(value: object, what: str, *, least: int, default: int) -> int:
-    """An option that must be an integer of some size, or left out."""
-    if value is None:
-        return default
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{what} is {value!r}, but must be a whole number of at least {least}.")
-    return int(value)
 
 
 def generators(name: str, distance: int | None) -> list[stim.PauliString]:
@@ -30,16 +21,17 @@ def generators(name: str, distance: int | None) -> list[stim.PauliString]:
             f"distance is {distance!r}, but the {name} code has distance {_DISTANCES[name]}. "
             "Leave it out."
         )
-    d = whole_number(distance, "distance", least=2, default=3)
+    d = 3 if distance is None else require_whole("distance", distance, 2)
     if name == "repetition":
         return _css([], [(q, q + 1) for q in range(d - 1)])
     if name == "five_qubit":
-        return [stim.PauliString(("XZZX_" * 2)[5 - i : 10 - i]) for i in range(4)]
+        return [stim.PauliString(text) for text in ("XZZX_", "_XZZX", "X_XZZ", "ZX_XZ")]
     if name == "steane":
         return _css(STEANE_CHECKS, STEANE_CHECKS)
     if name == "surface":
         checks = surface_checks(d)
-        return _css(*([list(c.values()) for c in checks[basis].values()] for basis in "XZ"))
+        xs, zs = ([data.values() for data in checks[basis].values()] for basis in "XZ")
+        return _css(xs, zs)
     if name == "color_832":  # A cube: X on all corners, and Z on four independent faces.
         faces = [[q for q in range(8) if q >> axis & 1] for axis in range(3)]
         return _css([range(8)], [*faces, range(4)])
@@ -55,7 +47,9 @@ def surface_checks(d: int) -> dict[str, dict[tuple[int, int], dict[tuple[int, in
     for i in range(d + 1):
         for j in range(d + 1):
             basis = "X" if (i + j) % 2 else "Z"
-            if 0 < (i if basis == "X" else j) < d:
+            # X checks reach the edges where j is 0 or d, and Z checks those where i is.
+            across = i if basis == "X" else j
+            if 0 < across < d:
                 checks[basis][2 * i, 2 * j] = {
                     (2 * a + 1, 2 * b + 1): d * (i + a) + j + b
                     for a in (-1, 0)
@@ -79,9 +73,11 @@ def _bicycle(width: int, height: int) -> list[stim.PauliString]:
     cells = [(x, y) for x in range(width) for y in range(height)]
 
     def row(x: int, y: int, sign: int) -> list[int]:
+        """A row of [A | B] for the sign 1, and of [Bᵀ | Aᵀ] for -1."""
+        halves = (a, b) if sign == 1 else (b, a)
         return [
             half * len(cells) + (x + sign * dx) % width * height + (y + sign * dy) % height
-            for half, terms in enumerate((a, b)[::sign])
+            for half, terms in enumerate(halves)
             for dx, dy in terms
         ]
 

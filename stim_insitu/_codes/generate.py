@@ -2,12 +2,12 @@
 
 import stim
 
+from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.errors import InputError
 from stim_insitu._codes import families
-from stim_insitu._codes.families import whole_number
 from stim_insitu._codes.ghz import BASES, ghz_circuit
 from stim_insitu._codes.memory import memory_circuit
-from stim_insitu._codes.noise import Rates, add_noise, apply_rates, check_probability
+from stim_insitu._codes.noise import ChannelRates, add_noise, add_noise_at, check_probability
 from stim_insitu._codes.static import StaticCode
 
 NAMES = (*families.NAMES, "memory", "ghz")
@@ -62,8 +62,8 @@ def generate(
         raise InputError(f"basis is {basis!r}, but {name} needs one of {', '.join(bases)}.")
     if name == "memory":
         circuit = memory_circuit(
-            whole_number(distance, "distance", least=2, default=3),
-            whole_number(rounds, "rounds", least=1, default=9),
+            3 if distance is None else require_whole("distance", distance, 2),
+            9 if rounds is None else require_whole("rounds", rounds, 1),
             basis=basis or "Z",
             swap_cx_order=swap_cx_order,
         )
@@ -74,6 +74,7 @@ def generate(
         return add_noise(circuit, noise=noise, p=p)
     p = check_probability(p, largest=0.25, what="the noise of ghz")
     gate1 = 3 * p / 10
-    return apply_rates(
-        circuit, Rates(idle=p / 10, gate1=gate1, gate2=p, measure=2 * p, reset=gate1, before=True)
+    return add_noise_at(
+        circuit,
+        ChannelRates(idle=p / 10, gate1=gate1, gate2=p, measure=2 * p, reset=gate1, before=True),
     )

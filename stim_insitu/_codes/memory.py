@@ -7,6 +7,7 @@ import stim
 from stim_insitu._codes.families import surface_checks
 from stim_insitu._spacetime.steps import NOISELESS
 
+# The directions in which an ancilla meets its data qubits, in the four layers of CX gates.
 _ROWS_FIRST = ((1, 1), (-1, 1), (1, -1), (-1, -1))
 _COLUMNS_FIRST = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 
@@ -37,15 +38,16 @@ def memory_circuit(d: int, rounds: int, *, basis: str, swap_cx_order: bool) -> s
 
     hadamards = [line("H", ancillas[: len(layout["X"])]), "TICK"]
     gates = list(hadamards)
-    for step in range(4):
+    for layer in range(4):
         pairs: list[int] = []
         for ancilla, (kind, _, data) in zip(ancillas, checks, strict=True):
-            if (q := data.get(order[kind][step])) is not None:
+            if (q := data.get(order[kind][layer])) is not None:
                 pairs += (ancilla, q) if kind == "X" else (q, ancilla)
         gates += [line("CX", pairs), "TICK"]
     gates += [*hadamards, line("M", ancillas)]
 
     def one_round(*rounds_back: int) -> stim.Circuit:
+        """A round whose detectors add up each ancilla's results from so many rounds back."""
         detectors = [
             line(f"DETECTOR({x}, {y}, 0)", (f"rec[{i - count * (1 + r)}]" for r in rounds_back))
             for i, (_, (x, y), _) in enumerate(checks)

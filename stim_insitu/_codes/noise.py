@@ -8,15 +8,18 @@ import stim
 from stim_insitu._base.errors import InputError
 from stim_insitu._spacetime.steps import is_noiseless
 
-_Group = list[stim.GateTarget]
+_Targets = list[stim.GateTarget]
 
 
 @dataclass(frozen=True)
-class Rates:
+class ChannelRates:
     """The total probability of each kind of channel.
 
     With `before`, channels depolarize and stand before their operation, as in the paper.
     Otherwise they follow it, and resets and measurement results are flipped.
+
+    `wait` falls on the other qubits while some are measured or reset, and `after_measure`
+    depolarizes a qubit that is measured and not reset.
     """
 
     idle: float
@@ -42,16 +45,26 @@ def check_probability(p: float, *, largest: float, what: str) -> float:
     )
 
 
-def standard_rates(noise: str, p: float) -> Rates:
+def standard_rates(noise: str, p: float) -> ChannelRates:
     """The rates of a model by its name."""
     if noise not in ("uniform", "si1000", "paper"):
         raise InputError(f"noise is {noise!r}, but must be 'uniform', 'si1000' or 'paper'.")
     p = check_probability(p, largest=0.1 if noise == "si1000" else 0.5, what=f"{noise} noise")
     if noise == "uniform":
-        return Rates(p, p, p, p, p, after_measure=p)
+        return ChannelRates(idle=p, gate1=p, gate2=p, measure=p, reset=p, after_measure=p)
     if noise == "si1000":
-        return Rates(p / 10, p / 10, p, 5 * p, 2 * p, wait=2 * p, after_measure=p)
-    return Rates(p / 10, p / 10, p, p / 10, p / 10, before=True)
+        return ChannelRates(
+            idle=p / 10,
+            gate1=p / 10,
+            gate2=p,
+            measure=5 * p,
+            reset=2 * p,
+            wait=2 * p,
+            after_measure=p,
+        )
+    return ChannelRates(
+        idle=p / 10, gate1=p / 10, gate2=p, measure=p / 10, reset=p / 10, before=True
+    )
 
 
 def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
@@ -79,10 +92,10 @@ def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
     DEPOLARIZE2[gate2](0.01) 0 1
     CX 0 1
     """
-    return apply_rates(circuit, standard_rates(noise, p))
+    return add_noise_at(circuit, standard_rates(noise, p))
 
 
-def apply_rates(circuit: stim.Circuit, rates: Rates) -> stim.Circuit:
+def add_noise_at(circuit: stim.Circuit, rates: ChannelRates) -> stim.Circuit:
     """Adds noise at the given rates."""
     if not isinstance(circuit, stim.Circuit):
         raise InputError(f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}.")
@@ -98,7 +111,7 @@ def apply_rates(circuit: stim.Circuit, rates: Rates) -> stim.Circuit:
                     "needs a noiseless circuit. Use its own noise, or remove that first with "
                     "stim.Circuit.without_noise()."
                 )
-        if _acts(instruction):
+        if _is_operation(instruction):
             qubits = _qubits(instruction.targets_copy())
             perfect = is_noiseless(instruction)
             for qubit in qubits:
@@ -107,13 +120,14 @@ def apply_rates(circuit: stim.Circuit, rates: Rates) -> stim.Circuit:
                 noisy.update(qubits)
     if not rates.gate2:
         return circuit.copy()
-    writer = _Writer(rates, sorted(noisy), timed=circuit.num_ticks > 0)
+    writer = _NoiseWriter(rates, sorted(noisy), has_ticks=circuit.num_ticks > 0)
     # Stim starts every qubit in |0>, which on hardware takes a reset like any other.
     writer.write(circuit, sorted(q for q in noisy if not prepared[q]))
     return writer.out
 
 
 def _instructions(circuit: stim.Circuit) -> Iterator[stim.CircuitInstruction]:
+    """Each instruction once, however often its loop runs."""
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
             yield from _instructions(item.body_copy())
@@ -121,7 +135,8 @@ def _instructions(circuit: stim.Circuit) -> Iterator[stim.CircuitInstruction]:
             yield item
 
 
-def _acts(instruction: stim.CircuitInstruction) -> bool:
+def _is_operation(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it is a gate, a reset or a measurement, and not noise or an annotation."""
     gate = stim.gate_data(instruction.name)
     measures = gate.produces_measurements and gate.name[0] == "M" and gate.name != "MPAD"
     return bool(gate.is_unitary or gate.is_reset or measures)
@@ -131,14 +146,14 @@ def _qubits(targets: Iterable[stim.GateTarget]) -> list[int]:
     return list(dict.fromkeys(q for t in targets if (q := t.qubit_value) is not None))
 
 
-class _Writer:
-    """Copies one block of a circuit, keeping track of who is busy in the current layer."""
+class _NoiseWriter:
+    """Copies one block of a circuit, and notes which qubits are busy in the current layer."""
 
-    def __init__(self, rates: Rates, qubits: list[int], *, timed: bool) -> None:
-        self.rates, self.qubits, self.timed = rates, qubits, timed
+    def __init__(self, rates: ChannelRates, qubits: list[int], *, has_ticks: bool) -> None:
+        self.rates, self.qubits, self.has_ticks = rates, qubits, has_ticks
         self.out = stim.Circuit()
         self.busy: set[int] = set()
-        self.collapsed: set[int] = set()
+        self.measured_or_reset: set[int] = set()
 
     def write(self, block: stim.Circuit, unprepared: list[int]) -> None:
         for item in block:
@@ -147,10 +162,10 @@ class _Writer:
                 unprepared = []
             if isinstance(item, stim.CircuitRepeatBlock):
                 self.end_layer()
-                body = _Writer(self.rates, self.qubits, timed=self.timed)
+                body = _NoiseWriter(self.rates, self.qubits, has_ticks=self.has_ticks)
                 body.write(item.body_copy(), [])
                 self.out.append(stim.CircuitRepeatBlock(item.repeat_count, body.out, tag=item.tag))
-            elif _acts(item) and not is_noiseless(item):
+            elif _is_operation(item) and not is_noiseless(item):
                 self.operation(item)
             else:
                 if item.name == "TICK":
@@ -173,18 +188,18 @@ class _Writer:
         if self.busy:
             idle = [q for q in self.qubits if q not in self.busy]
             self.channel("DEPOLARIZE1", "idle", self.rates.idle, idle)
-        if self.collapsed:
-            waiting = [q for q in self.qubits if q not in self.collapsed]
+        if self.measured_or_reset:
+            waiting = [q for q in self.qubits if q not in self.measured_or_reset]
             self.channel("DEPOLARIZE1", "wait", self.rates.wait, waiting)
-        self.busy, self.collapsed = set(), set()
+        self.busy, self.measured_or_reset = set(), set()
 
     def operation(self, instruction: stim.CircuitInstruction) -> None:
         """Cuts an instruction wherever it uses a qubit again, so that noise falls in between."""
-        run: list[_Group] = []
+        run: list[_Targets] = []
         used: set[int] = set()
         for group in instruction.target_groups():
             qubits = _noisy_qubits(group)
-            new_layer = not self.timed and not self.busy.isdisjoint(qubits)
+            new_layer = not self.has_ticks and not self.busy.isdisjoint(qubits)
             if new_layer or not used.isdisjoint(_qubits(group)):
                 self.disjoint_operations(instruction, run)
                 run, used = [], set()
@@ -195,7 +210,10 @@ class _Writer:
             self.busy.update(qubits)
         self.disjoint_operations(instruction, run)
 
-    def disjoint_operations(self, instruction: stim.CircuitInstruction, run: list[_Group]) -> None:
+    def disjoint_operations(
+        self, instruction: stim.CircuitInstruction, run: list[_Targets]
+    ) -> None:
+        """Writes operations on distinct qubits as one instruction, with their channels."""
         if not run:
             return
         rates, gate = self.rates, stim.gate_data(instruction.name)
@@ -212,7 +230,7 @@ class _Writer:
                 ("DEPOLARIZE1", "gate2", rates.gate2, larger),
             ]
         else:
-            self.collapsed.update(singles + pairs + larger)
+            self.measured_or_reset.update(singles + pairs + larger)
         if gate.produces_measurements and rates.before:
             channels = [
                 ("DEPOLARIZE1", "measure", rates.measure, singles + larger),
@@ -229,15 +247,16 @@ class _Writer:
             targets = [t for group in run for t in stim.target_combined_paulis(group)]
         else:
             targets = [t for group in run for t in group]
-        for channel in channels if rates.before else []:
+        before, after = (channels, []) if rates.before else ([], channels)
+        for channel in before:
             self.channel(*channel)
         self.out.append(stim.CircuitInstruction(gate.name, targets, args, tag=tag))
-        for channel in [] if rates.before else channels:
+        for channel in after:
             self.channel(*channel)
         if gate.is_reset:
             self.reset_noise(gate.name, singles)
 
 
-def _noisy_qubits(group: _Group) -> list[int]:
+def _noisy_qubits(group: _Targets) -> list[int]:
     """Feedback is a change of Pauli frame in software, so it takes no time and has no noise."""
     return [] if any(t.is_measurement_record_target for t in group) else _qubits(group)

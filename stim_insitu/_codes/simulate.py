@@ -6,15 +6,19 @@ from typing import Any, TypeVar, overload
 import numpy as np
 import stim
 
+from stim_insitu._base.arguments import require_seed
 from stim_insitu._base.arrays import Floats, Ints, label, offsets
 from stim_insitu._base.errors import InputError
 from stim_insitu._model.model import Model
+from stim_insitu._model.sites import shared_sites
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
 
 _Source = TypeVar("_Source", stim.Circuit, stim.DetectorErrorModel)
 # A normal factor can be negative. Stopping above zero keeps every fault in the model.
 _LEAST_FACTOR = 0.01
+# A parity that flips half of the time says nothing of the rates, so channels stay short of that.
+_MOST_FLIP_CHANCE = 0.45
 
 
 @overload
@@ -61,11 +65,13 @@ def simulate_device(
     to flip a parity more than 45% of the time.
 
     Args:
-        source: A circuit or a DEM. A list of circuits gives a list that ran on one device: a kind
-            of channel on the same qubit indices has the same factors in all of them.
+        source: A circuit or a DEM. A list of circuits gives a list that ran on one device: a site
+            has the same factors in all of them. As in `fit_jointly`, qubits are matched by their
+            coordinates, or by their indices where they have none.
         every_channel: Draw each channel anew, so that rounds differ.
         distribution: `lognormal` factors have median 1, and the spread is their logarithm's.
             `normal` ones, which the paper uses, have mean 1 and stop at 0.01.
+        seed: Makes the device repeatable. With None, each call draws a new one.
 
     >>> device = simulate_device(stim.Circuit("DEPOLARIZE1(0.01) 0 1"), seed=1)
     >>> [instruction.name for instruction in device]
@@ -87,14 +93,15 @@ def simulate_device(
     models = [Model(each) for each in (source if family else [source])]
     if not all(len(model.faults) for model in models):
         raise InputError("There is no noise to make uneven. Add some first, with `annotate`.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(require_seed(seed))
 
     def factors(group: Ints, width: float) -> Floats:
         draws = width * rng.standard_normal(group.max() + 1)[group]
-        normal = distribution == "normal"
-        return np.asarray(np.maximum(1 + draws, _LEAST_FACTOR) if normal else np.exp(draws))
+        if distribution == "normal":
+            return np.asarray(np.maximum(1 + draws, _LEAST_FACTOR))
+        return np.asarray(np.exp(draws))
 
-    site = _sites(models, every_channel)
+    site = _factor_groups(models, every_channel)
     by_site = scale * factors(site, spread)
     by_pauli = factors(label(site, np.concatenate([m.faults.slot for m in models])), pauli_spread)
     ends = offsets(np.array([len(model.faults) for model in models]))[1:-1]
@@ -102,34 +109,36 @@ def simulate_device(
     return devices if family else devices[0]
 
 
-def _sites(models: Sequence[Model], every_channel: bool) -> Ints:
+def _factor_groups(models: Sequence[Model], every_channel: bool) -> Ints:
     """Numbers the faults of all models alike where they share a site or a tie."""
+    starts = offsets(np.array([len(model.channels) for model in models]))
+    site = np.arange(starts[-1]) if every_channel else shared_sites(models)
+    if len(models) > 1:
+        # In order of appearance, so that the draws do not depend on how qubits are known.
+        _, first_channel, which = np.unique(site, return_index=True, return_inverse=True)
+        site = first_channel[which]
     names = [kind.tie for model in models for kind in model.channels.kinds]
-    known: dict[object, int] = {}
-    ties, sites, count = [], [], 0
-    for model in models:
+    ties, sites = [], []
+    for model, start in zip(models, starts[:-1], strict=True):
         channels, channel = model.channels, model.faults.channel
-        site = count + (np.arange(len(channels)) if every_channel else channels.site)
-        count += len(channels)
-        if len(models) > 1 and not every_channel:
-            places = zip(channels.kind, channels.qubits.to_lists(), strict=True)
-            site = np.array(
-                [known.setdefault((channels.kinds[k], *qubits), len(known)) for k, qubits in places]
-            )
-        tie = np.array([-1 if k.tie is None else names.index(k.tie) for k in channels.kinds])
-        ties.append(tie[channels.kind[channel]])
-        sites.append(np.where(ties[-1] < 0, site[channel], 0))
+        tie_of_kind = np.array(
+            [-1 if k.tie is None else names.index(k.tie) for k in channels.kinds]
+        )
+        tie = tie_of_kind[channels.kind[channel]]
+        ties.append(tie)
+        sites.append(np.where(tie < 0, site[start + channel], 0))
     return label(np.concatenate(ties), np.concatenate(sites))
 
 
 def _scaled(
     model: Model, by_site: Floats, by_pauli: Floats
 ) -> stim.Circuit | stim.DetectorErrorModel:
+    """The model's source, with each fault's prior multiplied by its two factors."""
     faults = model.faults
     kinds, kind = model.channels.kinds, model.channels.kind[faults.channel]
     uniform = np.array([k.uniform for k in kinds])[kind]
     rates = faults.prior * by_site * np.where(uniform, 1, by_pauli)
-    excess = np.maximum(model.slots.load(rates) / 0.45, model.sum_by_channel(rates))
+    excess = np.maximum(model.slots.load(rates) / _MOST_FLIP_CHANCE, model.sum_by_channel(rates))
     rates /= np.maximum(excess, 1)[faults.channel]
     known = np.array([k.fixed for k in kinds])[kind] | model.overmixed[faults.channel]
     rates = np.where(known, faults.prior, rates)

@@ -14,7 +14,7 @@ from stim_insitu._codes.families import generators
 from stim_insitu._codes.noise import check_probability
 from stim_insitu._spacetime.code import read_pauli
 from stim_insitu._spacetime.encoder import parts_of, pauli_of
-from stim_insitu._spacetime.parities import Parity, Span, kernel_of
+from stim_insitu._spacetime.parities import Parity, kernel_of, span_of
 from stim_insitu._spacetime.steps import NOISELESS
 
 
@@ -73,7 +73,8 @@ class StaticCode:
     ) -> "StaticCode":
         """The CSS code with a generator for each row of two binary matrices, the X ones first."""
         paulis, widths = [], {}
-        for name, factor, given in (("x_checks", 1, x_checks), ("z_checks", 3, z_checks)):
+        # Stim numbers the Paulis I, X, Y, Z from 0 to 3.
+        for name, pauli_code, given in (("x_checks", 1, x_checks), ("z_checks", 3, z_checks)):
             if given is None:
                 continue
             try:
@@ -86,7 +87,7 @@ class StaticCode:
                     "row for each check and a column for each qubit."
                 )
             widths[name] = matrix.shape[1]
-            paulis += [stim.PauliString(row) for row in (factor * matrix.astype(int)).tolist()]
+            paulis += [stim.PauliString(row) for row in (pauli_code * matrix.astype(int)).tolist()]
         if len(set(widths.values())) > 1:
             raise InputError(
                 f"x_checks has {widths['x_checks']} columns and z_checks has "
@@ -128,7 +129,7 @@ class StaticCode:
             (frozenset(i for i, check in enumerate(checks) if part ^ 1 in check), frozenset({part}))
             for part in (*range(0, 2 * size, 2), *range(1, 2 * size, 2))
         )[0]
-        span = Span(checks)
+        span = span_of(checks)
         left = [parts for parts in commuting if span.add(parts)]
         pairs = []
         while left:  # Symplectic Gram-Schmidt.
@@ -183,11 +184,7 @@ class StaticCode:
             if basis in (None, letter)
         ]
         measured = [*self.stabilizers, *logicals]
-        products = " ".join(
-            "!" * (pauli.sign == -1)
-            + "*".join(f"{'_XYZ'[pauli[q]]}{q}" for q in pauli.pauli_indices())
-            for pauli in measured
-        )
+        products = " ".join(map(_product_text, measured))
         measure = stim.Circuit(f"MPP[{NOISELESS}] {products}")
         noise = stim.Circuit()
         if p:
@@ -200,6 +197,12 @@ class StaticCode:
         compare = [f"{name} rec[{i - count}] rec[{i - 2 * count}]" for i, name in enumerate(names)]
         tick = stim.Circuit("TICK")
         return measure + tick + noise + tick + measure + stim.Circuit("\n".join(compare))
+
+
+def _product_text(pauli: stim.PauliString) -> str:
+    """A Pauli string as a target of MPP, where ! is the minus sign."""
+    product = "*".join(f"{'_XYZ'[pauli[q]]}{q}" for q in pauli.pauli_indices())
+    return f"!{product}" if pauli.sign == -1 else product
 
 
 def _anticommute(a: Parity, b: Parity) -> bool:

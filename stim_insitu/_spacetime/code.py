@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import stim
 
@@ -170,7 +170,7 @@ class SpacetimeCode:
         return tuple(sorted(flipped))
 
 
-def read_pauli(pauli: Any, what: str) -> stim.PauliString:
+def read_pauli(pauli: object, what: str) -> stim.PauliString:
     """A copy of a Pauli string, or one parsed from text."""
     try:
         if isinstance(pauli, str | stim.PauliString):
@@ -180,7 +180,7 @@ def read_pauli(pauli: Any, what: str) -> stim.PauliString:
     raise InputError(f"{what} is {pauli!r}, but must be a Pauli string such as 'XZ_Y' or 'X0*Z3'.")
 
 
-def _checked_parts(pauli: Any, size: int) -> Parity:
+def _checked_parts(pauli: object, size: int) -> Parity:
     parts = parts_of(read_pauli(pauli, "The fault"))
     if parts and max(parts) // 2 >= size:
         raise InputError(

@@ -5,32 +5,36 @@ from itertools import groupby, zip_longest
 
 import stim
 
-from stim_insitu._spacetime.checks import Checks
+from stim_insitu._spacetime.checks import FoundChecks
 from stim_insitu._spacetime.parities import Parity
-from stim_insitu._spacetime.steps import Steps, unrolled
+from stim_insitu._spacetime.steps import FlatCircuit, unrolled
 
 _Coordinates = tuple[float, ...]
 
 
-def appendix(circuit: stim.Circuit, steps: Steps, checks: Checks) -> stim.Circuit:
+def declarations_at_end(
+    circuit: stim.Circuit, flat: FlatCircuit, checks: FoundChecks
+) -> stim.Circuit:
     """The declarations as instructions to put at the end, where they renumber nothing."""
-    writer = _Writer(circuit, steps, checks)
+    writer = _DetectorWriter(circuit, flat, checks)
     writer.measured = circuit.num_measurements
     for instruction in unrolled(circuit):
-        writer.follow(instruction)
+        writer.track_shift(instruction)
     return writer.detectors(range(len(checks.detectors))) + _observables(circuit, checks)
 
 
-def interleaved(circuit: stim.Circuit, steps: Steps, checks: Checks) -> stim.Circuit:
+def with_declarations(
+    circuit: stim.Circuit, flat: FlatCircuit, checks: FoundChecks
+) -> stim.Circuit:
     """The circuit with each detector after its last measurement, and loops kept if possible."""
-    return _Writer(circuit, steps, checks).block(circuit) + _observables(circuit, checks)
+    return _DetectorWriter(circuit, flat, checks).block(circuit) + _observables(circuit, checks)
 
 
 def _targets(parity: Parity, measured: int) -> str:
     return " ".join(f"rec[{record - measured}]" for record in sorted(parity, reverse=True))
 
 
-def _observables(circuit: stim.Circuit, checks: Checks) -> stim.Circuit:
+def _observables(circuit: stim.Circuit, checks: FoundChecks) -> stim.Circuit:
     measured = circuit.num_measurements
     return stim.Circuit(
         "\n".join(
@@ -40,17 +44,19 @@ def _observables(circuit: stim.Circuit, checks: Checks) -> stim.Circuit:
     )
 
 
-def _coordinates(circuit: stim.Circuit, steps: Steps, checks: Checks) -> list[_Coordinates]:
+def _coordinates(
+    circuit: stim.Circuit, flat: FlatCircuit, checks: FoundChecks
+) -> list[_Coordinates]:
     """Each detector's place (that of its most used measurement: the ancilla's) and round."""
     # Only two are kept, because Sinter reads a fourth coordinate as a flag.
     places = {q: c[:2] for q, c in circuit.get_final_qubit_coordinates().items() if c}
-    uses = Counter(step.parts for step in steps.measurements)
+    uses = Counter(op.parts for op in flat.measurements)
     latest: dict[_Coordinates, int] = {}
     out: list[_Coordinates] = []
     for parity in checks.detectors:
-        measurements = [steps.measurements[record] for record in parity]
-        most = max(uses[step.parts] for step in measurements)
-        qubits = {q for step in measurements if uses[step.parts] == most for q in step.qubits}
+        measurements = [flat.measurements[record] for record in parity]
+        most = max(uses[op.parts] for op in measurements)
+        qubits = {q for op in measurements if uses[op.parts] == most for q in op.qubits}
         known = [places[q] for q in sorted(qubits) if q in places]
         place = tuple(round(sum(axis) / len(known), 3) for axis in zip_longest(*known, fillvalue=0))
         latest[place] = max(checks.rounds[max(parity)], latest.get(place, -1) + 1)
@@ -58,10 +64,12 @@ def _coordinates(circuit: stim.Circuit, steps: Steps, checks: Checks) -> list[_C
     return out
 
 
-class _Writer:
-    def __init__(self, circuit: stim.Circuit, steps: Steps, checks: Checks) -> None:
+class _DetectorWriter:
+    """Walks through a circuit, keeping count of its measurements and its SHIFT_COORDS."""
+
+    def __init__(self, circuit: stim.Circuit, flat: FlatCircuit, checks: FoundChecks) -> None:
         self.checks = checks
-        self.coordinates = _coordinates(circuit, steps, checks)
+        self.coordinates = _coordinates(circuit, flat, checks)
         self.time_axis = max(map(len, self.coordinates), default=0) - 1
         self.ending_at = defaultdict(list)
         for i, parity in enumerate(checks.detectors):
@@ -69,12 +77,13 @@ class _Writer:
         self.measured = 0
         self.shift: dict[int, float] = defaultdict(float)
 
-    def follow(self, instruction: stim.CircuitInstruction) -> None:
+    def track_shift(self, instruction: stim.CircuitInstruction) -> None:
         if instruction.name == "SHIFT_COORDS":
-            for axis, step in enumerate(instruction.gate_args_copy()):
-                self.shift[axis] += step
+            for axis, offset in enumerate(instruction.gate_args_copy()):
+                self.shift[axis] += offset
 
     def detectors(self, which: range | list[int]) -> stim.Circuit:
+        """The DETECTOR instructions of these checks, as they must read at the present place."""
         lines = []
         for i in which:
             place = ",".join(repr(c - self.shift[a]) for a, c in enumerate(self.coordinates[i]))
@@ -83,6 +92,7 @@ class _Writer:
         return stim.Circuit("\n".join(lines))
 
     def block(self, block: stim.Circuit) -> stim.Circuit:
+        """A copy of a block with its detectors. Passes that come out equal stay in one loop."""
         out = stim.Circuit()
         for item in block:
             if isinstance(item, stim.CircuitRepeatBlock):
@@ -95,7 +105,7 @@ class _Writer:
                         out += copy
                 continue
             out.append(item)
-            self.follow(item)
+            self.track_shift(item)
             records = range(self.measured, self.measured + item.num_measurements)
             self.measured = records.stop
             out += self.detectors([i for record in records for i in self.ending_at[record]])
@@ -103,13 +113,15 @@ class _Writer:
 
     def iteration(self, body: stim.Circuit) -> stim.Circuit:
         """One pass through a loop, which moves time on so that the next pass can look the same."""
-        before = self.lag()
+        before = self.unshifted_rounds()
         out = self.block(body)
-        if self.time_axis > 0 and (step := self.lag() - before):
-            out.append("SHIFT_COORDS", [], [0] * self.time_axis + [step])
-            self.shift[self.time_axis] += step
+        elapsed = self.unshifted_rounds() - before
+        if self.time_axis > 0 and elapsed:
+            out.append("SHIFT_COORDS", [], [0] * self.time_axis + [elapsed])
+            self.shift[self.time_axis] += elapsed
         return out
 
-    def lag(self) -> float:
+    def unshifted_rounds(self) -> float:
+        """The rounds so far that no SHIFT_COORDS accounts for."""
         rounds = self.checks.rounds[self.measured - 1] + 1 if self.measured else 0
         return rounds - self.shift[self.time_axis]

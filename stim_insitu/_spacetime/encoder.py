@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import stim
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._spacetime.parities import Parity, Span, kernel_of
+from stim_insitu._spacetime.parities import Parity, kernel_of, span_of
 from stim_insitu._spacetime.steps import NOISELESS, unrolled
 
 
@@ -19,12 +19,15 @@ def pauli_of(parts: Parity, size: int) -> stim.PauliString:
     """The inverse of `parts_of`, with a plus sign."""
     pauli = stim.PauliString(size)
     for part in parts:
-        pauli[part // 2] = "_XZY"[(part & ~1 in parts) + 2 * (part | 1 in parts)]
+        qubit = part // 2
+        has_x, has_z = 2 * qubit in parts, 2 * qubit + 1 in parts
+        pauli[qubit] = "_XZY"[has_x + 2 * has_z]
     return pauli
 
 
 def flows(circuit: stim.Circuit, size: int, *, measured: int = 0) -> list[tuple[Parity, Parity]]:
     """The inputs and outputs of the flows of a piece of circuit that follows `measured` results."""
+    # Without noise and sweep bits, and with a placeholder for each result that feedback reads.
     plain = stim.Circuit(f"I {size - 1}" if size else "")
     lookback = 0
     for instruction in unrolled(circuit):
@@ -57,7 +60,7 @@ def encoder(
             f"The input code acts on qubit {support[-1]}, but the circuit has only {size} qubits. "
             "Number the code's qubits as the circuit does."
         )
-    span = Span()
+    span = span_of()
     generators = [pauli for pauli in stabilizers if span.add(parts_of(pauli))]
     inside = set(support)
     # A measured operator flows to nothing, and must commute with all that is known at the start.

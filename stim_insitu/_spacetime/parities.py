@@ -4,46 +4,25 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
+from stim_insitu._base.gf2 import Span
+
 Parity = frozenset[int]
 EMPTY: Parity = frozenset()
 
 
-class Span:
-    """A growing subspace. Each vector may carry a second one, which is added up alongside it.
+def span_of(vectors: Iterable[Parity] = ()) -> Span[Parity]:
+    """The span of these vectors, which eliminates the highest place, or latest measurement, first.
 
-    >>> span = Span()
+    >>> span = span_of()
     >>> [span.add(frozenset(v)) for v in ({0, 1}, {1, 2}, {0, 2})]
     [True, True, False]
     """
-
-    def __init__(self, vectors: Iterable[Parity] = ()) -> None:
-        self._pivots: dict[int, tuple[Parity, Parity]] = {}
-        for vector in vectors:
-            self.add(vector)
-
-    def __len__(self) -> int:
-        return len(self._pivots)
-
-    def __contains__(self, vector: Parity) -> bool:
-        return not self.reduce(vector)[0]
-
-    def reduce(self, vector: Parity, carried: Parity = EMPTY) -> tuple[Parity, Parity]:
-        """What is left of a vector (nothing, if it is in the span), and of what it carries."""
-        while vector and (pivot := self._pivots.get(max(vector))):
-            vector, carried = vector ^ pivot[0], carried ^ pivot[1]
-        return vector, carried
-
-    def add(self, vector: Parity, carried: Parity = EMPTY) -> bool:
-        """Adds a vector, and says whether the span grew."""
-        vector, carried = self.reduce(vector, carried)
-        if vector:
-            self._pivots[max(vector)] = vector, carried
-        return bool(vector)
+    return Span(EMPTY, max, vectors)
 
 
 def kernel_of(pairs: Iterable[tuple[Parity, Parity]]) -> tuple[list[Parity], list[Parity]]:
     """Splits a basis, given as (image, vector) pairs, into a map's kernel and a complement."""
-    span, kernel, rest = Span(), [], []
+    span, kernel, rest = span_of(), [], []
     for image, vector in pairs:
         left, combined = span.reduce(image, vector)
         if span.add(left, combined):
@@ -53,13 +32,13 @@ def kernel_of(pairs: Iterable[tuple[Parity, Parity]]) -> tuple[list[Parity], lis
     return kernel, rest
 
 
-def lighten(
+def sparsify(
     rows: Sequence[Parity], carried: list[Parity], *, movable: range, usable: range, patience: int
 ) -> bool:
-    """Adds `usable` rows to `movable` ones for as long as that makes them lighter.
+    """Greedy basis reduction: adds `usable` rows to `movable` ones while that shrinks them.
 
     The same sums are made in `carried`, in place. Returns whether anything changed. A search from
-    one row gives up after `patience` steps that bring no gain, which lets it cross a plateau.
+    one row gives up after `patience` additions that bring no gain, which lets it cross a plateau.
     """
     rows = list(rows)
     rows_at: dict[int, set[int]] = defaultdict(set)
@@ -71,7 +50,7 @@ def lighten(
         for i in sorted(waiting):
             waiting.discard(i)
             before = rows[i]
-            for j in _descend(i, rows, rows_at, patience):
+            for j in _best_additions(i, rows, rows_at, patience):
                 rows[i] ^= rows[j]
                 carried[i] ^= carried[j]
             if rows[i] is before:
@@ -85,22 +64,25 @@ def lighten(
     return changed
 
 
-def _descend(i: int, rows: list[Parity], rows_at: dict[int, set[int]], patience: int) -> list[int]:
+def _best_additions(
+    i: int, rows: list[Parity], rows_at: dict[int, set[int]], patience: int
+) -> list[int]:
+    """The rows to add to row `i`. Adding `j` changes its size by |row j| - 2 |row i & row j|."""
     row = set(rows[i])
     shared = Counter(chain.from_iterable(rows_at[place] for place in row))
-    steps: list[int] = []
+    added: list[int] = []
     taken = {i}
-    lightest, kept = len(row), 0
-    while len(steps) - kept <= patience:
+    smallest, kept = len(row), 0
+    while len(added) - kept <= patience:
         costs = [(len(rows[j]) - 2 * n, j) for j, n in shared.items() if n and j not in taken]
         if not costs:
             break
         j = min(costs)[1]
-        steps.append(j)
+        added.append(j)
         taken.add(j)
         shared.update(chain.from_iterable(rows_at[place] for place in rows[j] - row))
         shared.subtract(chain.from_iterable(rows_at[place] for place in rows[j] & row))
         row ^= rows[j]
-        if len(row) < lightest:
-            lightest, kept = len(row), len(steps)
-    return steps[:kept]
+        if len(row) < smallest:
+            smallest, kept = len(row), len(added)
+    return added[:kept]

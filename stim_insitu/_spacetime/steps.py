@@ -1,4 +1,4 @@
-"""A Clifford circuit as a flat list of elementary steps, without its noise and its signs.
+"""A Clifford circuit as a flat list of elementary operations, without its noise and its signs.
 
 A Pauli product is a tuple of *parts*: part `2 * q` is X on qubit `q` and `2 * q + 1` is Z on it.
 So `part ^ 1` is the one part that anticommutes with `part`.
@@ -17,14 +17,20 @@ from stim_insitu._spacetime.parities import EMPTY, Parity
 
 NOISELESS = "noiseless"
 _PARTS = {"X": (0,), "Y": (0, 1), "Z": (1,)}
+# The Pauli that each gate applies when a measurement controls it.
 _FEEDBACK = {"CX": "X", "CY": "Y", "CZ": "Z", "XCZ": "X", "YCZ": "Y"}
+# Unrolling takes memory in proportion, and a REPEAT count can be any number.
 _MOST_MEASUREMENTS = 2_000_000
 
 
-class Step(NamedTuple):
+class CliffordOp(NamedTuple):
     """One gate, Pauli rotation, measurement, reset, or Pauli controlled by a measurement.
 
-    A step is `perfect` if it is a constant, or part of a `noiseless` preparation at the start.
+    Attributes:
+        parts: The Pauli product that it applies or measures. For a gate, X and Z of each qubit.
+        name: The name of its instruction.
+        record: The index of the measurement that it makes or is controlled by, else -1.
+        perfect: It is a constant, or part of a `noiseless` preparation at the start.
     """
 
     kind: Literal["gate", "rotate", "measure", "reset", "feedback"]
@@ -36,11 +42,14 @@ class Step(NamedTuple):
 
 
 @dataclass
-class Steps:
-    """A circuit's steps, with the parities of measurements that it already declares."""
+class FlatCircuit:
+    """A circuit's operations, with the parities of measurements that it already declares.
 
-    steps: list[Step] = field(default_factory=list)
-    measurements: list[Step] = field(default_factory=list)
+    `layers` has the number of TICKs before each of the `measurements`.
+    """
+
+    ops: list[CliffordOp] = field(default_factory=list)
+    measurements: list[CliffordOp] = field(default_factory=list)
     layers: list[int] = field(default_factory=list)
     detectors: list[Parity] = field(default_factory=list)
     observables: dict[int, Parity] = field(default_factory=dict)
@@ -77,7 +86,7 @@ def unrolled(circuit: stim.Circuit) -> Iterator[stim.CircuitInstruction]:
 
 
 @cache
-def action(name: str, *, inverse: bool) -> tuple[tuple[int, tuple[int, ...]], ...]:
+def gate_action(name: str, *, inverse: bool) -> tuple[tuple[int, tuple[int, ...]], ...]:
     """For each part that a gate changes, the parts whose sum it becomes."""
     tableau = stim.gate_data(name).tableau
     tableau = tableau.inverse() if inverse else tableau
@@ -90,11 +99,11 @@ def action(name: str, *, inverse: bool) -> tuple[tuple[int, tuple[int, ...]], ..
     return tuple((part, terms) for part, terms in enumerate(sums) if terms != (part,))
 
 
-def read_steps(circuit: stim.Circuit) -> Steps:
+def flatten(circuit: stim.Circuit) -> FlatCircuit:
     """Unrolls a circuit. Sweep bits only change signs, so the gates they control are left out."""
-    out = Steps()
+    out = FlatCircuit()
     layer = 0
-    with_paulis = set()
+    with_pauli_targets = set()
     preparing = True
     for instruction in unrolled(circuit):
         name = instruction.name
@@ -114,14 +123,16 @@ def read_steps(circuit: stim.Circuit) -> Steps:
             index = int(instruction.gate_args_copy()[0])
             out.observables[index] = out.observables.get(index, EMPTY) ^ parity
             if not all(target.is_measurement_record_target for target in targets):
-                with_paulis.add(index)
+                with_pauli_targets.add(index)
         else:
-            for step in _steps_of(instruction, len(out.measurements), preparing):
-                out.steps.append(step)
-                if step.kind == "measure":
-                    out.measurements.append(step)
+            for op in _ops_of(instruction, len(out.measurements), preparing):
+                out.ops.append(op)
+                if op.kind == "measure":
+                    out.measurements.append(op)
                     out.layers.append(layer)
-    for index in with_paulis:  # These are no parities of measurements, so no check repeats them.
+    for (
+        index
+    ) in with_pauli_targets:  # These are no parities of measurements, so no check repeats them.
         out.observables[index] = EMPTY
     return out
 
@@ -142,7 +153,9 @@ def _parts(qubits: tuple[int, ...], paulis: str) -> tuple[int, ...]:
     return tuple(sorted(parts))
 
 
-def _steps_of(instruction: stim.CircuitInstruction, measured: int, perfect: bool) -> Iterator[Step]:
+def _ops_of(
+    instruction: stim.CircuitInstruction, measured: int, perfect: bool
+) -> Iterator[CliffordOp]:
     name, gate = instruction.name, stim.gate_data(instruction.name)
     if not (gate.is_unitary or gate.is_reset or gate.produces_measurements):
         return
@@ -150,25 +163,25 @@ def _steps_of(instruction: stim.CircuitInstruction, measured: int, perfect: bool
         qubits = tuple(q for target in group if (q := target.qubit_value) is not None)
         if name == "MPAD" or name.startswith("HERALDED"):
             constant = name == "MPAD" and not any(instruction.gate_args_copy())
-            yield Step("measure", (), (), name, measured, constant)
+            yield CliffordOp("measure", (), (), name, measured, constant)
             measured += 1
         elif len(qubits) < len(group):
             for target in group:
                 if qubits and target.is_measurement_record_target and name in _FEEDBACK:
                     parts = _parts(qubits, _FEEDBACK[name])
-                    yield Step("feedback", qubits, parts, name, _record(target, measured))
+                    yield CliffordOp("feedback", qubits, parts, name, _record(target, measured))
         elif gate.is_unitary and not gate.takes_pauli_targets:
             parts = tuple(2 * q + part for q in qubits for part in (0, 1))
-            yield Step("gate", qubits, parts, name, -1, perfect)
+            yield CliffordOp("gate", qubits, parts, name, -1, perfect)
         else:
             if gate.takes_pauli_targets:
                 parts = _parts(qubits, "".join(target.pauli_type for target in group))
             else:
                 parts = _parts(qubits, name.lstrip("MR") or "Z")
             if gate.is_unitary:
-                yield Step("rotate", qubits, parts, name, -1, perfect)
+                yield CliffordOp("rotate", qubits, parts, name, -1, perfect)
             if gate.produces_measurements:
-                yield Step("measure", qubits, parts, name, measured, perfect)
+                yield CliffordOp("measure", qubits, parts, name, measured, perfect)
                 measured += 1
             if gate.is_reset:
-                yield Step("reset", qubits, parts, name, -1, perfect)
+                yield CliffordOp("reset", qubits, parts, name, -1, perfect)

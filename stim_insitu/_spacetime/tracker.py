@@ -5,10 +5,10 @@ import numpy as np
 from stim_insitu._base.arrays import Bools, Ints
 from stim_insitu._base.progress import progress
 from stim_insitu._spacetime.parities import EMPTY, Parity, kernel_of
-from stim_insitu._spacetime.steps import Step, action
+from stim_insitu._spacetime.steps import CliffordOp, gate_action
 
 
-class _Tracker:
+class _SignTracker:
     """A stabilizer tableau in which each generator's sign is a parity of events.
 
     An event is a measurement or a preparation, and a larger number is a later event. Whenever
@@ -25,11 +25,12 @@ class _Tracker:
         self.signs = [EMPTY] * size
 
     def anticommuting(self, parts: list[int]) -> Bools:
+        """Which columns anticommute with a Pauli product."""
         return np.asarray(np.logical_xor.reduce(self.table[[part ^ 1 for part in parts]]))
 
     def gate(self, name: str, parts: list[int]) -> None:
         before = self.table[parts]
-        for part, terms in action(name, inverse=False):
+        for part, terms in gate_action(name, inverse=False):
             total = before[terms[0]]
             for term in terms[1:]:
                 total = total ^ before[term]
@@ -39,6 +40,7 @@ class _Tracker:
         self.table[parts] ^= self.anticommuting(parts)
 
     def flip(self, parts: list[int], condition: Parity) -> None:
+        """Applies a Pauli product if the parity `condition` is odd."""
         for i in np.flatnonzero(self.anticommuting(parts)[: self.size]):
             self.signs[i] ^= condition
 
@@ -48,7 +50,7 @@ class _Tracker:
         stabilizers = columns[columns < self.size].tolist()
         known = None
         if stabilizers:
-            pivot = max(stabilizers, key=self._start)
+            pivot = max(stabilizers, key=self._earliest_event)
             self._multiply(columns[columns != pivot], pivot)
             for i in stabilizers:
                 if i != pivot:
@@ -56,7 +58,7 @@ class _Tracker:
             self.table[:, self.size + pivot] = self.table[:, pivot]
         else:
             factors = (columns - self.size).tolist()
-            pivot = min(factors, key=self._start)
+            pivot = min(factors, key=self._earliest_event)
             self._multiply(columns[columns != self.size + pivot], self.size + pivot)
             known = EMPTY
             for i in factors:
@@ -66,7 +68,7 @@ class _Tracker:
         self.signs[pivot] = frozenset({event})
         return pivot, known
 
-    def _start(self, generator: int) -> int:
+    def _earliest_event(self, generator: int) -> int:
         return min(self.signs[generator], default=0)
 
     def _multiply(self, columns: Ints, by: int) -> None:
@@ -75,55 +77,57 @@ class _Tracker:
 
 
 def deterministic_parities(
-    steps: list[Step], marked: set[int]
+    ops: list[CliffordOp], marked: set[int]
 ) -> tuple[list[Parity], list[Parity]]:
     """A basis of the deterministic parities, in the order in which they are completed.
 
     Returns each one's measurements, and the `marked` qubits on whose first preparation it relies.
     """
-    index = {q: i for i, q in enumerate(sorted({q for step in steps for q in step.qubits}))}
-    tracker = _Tracker(len(index))
-    first = {q: -1 - i for q, i in index.items() if q in marked}
+    index = {q: i for i, q in enumerate(sorted({q for op in ops for q in op.qubits}))}
+    tracker = _SignTracker(len(index))
+    # Negative events, so that they are older than all others and can be told from them.
+    first_preparation = {q: -1 - i for q, i in index.items() if q in marked}
     started: set[int] = set()
     entangled: set[int] = set()
     record_of: dict[int, int] = {}
     event_of: dict[int, int] = {}
     discarded: set[int] = set()
     checks = []
-    with progress("Finding checks", total=len(steps), unit="steps") as advance:
-        for number, step in enumerate(steps):
+    with progress("Finding checks", total=len(ops), unit="steps") as advance:
+        for number, op in enumerate(ops):
             advance(1)
-            # Each step has three events: a preparation, a discarded result and its own.
+            # Each operation has three events: a preparation, a discarded result and its own.
             event = 3 * number + 2
-            for q in step.qubits:
+            for q in op.qubits:
                 if q not in started:
                     started.add(q)
-                    tracker.signs[index[q]] = frozenset({first.get(q, event - 2)})
-            parts = [2 * index[part // 2] + part % 2 for part in step.parts]
-            if len(step.qubits) > 1 or step.kind == "measure":
-                entangled.update(step.qubits)
-            if step.kind == "gate":
-                tracker.gate(step.name, parts)
-            elif step.kind == "rotate":
+                    tracker.signs[index[q]] = frozenset({first_preparation.get(q, event - 2)})
+            parts = [2 * index[part // 2] + part % 2 for part in op.parts]
+            if len(op.qubits) > 1 or op.kind == "measure":
+                entangled.update(op.qubits)
+            if op.kind == "gate":
+                tracker.gate(op.name, parts)
+            elif op.kind == "rotate":
                 tracker.rotate(parts)
-            elif step.kind == "feedback":
-                tracker.flip(parts, frozenset({event_of[step.record]}))
-            elif step.kind == "measure":
-                record_of[event], event_of[step.record] = step.record, event
+            elif op.kind == "feedback":
+                tracker.flip(parts, frozenset({event_of[op.record]}))
+            elif op.kind == "measure":
+                record_of[event], event_of[op.record] = op.record, event
                 known = tracker.measure(parts, event)[1] if parts else EMPTY
                 if known is not None:
                     checks.append(known ^ {event})
-            else:
+            else:  # A reset is a measurement, and a flip that depends on its result.
                 pivot, known = tracker.measure(parts, event - 1)
                 if known is None:
                     discarded.add(event - 1)
                     known = frozenset({event - 1})
-                q = step.qubits[0]
-                prepared = event if q in entangled else first.get(q, event)
+                q = op.qubits[0]
+                prepared = event if q in entangled else first_preparation.get(q, event)
                 tracker.flip([parts[0] ^ 1], known ^ {prepared})
                 tracker.signs[pivot] = frozenset({prepared})
+    # A reset's result is not recorded, so a check is a sum in which all such results cancel.
     checks = kernel_of((check & discarded, check) for check in checks)[0]
-    qubit_of = {event: q for q, event in first.items()}
+    qubit_of = {event: q for q, event in first_preparation.items()}
     return (
         [frozenset(record_of[e] for e in check if e in record_of) for check in checks],
         [frozenset(qubit_of[e] for e in check if e < 0) for check in checks],

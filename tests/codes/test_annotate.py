@@ -9,8 +9,8 @@ from stim_insitu._codes.annotate import annotate, missing_checks
 from stim_insitu._codes.generate import generate
 from stim_insitu._codes.noise import add_noise
 from stim_insitu._codes.static import StaticCode
-from stim_insitu._spacetime.parities import Span
-from stim_insitu._spacetime.steps import read_steps
+from stim_insitu._spacetime.parities import span_of
+from stim_insitu._spacetime.steps import flatten
 
 MATCHABLE = [
     "repetition_code:memory",
@@ -32,8 +32,8 @@ def without(circuit, names):
 
 def assert_spans(old, new):
     """The new detectors span the old, and the new observables are no detectors in disguise."""
-    old, new = read_steps(old), read_steps(new)
-    span = Span(new.detectors)
+    old, new = flatten(old), flatten(new)
+    span = span_of(new.detectors)
     assert all(detector in span for detector in old.detectors)
     assert all(span.add(observable) for observable in new.observables.values())
     assert all(observable in span for observable in old.observables.values())
@@ -58,7 +58,7 @@ def test_stims_circuits_get_their_own_detectors_back(task, d, rounds, names):
     old = stim.Circuit.generated(task, distance=d, rounds=rounds)
     new = annotate(without(old, names), noise="si1000", p=0.001)
     assert_spans(old, new)
-    assert set(read_steps(new).detectors) == set(read_steps(old).detectors)
+    assert set(flatten(new).detectors) == set(flatten(old).detectors)
     assert matching_distance(new) == d
 
 
@@ -85,7 +85,7 @@ def test_distance_11_keeps_its_loop_and_coordinates():
 
     def by_place(circuit):
         places = map(tuple, circuit.get_detector_coordinates().values())
-        return dict(zip(places, read_steps(circuit).detectors, strict=True))
+        return dict(zip(places, flatten(circuit).detectors, strict=True))
 
     assert by_place(new) == by_place(old)
     assert [item.repeat_count for item in new if item.name == "REPEAT"] == [10]
@@ -97,7 +97,7 @@ def test_sycamore(folder, names):
     old = stim.Circuit.from_file(outside("sycamore", folder, "circuit_noisy.stim"))
     new = annotate(without(old, names))
     assert_spans(old, new)
-    assert set(read_steps(new).detectors) == set(read_steps(old).detectors)
+    assert set(flatten(new).detectors) == set(flatten(old).detectors)
     assert matching_distance(new) == matching_distance(old)
 
 
@@ -160,7 +160,7 @@ def test_the_redundant_checks_of_a_torus(d):
     assert circuit.num_observables == 2
     assert matching_distance(circuit) == d
     # Only the product of all first-round stars has to be large.
-    assert sorted(map(len, read_steps(circuit).detectors))[-2:] == [5, d * d]
+    assert sorted(map(len, flatten(circuit).detectors))[-2:] == [5, d * d]
 
 
 def test_missing_checks_are_reported_and_appended():
@@ -173,7 +173,7 @@ def test_missing_checks_are_reported_and_appended():
     missing = missing_checks(partial)
     assert missing.num_detectors == old.num_detectors - partial.num_detectors == 7
     assert annotate(partial) == partial + missing
-    assert set(read_steps(partial + missing).detectors) == set(read_steps(old).detectors)
+    assert set(flatten(partial + missing).detectors) == set(flatten(old).detectors)
     assert missing_checks(without(old, ["OBSERVABLE_INCLUDE"])).num_observables == 1
 
 
@@ -202,7 +202,7 @@ def test_an_input_code_with_signs_ancillas_and_an_unmeasured_logical():
 
 def test_heralds_are_checks_and_padding_is_not():
     circuit = annotate(stim.Circuit("MPAD 1\nHERALDED_ERASE(0.1) 0\nMX 0"))
-    assert read_steps(circuit).detectors == [{1}]
+    assert flatten(circuit).detectors == [{1}]
 
 
 def test_warns_where_logicals_cannot_be_told():
@@ -247,5 +247,5 @@ def test_the_order_of_measurements_does_not_matter(task, d, rounds, seed):
     old = stim.Circuit.generated(task, distance=d, rounds=rounds)
     new = annotate(shuffled(without(old, ALL), seed), noise="uniform", p=0.001)
     assert matching_distance(new) == d
-    sizes = [sorted(map(len, read_steps(circuit).detectors)) for circuit in (old, new)]
+    sizes = [sorted(map(len, flatten(circuit).detectors)) for circuit in (old, new)]
     assert sizes[0] == sizes[1]

@@ -43,6 +43,14 @@ def test_a_family_shares_its_sites_and_ties():
     assert (one != two).all(axis=1).tolist() == [True, True, False]
 
 
+def test_a_family_matches_qubits_by_their_coordinates():
+    first = stim.Circuit("QUBIT_COORDS(0, 0) 0\nQUBIT_COORDS(1, 0) 1\nDEPOLARIZE1(0.01) 0 1")
+    second = stim.Circuit("QUBIT_COORDS(2, 0) 0\nQUBIT_COORDS(0, 0) 1\nDEPOLARIZE1(0.01) 0 1")
+    one, two = map(rates, simulate_device([first, second], seed=1))
+    assert two[1] == pytest.approx(one[0])
+    assert len(np.unique([*one, two[0]])) == 9
+
+
 def test_rounds_repeat_unless_every_channel_is_drawn():
     circuit = stim.Circuit("DEPOLARIZE1(0.01) 0\nTICK") * 3
     assert len(np.unique(rates(simulate_device(circuit, seed=1)))) == 3
@@ -54,6 +62,7 @@ def test_rounds_repeat_unless_every_channel_is_drawn():
     [
         (many(1), {"distribution": "gauss"}, "lognormal or normal"),
         (many(1), {"spread": -1}, "at least 0"),
+        (many(1), {"seed": -1}, "seed is -1"),
         ([], {}, "one or more"),
         ([stim.DetectorErrorModel("error(0.1) D0")], {}, "by itself"),
         ([many(1), stim.Circuit("H 0")], {}, "no noise"),

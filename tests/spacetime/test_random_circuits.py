@@ -13,8 +13,8 @@ from stim_insitu._codes.annotate import annotate, missing_checks
 from stim_insitu._spacetime.code import SpacetimeCode
 from stim_insitu._spacetime.encoder import parts_of
 from stim_insitu._spacetime.local import flipping_faults
-from stim_insitu._spacetime.parities import Span
-from stim_insitu._spacetime.steps import read_steps
+from stim_insitu._spacetime.parities import span_of
+from stim_insitu._spacetime.steps import flatten
 
 pytestmark = pytest.mark.filterwarnings("ignore:The circuit measures all its qubits at once")
 
@@ -68,21 +68,23 @@ def test_annotate_finds_a_basis_of_the_deterministic_parities(seed):
     circuit = annotate(bare)
     # 200 shots miss a random parity of under 100 results with a chance below 2**-100.
     shots = bare.compile_sampler().sample(200)
-    random_rank = len(Span(frozenset(np.flatnonzero(shot ^ shots[0]).tolist()) for shot in shots))
-    steps = read_steps(circuit)
-    declared = [*steps.detectors, *steps.observables.values()]
-    assert len(Span(declared)) == len(declared) == bare.num_measurements - random_rank
+    random_rank = len(
+        span_of(frozenset(np.flatnonzero(shot ^ shots[0]).tolist()) for shot in shots)
+    )
+    flat = flatten(circuit)
+    declared = [*flat.detectors, *flat.observables.values()]
+    assert len(span_of(declared)) == len(declared) == bare.num_measurements - random_rank
     for parity in declared:
         assert len(set(shots[:, list(parity)].sum(axis=1) % 2)) == 1
     assert not missing_checks(circuit)
-    assert steps.steps == read_steps(bare).steps
+    assert flat.ops == flatten(bare).ops
 
 
 @given(seeds)
 def test_syndromes_match_stims_simulator(seed):
     circuit = annotate(random_circuit(seed))
     if circuit.num_detectors:  # So that there is an observable whatever annotate found.
-        last = read_steps(circuit).detectors[-1]
+        last = flatten(circuit).detectors[-1]
         targets = [stim.target_rec(record - circuit.num_measurements) for record in last]
         circuit.append("OBSERVABLE_INCLUDE", targets, circuit.num_observables)
     code, rng = SpacetimeCode.from_circuit(circuit), random.Random(seed)
@@ -111,11 +113,11 @@ def test_gauge_operators_are_local_and_do_nothing(seed):
 
 
 @given(seeds)
-def test_a_checks_weight_counts_faults_that_stim_knows(seed):
+def test_a_checks_cost_counts_faults_that_stim_knows(seed):
     circuit = annotate(random_circuit(seed), find_logicals=False)
-    steps = read_steps(circuit)
+    flat = flatten(circuit)
     columns = {}
-    for i, row in enumerate(flipping_faults(steps.steps, steps.detectors, [])):
+    for i, row in enumerate(flipping_faults(flat.ops, flat.detectors, [])):
         assert row
         for fault in row:
             columns.setdefault(fault, set()).add(i)
@@ -137,8 +139,8 @@ def test_a_checks_weight_counts_faults_that_stim_knows(seed):
 def test_the_gauge_group_is_all_that_does_nothing():
     circuit = stim.Circuit.generated("surface_code:rotated_memory_z", distance=3, rounds=2)
     code = SpacetimeCode.from_circuit(circuit)
-    checks = Span(parts_of(pauli) for pauli in code.stabilizers + code.logicals)
-    gauge = Span(parts_of(pauli) for pauli in code.gauge_generators)
+    checks = span_of(parts_of(pauli) for pauli in code.stabilizers + code.logicals)
+    gauge = span_of(parts_of(pauli) for pauli in code.gauge_generators)
     assert len(checks) == circuit.num_detectors + 1
     assert len(gauge) == 2 * code.num_qubits - len(checks)
 
