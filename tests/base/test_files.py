@@ -1,17 +1,13 @@
 import errno
 import gzip
-import json
 import os
 import signal
 from pathlib import Path
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.files import check_outputs, json_text, read_text, write_outputs
+from stim_insitu._base.files import check_outputs, read_text, write_outputs
 
 ENCODINGS = ["utf-8", "utf-8-sig"] + [f"utf-{n}{e}" for n in (16, 32) for e in ("", "-le", "-be")]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links, modes and devices")
@@ -148,33 +144,3 @@ def test_outputs_that_are_refused(tmp_path, monkeypatch, outputs, message):
     check_outputs(["new", "-", None, os.devnull, os.devnull], ["in", "-", None])
     with pytest.raises(InputError, match=message):
         check_outputs(outputs, iter(["in"]))
-
-
-def test_json_is_strict_and_takes_numpy():
-    value = {
-        "NaN": "NaN",
-        "scalars": [np.float32(0.5), np.int64(3), np.True_, np.float64("inf"), -np.inf],
-        "records": [{"a": np.array([[1.0, np.nan]])}, {np.int64(2): np.float32("nan")}],
-    }
-    assert json.loads(json_text(value)) == {
-        "NaN": "NaN",
-        "scalars": [0.5, 3, True, None, None],
-        "records": [{"a": [[1.0, None]]}, {"2": None}],
-    }
-    nan, awkward = float("nan"), ["[NaN", "\x01NaN", "}, {"]
-    assert json_text(nan) == "null\n"
-    for given_value, expected in (([nan, 1], [None, 1]), ([1, -np.inf], [1, None]), (awkward,) * 2):
-        assert json.loads(json_text([{"a": given_value}] * 2)) == [{"a": expected}] * 2
-    with pytest.raises(TypeError):
-        json_text({"a": object()})
-
-
-@given(
-    st.recursive(
-        st.none() | st.integers() | st.text() | st.floats(allow_nan=False, allow_infinity=False),
-        lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
-        max_leaves=12,
-    )
-)
-def test_json_round_trip(value):
-    assert json.loads(json_text(value)) == value

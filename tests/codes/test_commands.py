@@ -35,8 +35,12 @@ def test_annotate_lists_what_was_missing(tmp_path, capsys):
     assert stim.Circuit.from_file(tmp_path / "out.stim").num_detectors == 2
     assert run("annotate", *flags, "--noise_only", "--noise", "paper", "--p", "0.01") == 0
     noisy = stim.Circuit.from_file(tmp_path / "out.stim")
-    assert noisy.num_detectors == 1
-    assert noisy != noisy.without_noise()
+    assert noisy == stim.Circuit("""
+        DEPOLARIZE1[reset](0.001) 0 1
+        DEPOLARIZE1[measure](0.001) 0 1
+        M 0 1
+        DETECTOR rec[-1]
+    """)
 
 
 @pytest.mark.parametrize(

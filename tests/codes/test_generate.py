@@ -122,6 +122,7 @@ def test_no_noise_means_no_events():
         ("steane", {"distance": 5}, "has distance 3"),
         ("surface", {"distance": 1}, "at least 2"),
         ("memory", {"rounds": 2.5}, "whole number"),
+        ("memory", {"rounds": True}, "whole number"),
         ("memory", {"basis": "Y"}, "one of Z, X"),
         ("ghz", {"basis": "XXXY"}, "XXYY"),
         ("ghz", {"p": 0.4}, "0 to 0.25"),

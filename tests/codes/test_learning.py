@@ -8,7 +8,7 @@ from stim_insitu._codes.generate import generate
 from stim_insitu._codes.static import StaticCode
 from stim_insitu._fit.fit import fit
 
-SHOTS = 200_000
+SHOTS = 1_000_000
 
 
 def rates(circuit, tag):

@@ -25,6 +25,14 @@ def test_each_distribution_has_its_own_mean_and_spread():
     assert lognormal.mean() > 1.03
 
 
+def test_the_default_spreads_and_the_scale():
+    logs = np.log(rates(simulate_device(many(5000), scale=2, seed=1)) / 1e-3)
+    # Each margin is five standard errors. A site's mean also holds a third of the Paulis' variance.
+    assert logs.mean() == pytest.approx(np.log(2), abs=0.04)
+    assert logs.mean(axis=1).std() == pytest.approx(np.sqrt(0.5**2 + 0.3**2 / 3), abs=0.027)
+    assert np.sqrt(logs.var(axis=1, ddof=1).mean()) == pytest.approx(0.3, abs=0.011)
+
+
 def test_a_normal_factor_never_removes_a_fault():
     device = simulate_device(many(100), spread=0, pauli_spread=2, distribution="normal", seed=1)
     assert min(min(item.gate_args_copy()) for item in device) == pytest.approx(1e-5)

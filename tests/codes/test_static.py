@@ -54,7 +54,7 @@ def test_sizes_and_logicals(name, n, k):
 
 
 def test_bicycle_72_has_distance_6():
-    """Meets in the middle: a logical of weight w is two faults with one syndrome."""
+    """Meets in the middle: a logical on w qubits is two faults with one syndrome."""
     code = StaticCode.named("bicycle_72")
     for letter in "XZ":
         operators = [*code.stabilizers, *(pauli for pair in code.logicals for pauli in pair)]
@@ -65,12 +65,12 @@ def test_bicycle_72_has_distance_6():
             )
             for q in range(72)
         ]
-        weights = {0: 0}
-        for weight in (1, 2, 3):
-            weights = {f ^ c: weight for f in weights for c in columns} | weights
+        sizes = {0: 0}
+        for size in (1, 2, 3):
+            sizes = {f ^ c: size for f in sizes for c in columns} | sizes
         by_syndrome = defaultdict(list)
-        for symptom, weight in weights.items():
-            by_syndrome[symptom % 2**72].append(weight)
+        for symptom, size in sizes.items():
+            by_syndrome[symptom % 2**72].append(size)
         assert min(sum(sorted(w)[:2]) for w in by_syndrome.values() if len(w) > 1) == 6
 
 

@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 import stim
 
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._command import options
 from stim_insitu._command.main import COMMANDS, main
+from stim_insitu._shots.formats import READERS
 from stim_insitu._shots.stream import ShotFiles
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
@@ -95,6 +96,15 @@ def test_usage_errors_stop_before_the_command_runs(probe, capsys, line, message)
     assert not out
     assert err.startswith("error: ")
     assert message in err
+
+
+def test_messages_name_flags_only_while_a_command_runs(probe):
+    assert probe("", lambda args: option("--seed", "seed")) == (0, "--seed")
+    assert option("--seed", "seed") == "seed"
+
+
+def test_the_flags_offer_every_format_that_is_read():
+    assert tuple(READERS) == options.FORMATS
 
 
 def test_no_command_and_unknown_command(capsys):
