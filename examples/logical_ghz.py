@@ -63,7 +63,8 @@ def fidelities(panel, models, selections, rng):
             kept = float(np.mean([each.value for each in state.acceptance]))
             rows.append({"shots kept": selection, "noise": name, "acceptance": kept})
             rows[-1] |= asdict(state.infidelity)
-            error_bars(panel, place + shift, [astuple(state.infidelity)], name, "_" * place)
+            label = name if place == 0 else "_nolegend_"
+            error_bars(panel, place + shift, [astuple(state.infidelity)], name, label)
     panel.set_xticks(range(len(selections)), selections)
     panel.set(title="Logical GHZ state", xlabel="shots kept", ylabel="infidelity (95%)")
     panel.set(yscale="log", xlim=(-0.5, len(selections) - 0.5))

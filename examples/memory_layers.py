@@ -36,7 +36,8 @@ def with_rates(circuit, one_qubit, two_qubit):
     """The circuit with these rates in each of its layers."""
     result, layer = stim.Circuit(), 0
     for item in circuit.flattened():
-        layer += item.name == "TICK"
+        if item.name == "TICK":
+            layer += 1
         rates = {"DEPOLARIZE1": one_qubit, "DEPOLARIZE2": two_qubit}.get(item.name)
         arguments = item.gate_args_copy() if rates is None else [rates[layer]]
         result.append(item.name, item.targets_copy(), arguments, tag=item.tag)
@@ -70,8 +71,9 @@ def steady(panel, prior, shots, rng):
 def drifting(panel, memory, rng):
     start = np.array([[3e-4], [5e-3]]) * np.ones(memory.num_ticks + 1)
     # Steps are a tenth of the starting rate. A walk that would reach zero is drawn again.
-    while (walks := 1 + 0.1 * rng.standard_normal(start.shape).cumsum(axis=1)).min() < 0.1:
-        pass
+    walks = np.zeros(start.shape)
+    while walks.min() < 0.1:
+        walks = 1 + 0.1 * rng.standard_normal(start.shape).cumsum(axis=1)
     prior, device = with_rates(memory, *start), with_rates(memory, *(start * walks))
     events, exact = sample(device, 10_000, rng), stim_insitu.expected_counts(device)
     rows = [{"solver": "prior", "shots": 0} | errors(prior, device)]

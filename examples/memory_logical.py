@@ -57,7 +57,7 @@ def experiment(axes, quick, rng):
         by_split.append({"shots": shots, "true": true} | {k: v[0] for k, v in found.items()})
         for index, (name, interval) in enumerate(found.items()):
             colour = "pooled" if name == "pooled" else "nonlinear"
-            error_bars(axes[1], 5 * place + index, [interval], colour, "_")
+            error_bars(axes[1], 5 * place + index, [interval], colour, "_nolegend_")
     axes[1].axhline(true, color=COLOURS["true"])
     places = [5 * place + index for place in range(len(data)) for index in range(len(splits))]
     axes[1].set_xticks(places, [f"{name}, {n}" for n in data for name in splits], rotation=90)

@@ -35,7 +35,7 @@ def by_distance(panel, quick, rng):
     return rows
 
 
-class Descent:
+class EarlyStoppedDescent:
     """The paper's gradient descent on its linear equations, which it stops before it overfits."""
 
     def __init__(self, prior):
@@ -61,7 +61,7 @@ class Descent:
 
 def by_solver(panel, name, prior, shots, devices, rng):
     """Each solver's error. As in the paper, another device's known noise sets where to stop."""
-    descent, rows = Descent(prior), []
+    descent, rows = EarlyStoppedDescent(prior), []
     for count in shots:
         known = paper_device(prior, rng)
         path, true = descent.path(sample(known, count, rng), 500), class_rates(known)

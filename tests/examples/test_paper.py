@@ -72,7 +72,9 @@ def test_memory_layers(run):
         assert few["2Q layers"] < 0.3 and many["classes"] < min(few["classes"], 0.25)
     prior = pick(drift, solver="prior")
     assert pick(drift, solver="pooled", shots="exact")["2Q layers"] < 0.01 < prior["2Q layers"]
-    assert pick(drift, solver="nonlinear", shots="exact")["classes"] < 1e-6
+    exact = pick(drift, solver="nonlinear", shots="exact")
+    assert exact["classes"] < 1e-6 and exact["2Q layers"] < 0.6 * prior["2Q layers"]
+    # Three rounds of 10,000 shots beat the prior by under five sigma, so this only bounds the harm.
     for solver in ("nonlinear", "pooled"):
         assert pick(drift, solver=solver, shots=10_000)["2Q layers"] < 0.2
 

@@ -115,6 +115,7 @@ def test_tasks_sample_the_learned_noise_under_each_decoder_dem():
         "consistent": result.consistent,
         "detectors": 24,
     }
+    assert sinter_tasks(result, json_metadata={"p": np.nan})[0].json_metadata["p"] is None
     for options, message in (
         ({"decoder_dems": ["true"]}, "learned, prior or both"),
         ({"json_metadata": {"solver": 1}}, "may not set solver"),
