@@ -16,18 +16,26 @@ from typing import TYPE_CHECKING
 _HOMES = {
     "Accumulator": "_fit.count",
     "Analysis": "_analyze.analysis",
-    "CheckResult": "_check.check",
+    "Budget": "_predict.prediction",
+    "CheckResult": "_check.result",
+    "Counted": "_predict.prediction",
     "Counts": "_counts.counts",
+    "Demo": "_demo.demo",
     "Device": "_device.device",
+    "Fidelity": "_predict.studies.fidelity",
     "FitResult": "_estimate.result",
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
+    "Interval": "_predict.prediction",
+    "LogicalClasses": "_predict.studies.classes",
     "Prediction": "_predict.prediction",
-    "ShotFiles": "_shots.stream",
+    "ScalePoint": "_predict.studies.sliding",
+    "Share": "_predict.prediction",
+    "ShotFiles": "_shots.shot_files",
     "SpacetimeCode": "_spacetime.code",
     "StaticCode": "_codes.static",
     "Table": "_base.table",
-    "TuneResult": "_tune.tune",
+    "TuneResult": "_tune.result",
     "add_channel": "_codes.channels",
     "add_noise": "_codes.noise",
     "analyze": "_analyze.analysis",
@@ -61,8 +69,8 @@ if TYPE_CHECKING:
     from stim_insitu._base.errors import InputError as InputError
     from stim_insitu._base.errors import InsituWarning as InsituWarning
     from stim_insitu._base.table import Table as Table
-    from stim_insitu._check.check import CheckResult as CheckResult
     from stim_insitu._check.check import check as check
+    from stim_insitu._check.result import CheckResult as CheckResult
     from stim_insitu._codes.annotate import annotate as annotate
     from stim_insitu._codes.annotate import missing_checks as missing_checks
     from stim_insitu._codes.channels import add_channel as add_channel
@@ -72,6 +80,7 @@ if TYPE_CHECKING:
     from stim_insitu._codes.static import StaticCode as StaticCode
     from stim_insitu._command.main import main as main
     from stim_insitu._counts.counts import Counts as Counts
+    from stim_insitu._demo.demo import Demo as Demo
     from stim_insitu._demo.demo import demo as demo
     from stim_insitu._device.device import Device as Device
     from stim_insitu._estimate.result import FitResult as FitResult
@@ -81,18 +90,25 @@ if TYPE_CHECKING:
     from stim_insitu._fit.fit import fit as fit
     from stim_insitu._fit.fit import fit_jointly as fit_jointly
     from stim_insitu._predict.predict import predict as predict
+    from stim_insitu._predict.prediction import Budget as Budget
+    from stim_insitu._predict.prediction import Counted as Counted
+    from stim_insitu._predict.prediction import Interval as Interval
     from stim_insitu._predict.prediction import Prediction as Prediction
+    from stim_insitu._predict.prediction import Share as Share
+    from stim_insitu._predict.studies.classes import LogicalClasses as LogicalClasses
     from stim_insitu._predict.studies.classes import logical_classes as logical_classes
+    from stim_insitu._predict.studies.fidelity import Fidelity as Fidelity
     from stim_insitu._predict.studies.fidelity import logical_fidelity as logical_fidelity
+    from stim_insitu._predict.studies.sliding import ScalePoint as ScalePoint
     from stim_insitu._predict.studies.sliding import sliding_scale as sliding_scale
     from stim_insitu._report.page import report as report
     from stim_insitu._report.plots import plot as plot
-    from stim_insitu._shots.stream import ShotFiles as ShotFiles
+    from stim_insitu._shots.shot_files import ShotFiles as ShotFiles
     from stim_insitu._sinter.decoders import sinter_decoders as sinter_decoders
     from stim_insitu._sinter.tasks import sinter_stats as sinter_stats
     from stim_insitu._sinter.tasks import sinter_tasks as sinter_tasks
     from stim_insitu._spacetime.code import SpacetimeCode as SpacetimeCode
-    from stim_insitu._tune.tune import TuneResult as TuneResult
+    from stim_insitu._tune.result import TuneResult as TuneResult
     from stim_insitu._tune.tune import tune as tune
 else:
 

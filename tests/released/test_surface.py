@@ -13,8 +13,10 @@ RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
 
 
 @pytest.mark.slow
-def test_every_release_still_holds():
-    current, _ = surface.survey()
+def test_every_release_still_holds_and_every_result_is_of_a_public_class():
+    current, classes = surface.survey()
+    assert {stim_insitu.FitResult, stim_insitu.Share} <= classes
+    assert classes - {getattr(stim_insitu, name) for name in stim_insitu.__all__} == set()
     assert RELEASES
     for release in RELEASES:
         assert surface.broken(set(release.read_text().splitlines()), current) == [], release.name
