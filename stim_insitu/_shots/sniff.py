@@ -256,11 +256,19 @@ def advise(head: FileHead, format: str, layout: ShotLayout) -> str:
     text_format = _text_format(head, layout)
     if text_format == "text":
         return _NOT_SHOTS
-    if text_format not in (None, format):
-        return _suggest(str(text_format), layout)
+    if text_format is not None and text_format != format:
+        return _suggest(text_format, layout)
+    return (
+        _other_width(head, format, layout)
+        or _other_binary_format(head, format, layout)
+        or "The file may be cut off, or belong to another circuit."
+    )
+
+
+def _other_width(head: FileHead, format: str, layout: ShotLayout) -> str:
+    """The remedies of the alternative layouts in which the head parses, if there are any."""
     remedies = []
-    widths = [layout.bits, *(bits for bits, _ in layout.alternatives)]
-    if format == "dets":
+    if format == "dets":  # Its letters tell measurements from detectors.
         unexpected = rb"shot +D" if layout.has_measurements else rb"shot +M"
         if re.search(unexpected, plain_text(head.data)):
             raw = measurements_option()
@@ -269,18 +277,25 @@ def advise(head: FileHead, format: str, layout: ShotLayout) -> str:
         for bits, remedy in layout.alternatives:
             if _parse(head, format, bits) is not None:
                 remedies.append(remedy)
-    is_binary = re.search(rb"[^\n -~]", plain_text(head.data)[:256])
-    if is_binary and not remedies:
-        if format != "r8" and any(_is_r8(head, bits) for bits in widths):
-            return _suggest("r8", layout)
-        for bits in widths[:1] if format in ("b8", "ptb64") else widths:
-            fits = [f for f in ("b8", "ptb64") if f != format and _parse(head, f, bits) is not None]
-            if len(fits) == 2 and _better_reading(head, "b8", ShotLayout.of_bits(bits)):
-                return _suggest("ptb64", layout)
-            if fits:
-                return (
-                    f"Its size fits the {' or '.join(fits)} format: pass "
-                    f"{layout.how_to_state(*fits)}. Otherwise it is cut off, or belongs to "
-                    "another circuit."
-                )
-    return " ".join(remedies) or "The file may be cut off, or belong to another circuit."
+    return " ".join(remedies)
+
+
+def _other_binary_format(head: FileHead, format: str, layout: ShotLayout) -> str | None:
+    """The remedy, if the head is not text and parses in another binary format."""
+    if not re.search(rb"[^\n -~]", plain_text(head.data)[:256]):
+        return None
+    widths = [layout.bits, *(bits for bits, _ in layout.alternatives)]
+    if format != "r8" and any(_is_r8(head, bits) for bits in widths):
+        return _suggest("r8", layout)
+    if format in ("b8", "ptb64"):
+        widths = [layout.bits]
+    for bits in widths:
+        fits = [f for f in ("b8", "ptb64") if f != format and _parse(head, f, bits) is not None]
+        if len(fits) == 2 and _better_reading(head, "b8", ShotLayout.of_bits(bits)):
+            return _suggest("ptb64", layout)
+        if fits:
+            return (
+                f"Its size fits the {' or '.join(fits)} format: pass {layout.how_to_state(*fits)}. "
+                "Otherwise it is cut off, or belongs to another circuit."
+            )
+    return None

@@ -93,19 +93,12 @@ def _open(
 ) -> ShotStream:
     if names_files(shots):
         shots = ShotFiles(shots)
-    pieces, appended = [], False
-    if isinstance(shots, ShotFiles):
-        pieces = [whole_file(path, shots.format) for path in shots.paths]
-        _warn_of_repeats(shots.paths)
-        own_flips = None if shots.obs_path is None else whole_file(shots.obs_path, shots.obs_format)
-        own_sweeps = (
-            None if shots.sweep_path is None else whole_file(shots.sweep_path, shots.sweep_format)
-        )
-    elif isinstance(shots, Shard):
-        pieces, own_flips, own_sweeps = [shots.shots], shots.observable_flips, shots.sweep_bits
-    if pieces:
+    pieces: list[Piece] = []
+    appended = False
+    if isinstance(shots, ShotFiles | Shard):
+        pieces, own_flips, own_sweeps = _pieces(shots)
         appended, measurements = shots.appended_observables, measurements or shots.measurements
-        if appended + (own_flips is not None) + (flips is not None) > 1:
+        if [appended, own_flips is not None, flips is not None].count(True) > 1:
             ways = option(
                 "--obs_in and --in_includes_appended_observables",
                 "observable_flips, obs_path and appended_observables=True",
@@ -127,6 +120,16 @@ def _open(
     if sweeps is not None:
         sweeps = _open_side_bits("sweep_bits", sweeps, sweep_layout(source), bit_packed)
     return ShotStream(source, layout, main, flips, sweeps)
+
+
+def _pieces(files: ShotFiles | Shard) -> tuple[list[Piece], Piece | None, Piece | None]:
+    """What to read for the shots, for the observable flips and for the sweep bits."""
+    if isinstance(files, Shard):
+        return [files.shots], files.observable_flips, files.sweep_bits
+    _warn_of_repeats(files.paths)
+    flips = None if files.obs_path is None else whole_file(files.obs_path, files.obs_format)
+    sweeps = None if files.sweep_path is None else whole_file(files.sweep_path, files.sweep_format)
+    return [whole_file(path, files.format) for path in files.paths], flips, sweeps
 
 
 def _warn_of_repeats(paths: Sequence[str]) -> None:

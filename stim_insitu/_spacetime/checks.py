@@ -140,6 +140,7 @@ def _logical_ends(circuit: FlatCircuit, rounds: list[int]) -> tuple[set[int], se
     if not groups or not groups[0]:
         return set(), set(), set()
 
+    # Data qubits are entangled in the first round, and not measured at its end.
     data: set[int] = set()
     for op in circuit.ops:
         if op.record > groups[0][-1].record:
@@ -147,15 +148,18 @@ def _logical_ends(circuit: FlatCircuit, rounds: list[int]) -> tuple[set[int], se
         if len(op.qubits) > 1:
             data.update(op.qubits)
     data -= {op.qubits[0] for op in groups[0] if len(op.qubits) == 1}
+    # The readout is the last round's single-qubit measurements, but for the ancillas'.
     just_measured = {op.qubits for op in groups[-2]}
-    closing = {s.record for s in groups[-1] if len(s.qubits) == 1 and s.qubits not in just_measured}
+    closing = {
+        op.record for op in groups[-1] if len(op.qubits) == 1 and op.qubits not in just_measured
+    }
 
     # A product that is measured at an end of the circuit, and never in between, is a logical.
     opening: set[int] = set()
     if len(groups) > 2:
         repeated = {op.parts for group in groups[1:-1] for op in group}
-        opening = {s.record for s in groups[0] if len(s.qubits) > 1 and s.parts not in repeated}
+        opening = {op.record for op in groups[0] if len(op.qubits) > 1 and op.parts not in repeated}
     else:
         repeated = {op.parts for op in groups[0]}
-    closing |= {s.record for s in groups[-1] if len(s.qubits) > 1 and s.parts not in repeated}
+    closing |= {op.record for op in groups[-1] if len(op.qubits) > 1 and op.parts not in repeated}
     return data, opening, closing
