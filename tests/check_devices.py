@@ -1,5 +1,6 @@
 """Simulated devices that do what their model does not, for the tests of `check`."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -60,3 +61,8 @@ def assert_quiet(result, *but):
 def learned():
     """A fit of the distance-5 device, which spares a test the time to make its own."""
     return stim_insitu.fit(surface(5), sample(device(5), 20_000, 2))
+
+
+def override(monkeypatch, module, **settings):
+    """Changes some of a module's settings for one test."""
+    monkeypatch.setattr(module, "SETTINGS", replace(module.SETTINGS, **settings))

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,20 +17,25 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.constraints import Constraints
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model, Source, as_model
 from stim_insitu._solve.unpooled.minimal import minimal_parities
 
 FORMAT_VERSION = 1
+_Item = TypeVar("_Item")
 
 
-def analyze(source: Source | Model, *, precision: float = 0.1) -> "Analysis":
+def analyze(source: Source | Model | FitResult, *, precision: float = 0.1) -> "Analysis":
     """Says which rates of a circuit or a detector error model its detection events would fix.
 
     Args:
         source: Its noise instructions are the model. Their probabilities matter only to the shots
-            needed, and to the ratios of channels tagged `uniform`.
-        precision: The relative standard error of a class for which the shots are worked out.
+            needed, and to the ratios of channels tagged `uniform`. For a `FitResult`, or a result
+            that holds one as `fit`, the model is the one that was fitted, and the shots needed are
+            worked out at the learned rates.
+        precision: The standard error of a class's probability, as a share of that probability, for
+            which the shots are worked out. It is one standard error, not a 95% interval.
 
     >>> import stim
     >>> analysis = analyze(stim.Circuit("DEPOLARIZE1(0.03) 0\\nM 0\\nDETECTOR rec[-1]"))
@@ -46,7 +51,12 @@ def analyze(source: Source | Model, *, precision: float = 0.1) -> "Analysis":
             f"precision is {precision!r}, but must be a relative error from 1e-9 to 1, such as "
             "0.1 for 10%."
         )
-    model = as_model(source)
+    fit = fit_in(source)
+    if fit is None:
+        assert not isinstance(source, FitResult)
+        model = as_model(source)
+    else:
+        model = fit.estimate.model
     model.require_learnable()
     witness = find_witness(model)
     return Analysis(
@@ -60,6 +70,7 @@ def analyze(source: Source | Model, *, precision: float = 0.1) -> "Analysis":
         _model=model,
         _constraints=Constraints.of([model]),
         _witness=witness,
+        _learned=None if fit is None else fit.estimate.probabilities,
     )
 
 
@@ -68,6 +79,8 @@ class Analysis:
     """The classes of a model, and what they leave open. Tables are worked out when first used.
 
     Attributes:
+        num_detectors, num_observables: Those of the circuit or the DEM.
+        num_channels: The noise channels of the unrolled circuit, or the lines of the DEM.
         num_faults: The faults whose probability is above zero.
         num_classes: The syndrome classes, without the undetectable one.
         fault_tolerant: No fault, and no pair of faults, flips an observable and no detector. Then
@@ -86,6 +99,7 @@ class Analysis:
     _model: Model
     _constraints: Constraints
     _witness: Ints
+    _learned: Floats | None = None
 
     @cached_property
     def _plan(self) -> Plan:
@@ -96,8 +110,23 @@ class Analysis:
         return Learnability(self._model, self._constraints)
 
     @cached_property
+    def _class_weights(self) -> Floats:
+        """The weights at which the shots are worked out."""
+        rates = self._model.faults.prior if self._learned is None else self._learned
+        return self._model.class_weights(rates)
+
+    @cached_property
     def _variances(self) -> tuple[Floats, Bools]:
-        return one_shot_variances(self._plan)
+        return one_shot_variances(self._plan, self._class_weights)
+
+    def _shots_needed(self) -> Floats:
+        probabilities = probability_of(self._class_weights[: self.num_classes])
+        stderr = self.precision * np.maximum(probabilities, 1e-100)
+        shots = np.ceil(self._variances[0] / stderr**2)
+        if self._learned is not None:
+            shots[probabilities <= 0] = np.inf
+        is_fitted = self._model.sum_by_class(1.0 * ~self._constraints.fixed) > 0
+        return np.where(is_fitted, shots, 0.0)
 
     @cached_property
     def witness(self) -> Table | None:
@@ -123,23 +152,17 @@ class Analysis:
         """Each class: its `faults` as rows of that table, their layers, and its `shots_needed`.
 
         `span` counts the layers from `first_layer` to `last_layer`. `shots_needed` is for a solver
-        that pools nothing; it is 0 for a class of fixed faults, and infinite for a saturated one.
-        Where `shots_exact` is false, it is a rough figure that errs on the high side.
+        that pools nothing; it is 0 for a class of fixed faults, and infinite for one that is
+        saturated or was fitted to zero. Where `shots_exact` is false, it is a rough figure that
+        errs on the high side.
         """
         model, size = self._model, self.num_classes
         seen = np.flatnonzero(model.class_of_fault >= 0)
         members = Ragged.from_pairs(model.class_of_fault[seen], seen, size)
         layers = model.channels.layer[model.faults.channel[members.values]]
-        first, last = (f.reduceat(layers, members.starts[:-1]) for f in (np.minimum, np.maximum))
-        probabilities = np.maximum(
-            probability_of(model.class_weights(model.faults.prior)[:size]), 0
-        )
-
-        def shots_needed() -> Floats:
-            wanted = self.precision * np.maximum(probabilities, 1e-100)
-            shots = np.ceil(self._variances[0] / wanted**2)
-            return np.where(model.sum_by_class(1.0 * ~self._constraints.fixed) > 0, shots, 0.0)
-
+        first = np.minimum.reduceat(layers, members.starts[:-1])
+        last = np.maximum.reduceat(layers, members.starts[:-1])
+        prior = np.maximum(probability_of(model.class_weights(model.faults.prior)[:size]), 0)
         return Table(
             {
                 "detectors": model.classes.take(np.arange(size)).to_lists,
@@ -147,8 +170,8 @@ class Analysis:
                 "first_layer": first,
                 "last_layer": last,
                 "span": last - first + 1,
-                "prior": probabilities,
-                "shots_needed": shots_needed,
+                "prior": prior,
+                "shots_needed": self._shots_needed,
                 "shots_exact": lambda: self._variances[1],
             }
         )
@@ -160,28 +183,28 @@ class Analysis:
         `in_sum` and `shared` hold a list for each class. `total_learnable` says whether the data
         fix the channel's total probability.
         """
-
-        def listed(status: int) -> list[list[Any]]:
-            faults, found = self._model.faults, self._learnability
-            chosen = np.flatnonzero(found.status == status)
-            grouped = STATUSES[status] in ("in_sum", "shared")
-            if grouped:
-                chosen = chosen[np.argsort(found.part[chosen], kind="stable")]
-            items: list[Any] = [faults.paulis[k] for k in faults.pauli[chosen].tolist()]
-            if grouped:
-                starts = np.flatnonzero(np.diff(found.part[chosen], prepend=-1))
-                items = [items[a:b] for a, b in pairwise([*starts.tolist(), len(items)])]
-                chosen = chosen[starts]
-            ends = np.searchsorted(faults.channel[chosen], np.arange(self.num_channels + 1))
-            return [items[a:b] for a, b in pairwise(ends.tolist())]
-
         return Table(
             {
                 **self._channel_columns(np.arange(self.num_channels)),
-                **{name: lambda k=k: listed(k) for k, name in enumerate(STATUSES)},
-                "total_learnable": lambda: self._learnability.total_is_fixed,
+                **{status: partial(self._paulis_by_channel, status) for status in STATUSES},
+                "total_learnable": lambda: self._learnability.total_is_learnable,
             }
         )
+
+    def _paulis_by_channel(self, status: str) -> list[list[str]] | list[list[list[str]]]:
+        """Each channel's Paulis with this status. Those that show in sums are grouped by class."""
+        faults, part = self._model.faults, self._learnability.part
+        chosen = np.flatnonzero(self._learnability.status == STATUSES.index(status))
+        if status not in ("in_sum", "shared"):
+            return _split(self._pauli_names(chosen), faults.channel[chosen], self.num_channels)
+        chosen = chosen[np.argsort(part[chosen], kind="stable")]
+        _, first, group = np.unique(part[chosen], return_index=True, return_inverse=True)
+        sums = _split(self._pauli_names(chosen), group, len(first))
+        return _split(sums, faults.channel[chosen[first]], self.num_channels)
+
+    def _pauli_names(self, index: Ints) -> list[str]:
+        faults = self._model.faults
+        return [faults.paulis[k] for k in faults.pauli[index].tolist()]
 
     @cached_property
     def kinds(self) -> Table:
@@ -219,19 +242,23 @@ class Analysis:
     def _fault_table(self, index: Ints) -> Table:
         model, faults = self._model, self._model.faults
 
-        def flipped(observables: bool) -> list[list[int]]:
+        def detectors() -> list[list[int]]:
             rows = model.symptoms.take(model.symptom_of_fault[index])
-            rows = rows.where((rows.values >= model.num_detectors) == observables)
-            return Ragged(rows.starts, rows.values - observables * model.num_detectors).to_lists()
+            return rows.where(rows.values < model.num_detectors).to_lists()
+
+        def observables() -> list[list[int]]:
+            rows = model.symptoms.take(model.symptom_of_fault[index])
+            rows = rows.where(rows.values >= model.num_detectors)
+            return Ragged(rows.starts, rows.values - model.num_detectors).to_lists()
 
         return Table(
             {
                 "channel": faults.channel[index],
                 **self._channel_columns(faults.channel[index]),
-                "pauli": lambda: [faults.paulis[k] for k in faults.pauli[index].tolist()],
+                "pauli": lambda: self._pauli_names(index),
                 "prior": faults.prior[index],
-                "detectors": lambda: flipped(False),
-                "observables": lambda: flipped(True),
+                "detectors": detectors,
+                "observables": observables,
                 "learnable": lambda: [
                     STATUSES[k] for k in self._learnability.status[index].tolist()
                 ],
@@ -240,16 +267,19 @@ class Analysis:
 
     def to_json(self) -> dict[str, Any]:
         """What `--json_out` holds. A fault is named by its channel's row and its Pauli there."""
-        counts = ("detectors", "observables", "channels", "faults", "classes")
         names = list(zip(self.faults["channel"].tolist(), self.faults["pauli"], strict=True))
         classes = self.classes.to_records()
         for row in classes:
             row["faults"] = [list(names[k]) for k in row["faults"]]
         return {
             "format_version": FORMAT_VERSION,
-            **{f"num_{name}": getattr(self, f"num_{name}") for name in counts},
+            "num_detectors": self.num_detectors,
+            "num_observables": self.num_observables,
+            "num_channels": self.num_channels,
+            "num_faults": self.num_faults,
+            "num_classes": self.num_classes,
             "fault_tolerant": self.fault_tolerant,
-            "witness": self.witness and self.witness.to_records(),
+            "witness": None if self.witness is None else self.witness.to_records(),
             "precision": self.precision,
             "kinds": self.kinds.to_records(),
             "classes": classes,
@@ -280,7 +310,10 @@ class Analysis:
     def _shots_sentence(self) -> str:
         shots = self.classes["shots_needed"]
         finite = shots[np.isfinite(shots) & (shots > 0)]
-        notes = f" {np.isinf(shots).sum():,} class(es) are saturated." * bool(np.isinf(shots).any())
+        notes = ""
+        if endless := np.isinf(shots).sum():
+            cause = "saturated" if self._learned is None else "saturated, or were fitted to zero"
+            notes += f" {endless:,} class(es) are {cause}."
         if rough := (~self.classes["shots_exact"]).sum():
             notes += f" For {rough:,} classes the figure is rough, and errs on the high side."
         if not len(finite):
@@ -320,5 +353,14 @@ class Analysis:
         return "".join(f"<p>{escape(p)}</p>" if isinstance(p, str) else p.to_html() for p in parts)
 
 
+def _split(items: list[_Item], group: Ints, size: int) -> list[list[_Item]]:
+    """The items of each of `size` groups. They must be sorted by their `group`."""
+    edges = np.searchsorted(group, np.arange(size + 1))
+    return [items[start:stop] for start, stop in pairwise(edges.tolist())]
+
+
 def _rounded(shots: float) -> str:
-    return f"{round(shots, 1 - int(math.log10(shots))):,.0f}" if shots < 1e12 else f"{shots:.1e}"
+    """A number of shots to two significant digits."""
+    if shots >= 1e12:
+        return f"{shots:.1e}"
+    return f"{round(shots, 1 - int(math.log10(shots))):,.0f}"

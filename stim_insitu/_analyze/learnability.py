@@ -1,4 +1,11 @@
-"""What the structure of a model lets detection events fix."""
+"""Which rates the structure of a model lets detection events determine.
+
+To first order, the data give `A x`, where x holds the free parameters and A sums their faults by
+class. A sum of rates is learnable if it is constant on the null space of A. Random vectors of that
+null space, projected by LSQR, settle this for every sum at once.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +18,24 @@ from stim_insitu._model.model import Model
 
 STATUSES = ("alone", "in_sum", "shared", "undetectable", "fixed")
 _ALONE, _IN_SUM, _SHARED, _UNDETECTABLE, _FIXED = range(len(STATUSES))
-# An open rate moves by about one along a random direction, so it stays below this along three of
-# them about once in 1e15 times.
-_DIRECTIONS, _STILL = 3, 1e-5
-_MOST_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class NullSpaceSettings:
+    """The constants of the test.
+
+    Attributes:
+        vectors, tolerance: A rate that is not learnable changes by about one along a random null
+            vector, so it stays below 1e-5 along three of them about once in 1e15 times.
+        most_iterations: LSQR's limit. Only nearly singular ties come near it.
+    """
+
+    vectors: int = 3
+    tolerance: float = 1e-5
+    most_iterations: int = 20_000
+
+
+SETTINGS = NullSpaceSettings()
 
 
 def find_witness(model: Model) -> Ints:
@@ -23,6 +44,7 @@ def find_witness(model: Model) -> Ints:
     hidden = np.flatnonzero((classes < 0) & (model.symptoms.sizes[symptoms] > 0))
     if len(hidden):
         return hidden[:1]
+    # Otherwise, two faults of one class must differ in their observables.
     example = np.zeros(model.num_classes + 1, np.int64)
     example[classes] = np.arange(len(classes))
     differing = np.flatnonzero(symptoms != symptoms[example[classes]])
@@ -35,60 +57,65 @@ def find_witness(model: Model) -> Ints:
 
 
 class Learnability:
-    """Which sums of fault rates the class totals and the tags fix, to first order in the rates.
-
-    A sum is fixed if it does not move along any change of the rates that keeps all of those. Random
-    such changes settle this for every sum at once, in the time of a few sparse solves.
+    """How each fault's rate can be learned, given the class totals and the tags.
 
     Attributes:
         status: For each fault, an index into `STATUSES`.
         part: Equal for the faults that share both a channel and a class.
-        total_is_fixed: For each channel.
+        total_is_learnable: For each channel, whether the data determine its total probability.
     """
 
     def __init__(self, model: Model, constraints: Constraints) -> None:
         channel, classes = model.faults.channel, model.class_of_fault
-        self._moves = _unseen_moves(model, constraints)
+        self._null_vectors = _random_null_vectors(model, constraints)
         self.part = label(channel, classes)
-        self.total_is_fixed = self._is_fixed(channel, len(model.channels))
-        alone = np.abs(self._moves).max(axis=0) < _STILL
-        in_sum = self._is_fixed(self.part, 0)[self.part]
+        self.total_is_learnable = self._sum_is_learnable(channel, len(model.channels))
+        alone = np.abs(self._null_vectors).max(axis=0) < SETTINGS.tolerance
+        in_sum = self._sum_is_learnable(self.part, 0)[self.part]
         self.status: Ints = np.select(
             [constraints.fixed, alone, in_sum, classes >= 0],
             [_FIXED, _ALONE, _IN_SUM, _SHARED],
             _UNDETECTABLE,
         )
 
-    def _is_fixed(self, group: Ints, size: int) -> Bools:
-        sums = np.array([sum_by(group, move, size) for move in self._moves])
-        return np.asarray(np.abs(sums).max(axis=0) < _STILL)
+    def _sum_is_learnable(self, group: Ints, size: int) -> Bools:
+        sums = np.array([sum_by(group, vector, size) for vector in self._null_vectors])
+        return np.asarray(np.abs(sums).max(axis=0) < SETTINGS.tolerance)
 
 
-def _unseen_moves(model: Model, constraints: Constraints) -> Floats:
+def _random_null_vectors(model: Model, constraints: Constraints) -> Floats:
     """Random changes of the faults' rates, one a row, that obey the tags and keep every class."""
     leader, uniform, channel = constraints.leader, constraints.uniform, constraints.channel
-    unknown = label(np.where(uniform, len(leader) + channel[leader], leader))
+    # Tied faults share a parameter, and so do all the faults of a `uniform` channel.
+    parameter = label(np.where(uniform, len(leader) + channel[leader], leader))
     share = constraints.prior / model.sum_by_channel(constraints.prior)[channel]
-    gain = np.where(uniform, share, 1.0) * ~constraints.fixed
+    coefficient = np.where(uniform, share, 1.0) * ~constraints.fixed
     seen = np.flatnonzero((model.class_of_fault >= 0) & ~constraints.fixed)
-    shape = (model.num_classes, int(unknown.max()) + 1)
-    matrix = sparse.csr_array((gain[seen], (model.class_of_fault[seen], unknown[seen])), shape)
+    shape = (model.num_classes, int(parameter.max()) + 1)
+    matrix = sparse.csr_array(
+        (coefficient[seen], (model.class_of_fault[seen], parameter[seen])), shape
+    )
     # With rows of unit length, a model without ties or uniform channels takes a single step.
-    columns = _inverse_lengths(matrix, axis=0)
-    matrix = matrix @ sparse.diags_array(columns)
+    column_scales = _inverse_lengths(matrix, axis=0)
+    matrix = matrix @ sparse.diags_array(column_scales)
     matrix = sparse.diags_array(_inverse_lengths(matrix, axis=1)) @ matrix
-    moves = np.random.default_rng(0).standard_normal((_DIRECTIONS, shape[1]))
-    for move in moves:
-        seen_part, _, steps = lsqr(
-            matrix, matrix @ move, atol=1e-14, btol=1e-14, conlim=0, iter_lim=_MOST_STEPS
+    vectors = np.random.default_rng(0).standard_normal((SETTINGS.vectors, shape[1]))
+    for vector in vectors:
+        row_space_part, _, iterations = lsqr(
+            matrix,
+            matrix @ vector,
+            atol=1e-14,
+            btol=1e-14,
+            conlim=0,
+            iter_lim=SETTINGS.most_iterations,
         )[:3]
-        move -= seen_part
-    if steps == _MOST_STEPS:
+        vector -= row_space_part
+    if iterations == SETTINGS.most_iterations:
         warn(
             "The ties and uniform channels form a nearly singular system, so some rates that are "
             "listed as shared may be fixed in principle, though only by very many shots."
         )
-    return np.asarray((moves * columns)[:, unknown] * gain)
+    return np.asarray((vectors * column_scales)[:, parameter] * coefficient)
 
 
 def _inverse_lengths(matrix: sparse.csr_array, *, axis: int) -> Floats:

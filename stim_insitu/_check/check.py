@@ -1,30 +1,34 @@
 """`check`: whether shots agree with a model, once it is fitted."""
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.arguments import require_whole
+from stim_insitu._base.arrays import Bytes, Ints
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.table import Table
-from stim_insitu._check import findings as say
+from stim_insitu._check import findings
 from stim_insitu._check.correlations.unmodelled import find_unmodelled
 from stim_insitu._check.detectors import stuck_detectors
 from stim_insitu._check.drift import Drift
-from stim_insitu._check.layers import Layers
+from stim_insitu._check.layers import LayerDrift
 from stim_insitu._check.mismatch import diagnose
 from stim_insitu._check.outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._check.result import CheckResult
 from stim_insitu._check.shots import SMALLEST_BLOCK, OrdinaryShots
 from stim_insitu._check.unseen import agreement_with_unseen, is_fit_of
-from stim_insitu._counts.counting import Counter, check_threads, event_batches
+from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.model import Source, as_model
-from stim_insitu._shots.stream import open_shots
-from stim_insitu._solve.solve import Options, solve
+from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._solve.options import Options
+from stim_insitu._solve.solve import solve
 
 __all__ = ["CheckResult", "check"]
 
@@ -33,11 +37,11 @@ _MOST_BLOCKS = 1000
 
 def check(
     source: Source | FitResult,
-    detection_events: Any,
+    detection_events: Shots | Counts,
     *,
     bit_packed: bool = False,
     measurements: bool = False,
-    sweep_bits: Any = None,
+    sweep_bits: SideBits = None,
     blocks: int | None = None,
     fit_blocks: bool = False,
     seed: int | None = None,
@@ -46,13 +50,15 @@ def check(
     """Tests whether any rates of a model explain the shots, and says what is missing if not.
 
     Args:
-        source: A circuit or a detector error model, which is fitted first. Or a `FitResult`, which
-            is not fitted again: with other shots than its own, its rates are on trial too.
-        detection_events, bit_packed, measurements, sweep_bits, seed, threads: As for `fit`.
-            `Counts` allow only some of the tests, and the result says which were skipped.
+        source: A circuit or a detector error model, which is fitted first. Or a `FitResult`, or a
+            result that holds one as `fit`, which is not fitted again. With other shots than the
+            fit's own, its rates are tested too.
+        detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`. `Counts`
+            allow only some of the tests, and the result says which were skipped.
         blocks: The number of runs of consecutive shots that are compared for drift. By default
             20, or fewer if they would have under 50 shots.
         fit_blocks: Also fit each block by itself, as `block_fits`.
+        seed: Seeds the fits that are made. None is the same as 0. The tests draw nothing.
 
     >>> import stim
     >>> model = stim.DetectorErrorModel("error(0.02) D0\\nerror(0.02) D1\\nerror(0.02) D2")
@@ -62,102 +68,138 @@ def check(
     (False, [0, 2])
     """
     options = Options(seed=seed)
-    check_threads(threads)
-    if blocks is not None and not (
-        isinstance(blocks, int | np.integer) and 2 <= blocks <= _MOST_BLOCKS
-    ):
-        raise InputError(
-            f"blocks is {blocks!r}, but must be a whole number from 2 to {_MOST_BLOCKS}."
-        )
-    plan = Plan(source.estimate.model if isinstance(source, FitResult) else as_model(source))
-    counter, stream = Counter.of(plan), None
-    if not isinstance(detection_events, Counts):
-        stream = open_shots(
-            plan.model.source,
-            detection_events,
-            bit_packed=bit_packed,
-            measurements=measurements,
-            sweep_bits=sweep_bits,
-            replay=True,
-        )
-        counts = counter.count(event_batches(stream, "counting"), threads=threads)
-    elif blocks is not None or fit_blocks:
+    if blocks is not None:
+        blocks = require_whole("blocks", blocks, 2, _MOST_BLOCKS)
+    if isinstance(detection_events, Counts) and (blocks is not None or fit_blocks):
         raise InputError(
             "Blocks need the shots themselves, whose order counts do not keep. Pass the shots "
-            "(--in), or leave out --blocks and --fit_blocks."
+            f"({option('--in', 'detection_events')}), or leave out {option('--blocks', 'blocks')} "
+            f"and {option('--fit_blocks', 'fit_blocks')}."
         )
+    fit = fit_in(source)
+    if fit is None:
+        assert not isinstance(source, FitResult)
+        plan = Plan(as_model(source))
     else:
-        counts = detection_events
+        plan = Plan(fit.estimate.model)
+    counts, stream = count_shots(
+        plan,
+        detection_events,
+        bit_packed=bit_packed,
+        measurements=measurements,
+        sweep_bits=sweep_bits,
+        replay=True,
+        threads=threads,
+    )
     plan.accept(counts)
     if blocks is not None and blocks * SMALLEST_BLOCK > counts.shots:
         raise InputError(
             f"{blocks} blocks need {blocks * SMALLEST_BLOCK:,} shots, {SMALLEST_BLOCK} each, but "
             f"there are {counts.shots:,}. Ask for fewer blocks, or leave their number out."
         )
-    fit = source if isinstance(source, FitResult) else solve([(plan, counts)], options)[0][0]
-    block_fits: list[FitResult] = []
+    if fit is None:
+        (fit,), _ = solve([(plan, counts)], options)
 
-    def fit_block(part: Counts) -> None:
-        if fit_blocks:
-            block_fits.extend(solve([(plan, part)], options)[0])
-
-    own = is_fit_of(fit, counts)
-    agreement = fit._agreement if own else agreement_with_unseen(fit, plan, counts)
-    layers = Layers.of(fit.estimate)
+    own_shots = is_fit_of(fit, counts)
+    agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts)
+    layers = LayerDrift.of(fit.estimate)
     p_stuck, stuck = stuck_detectors(plan.model, counts)
     outliers = Outliers.of(fit.estimate, counts.events)
-    p_values = {**agreement.p_values, "detectors": p_stuck, "outliers": outliers.p_value}
-    findings = [*say.of_detectors(stuck), *say.of_outliers(outliers, counts.events)]
-    findings += say.of_selection(agreement)
-    found, sample = _without_shots(), None
+    on_shots = _TestsOnShots()
     if stream is not None:
         shots = OrdinaryShots(stream, outliers.limit, threads)
-        survey, sample = shots.survey(counter, counts.shots, blocks, fit_block), shots.sample()
-        drift = Drift.of(survey)
-        errors = find_unmodelled(plan, fit.estimate, shots, survey, drift.variance)
-        p_values |= {"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples}
-        findings += [*say.of_drift(drift), *say.of_correlations(errors)]
-        found = {
-            "unmodelled": errors.table,
-            "outlier_shots": survey.outliers,
-            "blocks": drift.blocks,
-            "drifting_detectors": drift.detectors,
-        }
-    findings += say.of_agreement(agreement, own)
-    findings += say.of_layers(layers, len(found["unmodelled"]) > 0)
+        block_options = options if fit_blocks else None
+        on_shots = _test_shots(plan, fit, shots, counts.shots, blocks, block_options)
 
-    skipped = _skipped(counts, agreement, len(found["blocks"]))
-    p_values = {test: p for test, p in p_values.items() if test not in skipped}
-    failed = min(p_values.values()) < FALSE_ALARMS_PER_TEST
-    mismatch = diagnose(plan, counts, found["unmodelled"], sample) if failed else None
+    skipped = _skipped(counts, agreement, len(on_shots.blocks))
+    p_values = {**agreement.p_values, "detectors": p_stuck, "outliers": outliers.p_value}
+    p_values = {
+        test: p for test, p in (p_values | on_shots.p_values).items() if test not in skipped
+    }
+    mismatch = None
+    if min(p_values.values()) < FALSE_ALARMS_PER_TEST:
+        mismatch = diagnose(plan, counts, on_shots.unmodelled, on_shots.sample)
+    if mismatch:
+        sentences = [mismatch]  # Every other finding would only be a symptom of it.
+    else:
+        sentences = [
+            *findings.of_detectors(stuck),
+            *findings.of_outliers(outliers, counts.events),
+            *findings.of_selection(agreement),
+            *on_shots.findings,
+            *findings.of_agreement(agreement, own_shots),
+            *findings.of_layers(layers, lacks_errors=len(on_shots.unmodelled) > 0),
+        ]
     return CheckResult(
         shots=counts.shots,
         fit=fit,
         p_values=p_values,
         skipped=skipped,
-        # Every other finding would only be a symptom of a mismatch.
-        findings=(*([mismatch] if mismatch else findings), *say.of_skipped(skipped)),
-        block_fits=tuple(block_fits),
+        findings=(*sentences, *findings.of_skipped(skipped)),
+        unmodelled=on_shots.unmodelled,
+        outlier_shots=on_shots.outlier_shots,
+        blocks=on_shots.blocks,
+        block_fits=on_shots.block_fits,
+        drifting_detectors=on_shots.drifting_detectors,
         layers=layers.table,
         layer_drift=layers.p_value < FALSE_ALARMS_PER_TEST,
         stuck_detectors=stuck,
         mismatch=mismatch,
-        **found,
     )
 
 
-def _without_shots() -> dict[str, Any]:
-    """The fields of a result that counts leave empty."""
+def _empty_table(*columns: str) -> Table:
+    return Table({name: np.zeros(0) for name in columns})
 
-    def empty(*columns: str) -> Table:
-        return Table({name: np.zeros(0) for name in columns})
 
-    return {
-        "unmodelled": empty("detectors", "probability", "stderr", "sigmas"),
-        "outlier_shots": np.zeros(0, np.int64),
-        "blocks": empty("first_shot", "shots", "factor", "stderr"),
-        "drifting_detectors": empty("detector", "lowest", "highest", "p_value"),
-    }
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _TestsOnShots:
+    """The part of a `CheckResult` that needs the shots themselves. For counts it stays empty."""
+
+    p_values: dict[str, float] = field(default_factory=dict)
+    findings: tuple[str, ...] = ()
+    unmodelled: Table = field(
+        default_factory=lambda: _empty_table("detectors", "probability", "stderr", "sigmas")
+    )
+    outlier_shots: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    blocks: Table = field(
+        default_factory=lambda: _empty_table("first_shot", "shots", "factor", "stderr")
+    )
+    block_fits: tuple[FitResult, ...] = ()
+    drifting_detectors: Table = field(
+        default_factory=lambda: _empty_table("detector", "lowest", "highest", "p_value")
+    )
+    sample: Bytes | None = None
+
+
+def _test_shots(
+    plan: Plan,
+    fit: FitResult,
+    shots: OrdinaryShots,
+    num_shots: int,
+    num_blocks: int | None,
+    block_options: Options | None,
+) -> _TestsOnShots:
+    """Tests for drift and for correlations. With `block_options`, also fits each block."""
+    block_fits: list[FitResult] = []
+
+    def fit_block(counts: Counts) -> None:
+        if block_options is not None:
+            block_fits.extend(solve([(plan, counts)], block_options)[0])
+
+    blocks = shots.count_blocks(Counter.of(plan), num_shots, num_blocks, fit_block)
+    drift = Drift.of(blocks)
+    errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance)
+    return _TestsOnShots(
+        p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
+        findings=(*findings.of_drift(drift), *findings.of_correlations(errors)),
+        unmodelled=errors.table,
+        outlier_shots=blocks.outliers,
+        blocks=drift.blocks,
+        block_fits=tuple(block_fits),
+        drifting_detectors=drift.detectors,
+        sample=shots.sample(),
+    )
 
 
 def _skipped(counts: Counts, agreement: Agreement, blocks: int) -> dict[str, str]:

@@ -9,7 +9,7 @@ from stim_insitu._base.arrays import Ints
 from stim_insitu._base.table import Table
 from stim_insitu._check.correlations.unmodelled import Unmodelled
 from stim_insitu._check.drift import Drift
-from stim_insitu._check.layers import Layers
+from stim_insitu._check.layers import LayerDrift
 from stim_insitu._check.outliers import Outliers
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 
@@ -31,19 +31,23 @@ def named(detectors: Iterable[int], most: int = 8) -> str:
     'D0 D1 and 3 more'
     """
     names = [f"D{detector}" for detector in detectors]
-    return " ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    if len(names) <= most:
+        return " ".join(names)
+    return f"{' '.join(names[:most])} and {len(names) - most:,} more"
 
 
 def of_detectors(stuck: Table) -> Iterator[str]:
+    """A sentence for each state in which detectors are stuck."""
     for state, sentence in _STATES.items():
         if len(found := stuck["detector"][stuck["state"] == state]):
             yield sentence.format(named(found))
 
 
 def of_outliers(outliers: Outliers, histogram: Ints) -> Iterator[str]:
+    """Bursts. `histogram[k]` is the number of shots with k events."""
     if outliers.number:
-        shots, bulk = int(histogram.sum()), histogram[: outliers.limit + 1]
-        usual = bulk @ np.arange(len(bulk)) / bulk.sum()
+        shots, ordinary = int(histogram.sum()), histogram[: outliers.limit + 1]
+        usual = ordinary @ np.arange(len(ordinary)) / ordinary.sum()
         yield (
             f"Bursts: {outliers.number:,} of the {shots:,} shots ({outliers.number / shots:.2%}) "
             f"have more than {outliers.limit} detection events, where the rest have {usual:.3g} on "
@@ -53,6 +57,7 @@ def of_outliers(outliers: Outliers, histogram: Ints) -> Iterator[str]:
 
 
 def of_drift(drift: Drift) -> Iterator[str]:
+    """Drift of all noise together, and then of single detectors."""
     factor, first = drift.blocks["factor"], drift.blocks["first_shot"]
     if drift.p_common < FALSE_ALARMS_PER_TEST and np.isfinite(factor).all():
         low, high = factor.argmin(), factor.argmax()
@@ -73,6 +78,7 @@ def of_drift(drift: Drift) -> Iterator[str]:
 
 
 def of_correlations(found: Unmodelled) -> Iterator[str]:
+    """A common factor on all noise, unmodelled errors, and anticorrelated pairs."""
     if found.common_variance:
         yield (
             "Even distant detectors are correlated, as if all noise rose and fell together by "
@@ -81,8 +87,9 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
         )
     if len(found.table):
         first = found.table[0]
+        at_least = "at least " if found.truncated else ""
         yield (
-            f"The model lacks {'at least ' * found.truncated}{len(found.table):,} error(s). The "
+            f"The model lacks {at_least}{len(found.table):,} error(s). The "
             f"most significant flips {named(first['detectors'])} with probability "
             f"{first['probability']:.3g} +- {first['stderr']:.1g}. `fit --add_unmodelled` adds "
             "them to the model."
@@ -96,6 +103,7 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
 
 
 def of_selection(agreement: Agreement) -> Iterator[str]:
+    """Too little variance in the events per shot, which is the mark of post-selection."""
     measured, explained = agreement.event_variance
     if agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST and measured < explained:
         yield (
@@ -125,14 +133,15 @@ def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
         )
 
 
-def of_layers(layers: Layers, lacks_errors: bool) -> Iterator[str]:
+def of_layers(layers: LayerDrift, lacks_errors: bool) -> Iterator[str]:
+    """The layer that differs most significantly, and the trend if there is one."""
     if layers.p_value < FALSE_ALARMS_PER_TEST:
         table = layers.table
         worst = table[int(np.argmax(np.abs(table["factor"] - 1) / (table["stderr"] + 1e-5)))]
-        trend = (
-            f", and the noise changes by {layers.rise:+.0%} of its mean from first layer to last"
-            * (abs(layers.rise) > 3 * layers.rise_stderr)
-        )
+        trend = ""
+        if abs(layers.rise) > 3 * layers.rise_stderr:
+            trend = f", and the noise changes by {layers.rise:+.0%} of its mean from first layer "
+                "to last"
         meaning = "The fit allows for this, unless rounds are tied."
         if lacks_errors:
             meaning = "The errors that the model lacks may be the cause."
@@ -144,6 +153,7 @@ def of_layers(layers: Layers, lacks_errors: bool) -> Iterator[str]:
 
 
 def of_skipped(skipped: dict[str, str]) -> Iterator[str]:
+    """A sentence for each reason why tests were skipped."""
     for reason in dict.fromkeys(skipped.values()):
         tests = ", ".join(test for test in skipped if skipped[test] == reason)
         yield f"Not tested, since {reason}: {tests}."

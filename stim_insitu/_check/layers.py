@@ -1,20 +1,34 @@
-"""Drift over the layers of a circuit: whether the same gates are noisier early or late in it."""
+"""Drift over the layers of a circuit: whether the same gates are noisier early or late in it.
+
+A layer's factor is its fitted noise divided by what it would have if each step (a site in one role)
+shared out its total over its layers in the prior's ratios. Each factor, and the slope of a line
+through them, is t-tested with the fit's error draws.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
-from stim_insitu._base.arrays import Ints, label, sum_by
+from stim_insitu._base.arrays import Bools, Ints, label, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.estimate import Estimate, root_mean_square, summing
 from stim_insitu._model.model import Model
-from stim_insitu._model.rounds import detector_grid
+from stim_insitu._model.rounds import detector_rounds, earliest
+
+# Tied layers differ by nothing but rounding, and have no error either.
+_SMALLEST_STDERR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Layers:
-    """Each layer's factor, and the rise of a straight line through them from first to last."""
+class LayerDrift:
+    """How the noise differs between layers.
+
+    Attributes:
+        table: The table `layers` of a `CheckResult`.
+        p_value: The p-value of the claim that every factor is one.
+        rise, rise_stderr: The change of the fitted line from the first layer to the last.
+    """
 
     table: Table
     p_value: float = 1.0
@@ -22,51 +36,62 @@ class Layers:
     rise_stderr: float = np.inf
 
     @staticmethod
-    def of(estimate: Estimate) -> "Layers":
-        """Compares each layer's faults with their priors, scaled as their gate's are overall."""
-        model, probabilities = estimate.model, estimate.probabilities
-        channel, prior = model.faults.channel, model.faults.prior
-        layer, gate = _layers(model), label(model.channels.site, model.channels.role)[channel]
-        measurable = ~np.append(estimate.saturated, True)[model.class_of_fault]
-        used = measurable & ~estimate.fixed & (layer >= 0)
-        visits = np.unique(label(gate[used], layer[used]), return_index=True)[1]
-        used &= np.bincount(gate[used][visits], minlength=gate.max() + 1)[gate] > 1
-        names, index = np.unique(layer[used], return_inverse=True)
-        if not len(names):
-            return Layers(Table({"layer": names, "factor": np.zeros(0), "stderr": np.zeros(0)}))
+    def of(estimate: Estimate) -> "LayerDrift":
+        """Compares the layers of a fit."""
+        model = estimate.model
+        layer = _layer_of_fault(model)
+        step = label(model.channels.site, model.channels.role)[model.faults.channel]
+        used = _comparable_faults(estimate, step, layer)
+        layers, index = np.unique(layer[used], return_inverse=True)
+        if not len(layers):
+            empty = np.zeros(0)
+            return LayerDrift(Table({"layer": layers, "factor": empty, "stderr": empty}))
 
-        row = np.full(len(used), -1)
+        row, num_steps, ones = np.full(len(used), -1), step.max() + 1, np.ones(len(used))
         row[used] = index
-        by_layer = summing(row, len(names), np.ones(len(row)))
-        by_gate = summing(np.where(used, gate, -1), gate.max() + 1, np.ones(len(row)))
-        part = prior[used] / sum_by(gate[used], prior[used], 0)[gate[used]]
-        shares = sparse.csr_array((part, (index, gate[used])), (len(names), gate.max() + 1))
-        expected = shares @ (by_gate @ probabilities)
-        factor = by_layer @ probabilities / expected
+        by_layer = summing(row, len(layers), ones)
+        by_step = summing(np.where(used, step, -1), num_steps, ones)
+        prior = model.faults.prior[used]
+        share_of_step = prior / sum_by(step[used], prior, 0)[step[used]]
+        share_out = sparse.csr_array((share_of_step, (index, step[used])), (len(layers), num_steps))
+
+        expected = share_out @ (by_step @ estimate.probabilities)
+        factor = by_layer @ estimate.probabilities / expected
+        # Draws of the factors' errors, by the quotient rule.
         draws = by_layer @ estimate.deviations
-        draws = draws - factor[:, None] * (shares @ (by_gate @ estimate.deviations))
+        draws = draws - factor[:, None] * (share_out @ (by_step @ estimate.deviations))
         draws /= expected[:, None]
 
-        time = (names - np.average(names, weights=expected)) / (names[-1] - names[0])
-        line = time * expected / (time**2 @ expected)
-        errors = root_mean_square(np.vstack([draws, line @ draws]))
-        # Tied layers differ by nothing but rounding, and have no error either.
-        sigmas = np.abs(np.append(factor - 1, line @ factor)) / (errors + 1e-5)
-        chances = 2 * special.stdtr(draws.shape[1], -sigmas)
-        return Layers(
-            Table({"layer": names, "factor": factor, "stderr": errors[:-1]}),
-            min(1.0, 2 * len(names) * float(chances[:-1].min()), 2 * float(chances[-1])),
-            float(line @ factor),
-            float(errors[-1]),
+        # `slope @ factor` is the least-squares slope, where layers count by their expected noise.
+        time = (layers - np.average(layers, weights=expected)) / (layers[-1] - layers[0])
+        slope = time * expected / (time**2 @ expected)
+        stderr = root_mean_square(np.vstack([draws, slope @ draws]))
+        sigmas = np.abs(np.append(factor - 1, slope @ factor)) / (stderr + _SMALLEST_STDERR)
+        p_values = 2 * special.stdtr(draws.shape[1], -sigmas)
+        p_layers, p_slope = len(layers) * float(p_values[:-1].min()), float(p_values[-1])
+        return LayerDrift(
+            table=Table({"layer": layers, "factor": factor, "stderr": stderr[:-1]}),
+            p_value=min(1.0, 2 * p_layers, 2 * p_slope),
+            rise=float(slope @ factor),
+            rise_stderr=float(stderr[-1]),
         )
 
 
-def _layers(model: Model) -> Ints:
-    """Each fault's layer, or -1. A DEM has none, so the time of a first detector stands in."""
+def _comparable_faults(estimate: Estimate, step: Ints, layer: Ints) -> Bools:
+    """A mask of the fitted, measurable faults whose step has such faults in two layers or more."""
+    # The appended entry is for the undetectable faults, whose class is -1.
+    measurable = ~np.append(estimate.saturated, True)[estimate.model.class_of_fault]
+    used = measurable & ~estimate.fixed & (layer >= 0)
+    one_per_layer = np.unique(label(step[used], layer[used]), return_index=True)[1]
+    num_layers = np.bincount(step[used][one_per_layer], minlength=step.max() + 1)
+    return np.asarray(used & (num_layers[step] > 1))
+
+
+def _layer_of_fault(model: Model) -> Ints:
+    """Each fault's layer, or -1. A DEM has no layers, so there it is the fault's round."""
     if model.template is not None:
         return model.channels.layer[model.faults.channel]
-    if (grid := detector_grid(model.source)) is None:
+    rounds = detector_rounds(model.source)
+    if rounds is None:
         return np.full(len(model.faults), -1)
-    times = label(grid[:, -1])
-    first = np.minimum.reduceat(times[model.classes.values], model.classes.starts[:-1])
-    return np.append(first, -1)[model.class_of_fault]
+    return np.append(earliest(rounds, model.classes), -1)[model.class_of_fault]

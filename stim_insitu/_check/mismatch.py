@@ -1,6 +1,12 @@
-"""Recognising shots that belong to another circuit, or whose detectors are in another order."""
+"""Recognising shots that belong to another circuit, or whose detectors are in another order.
+
+The evidence is each detector's *strongest link*: the pair that it forms with the detector that the
+prior most often flips with it. Noise that the model lacks adds correlations, but does not take
+these away. If they are gone, the shots are not the model's.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,121 +21,184 @@ from stim_insitu._model.exclusive import weight_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
 
-_SAMPLE_BITS = 1 << 24
-# A link is missing if it surely has less than this share of the weight that the prior expects.
-_MISSING = 0.25
-_FEWEST_LINKS = 4
 _REMEDY = "Check that the shots were taken with this circuit, and keep its order of detectors."
 
 
-def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None) -> str | None:
-    """Why shots that failed the check seem not to be the model's at all, if they do not.
+@dataclass(frozen=True)
+class MismatchSettings:
+    """The constants of the diagnosis. It explains a failed check, and never fails one itself.
 
-    The evidence is each detector's strongest link: the partner with which the prior most often
-    flips it. Noise that the model lacks adds correlations, but does not take these away.
+    Attributes:
+        missing_share: A link is missing if it surely has less than this share of its expected
+            weight. The margin is for a poor prior.
+        fewest_links: Fewer links, or detectors, may be missing by accident.
+        moved_share: The share of the links that must have moved to other detectors.
+        smallest_mean: A link whose parities have smaller means is too noisy to measure.
+        coin_toss_share: The share of the detectors that must look random, for raw measurements.
+        sample_bits: The size of the sample in which other orders are tried, to bound the memory.
+        reorder_sigmas, reorder_gain: Another order must raise the links' covariance by so many
+            standard errors, and by this share of what it was.
+        reorder_share: It must also bring back this share of the expected covariance. An order that
+            merely shares some links with the right one brings back only those.
     """
-    model = plan.model
-    rates, prior = counts.fired / counts.shots, prior_rates(model)
-    tosses = (np.abs(rates - 0.5) < 0.05 + 2 * counts.shots**-0.5) & (prior < 0.25)
-    if tosses.mean() > 0.4 and rates[tosses].mean() > 0.45 and len(rates) >= _FEWEST_LINKS:
+
+    missing_share: float = 0.25
+    fewest_links: int = 4
+    moved_share: float = 0.02
+    smallest_mean: float = 0.1
+    coin_toss_share: float = 0.4
+    sample_bits: int = 1 << 24
+    reorder_sigmas: float = 6
+    reorder_gain: float = 0.2
+    reorder_share: float = 0.5
+
+
+SETTINGS = MismatchSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class _StrongestLinks:
+    """The links' detectors `a` and `b`, and the weight of the errors that flip both."""
+
+    a: Ints
+    b: Ints
+    expected: Floats
+    measured: Floats
+    stderr: Floats
+
+
+def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None) -> str | None:
+    """A message that says why the shots seem not to be the model's, or None if they seem to be.
+
+    Args:
+        unmodelled: The errors that the search for correlations found.
+        sample: Some of the shots, bit-packed. Without them no other order can be tried.
+    """
+    model, prior = plan.model, prior_rates(plan.model)
+    if tosses := _coin_tosses(counts, prior):
         return (
-            f"{tosses.sum():,} of the {len(rates):,} detectors fire in about half of the shots, so "
+            f"{tosses:,} of the {len(prior):,} detectors fire in about half of the shots, so "
             "these do not look like detection events. If they are raw measurements, pass "
             "--measurements; if you did, check that they and the sweep bits are this circuit's."
         )
-    a, b, expected, measured, noise = _strongest_links(plan, counts, prior)
-    if len(a) < _FEWEST_LINKS:
+    links = _strongest_links(plan, counts, prior)
+    if len(links.a) < SETTINGS.fewest_links:
         return None
-    if sample is not None and (order := _better_order(model, a, b, sample)):
+    if sample is not None and (order := _better_order(model, links.a, links.b, sample)):
         return (
             f"The detectors seem to be in another order: the shots fit far better if {order}. "
             "Put them in the circuit's order and check again."
         )
-    if measured.sum() + 4 * np.linalg.norm(noise) < _MISSING * expected.sum():
+    measured, expected = links.measured.sum(), links.expected.sum()
+    if measured + 4 * np.linalg.norm(links.stderr) < SETTINGS.missing_share * expected:
         return (
             "The shots seem to belong to another circuit, or to have their detectors in another "
             "order: the pairs of detectors that the model flips together show only "
-            f"{max(measured.sum(), 0) / expected.sum():.0%} of the expected correlation. {_REMEDY}"
+            f"{max(measured, 0) / expected:.0%} of the expected correlation. {_REMEDY}"
         )
-    elsewhere = np.zeros(model.num_detectors)
-    for detectors, chance in zip(unmodelled["detectors"], unmodelled["probability"], strict=True):
-        elsewhere[detectors] += chance * (len(detectors) > 1)
-    moved = measured + 2 * noise < _MISSING * expected
-    moved &= np.maximum(elsewhere[a], elsewhere[b]) > _MISSING * expected
-    if moved.sum() >= max(_FEWEST_LINKS, 0.02 * len(a)):
+    moved = _moved_links(links, unmodelled, model.num_detectors)
+    if len(moved) >= max(SETTINGS.fewest_links, SETTINGS.moved_share * len(links.a)):
         return (
             "The shots seem to belong to another circuit, or to have some detectors in another "
-            f"order: {moved.sum():,} pairs that the model flips together, such as D{a[moved][0]} "
-            f"D{b[moved][0]}, fire with other detectors instead. {_REMEDY}"
+            f"order: {len(moved):,} pairs that the model flips together, such as "
+            f"D{links.a[moved[0]]} D{links.b[moved[0]]}, fire with other detectors instead. "
+            f"{_REMEDY}"
         )
     return None
 
 
-def _strongest_links(
-    plan: Plan, counts: Counts, prior: Floats
-) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    """The links' two detectors, and their expected and measured moments, with the noise."""
+def _coin_tosses(counts: Counts, prior: Floats) -> int:
+    """The number of quiet detectors that fire in half of the shots, or 0 unless many do."""
+    rates = counts.fired / counts.shots
+    tosses = (np.abs(rates - 0.5) < 0.05 + 2 * counts.shots**-0.5) & (prior < 0.25)
+    if len(rates) < SETTINGS.fewest_links or tosses.mean() <= SETTINGS.coin_toss_share:
+        return 0
+    # With few shots the window above is wide, so the mean over the detectors must agree too.
+    return int(tosses.sum()) if rates[tosses].mean() > 0.45 else 0
+
+
+def _strongest_links(plan: Plan, counts: Counts, prior: Floats) -> _StrongestLinks:
+    """Measures each link's weight as `ln(m_ab / (m_a m_b)) / 4`, where m is a parity's mean."""
     model, sets = plan.model, plan.parities.sets
+    rates = counts.fired / counts.shots
     means = np.abs(1 - 2 * counts.fired / counts.shots)
     rows = np.flatnonzero(sets.sizes == 2)
-    a, b = (sets.values[sets.starts[rows] + k] for k in (0, 1))
-    both = np.abs(1 - 2 * counts.odd[rows] / counts.shots)
+    a, b = sets.values[sets.starts[rows]], sets.values[sets.starts[rows] + 1]
+    pair_means = np.abs(1 - 2 * counts.odd[rows] / counts.shots)
     moments = sparse.csr_array(pair_moments(model, model.class_weights(model.faults.prior)))
     expected = moments[a, b] if len(rows) else np.zeros(0)
+
     strongest = np.zeros(model.num_detectors)
-    for ends in (a, b):
-        np.maximum.at(strongest, ends, expected)
+    np.maximum.at(strongest, a, expected)
+    np.maximum.at(strongest, b, expected)
     keep = (expected > 0) & (expected >= np.minimum(strongest[a], strongest[b]))
-    keep &= np.minimum(both, means[a] * means[b]) > 0.1
-    a, b, both = a[keep], b[keep], both[keep]
-    rates = counts.fired / counts.shots
+    keep &= np.minimum(pair_means, means[a] * means[b]) > SETTINGS.smallest_mean
+    a, b, pair_means, expected = a[keep], b[keep], pair_means[keep], expected[keep]
+
     # Where a detector is quieter than most, its links must be too.
     ratio = weight_of(rates) / np.maximum(weight_of(prior), 1e-300)
-    expected = expected[keep] * np.minimum(
-        np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior)
-    )
+    expected = expected * np.minimum(np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior))
     product = (means[a] * means[b]) ** 2
-    variance = (1 - means[a] ** 2) * (1 - means[b] ** 2) / product / 16 + _MISSING * expected
-    return a, b, expected, np.log(both**2 / product) / 8, np.sqrt(variance / counts.shots)
+    variance = (1 - means[a] ** 2) * (1 - means[b] ** 2) / product / 16
+    variance += SETTINGS.missing_share * expected
+    measured = np.log(pair_means**2 / product) / 8
+    return _StrongestLinks(a, b, expected, measured, np.sqrt(variance / counts.shots))
+
+
+def _moved_links(links: _StrongestLinks, unmodelled: Table, num_detectors: int) -> Ints:
+    """The missing links that have a detector which unmodelled errors flip with others instead."""
+    elsewhere = np.zeros(num_detectors)
+    for detectors, chance in zip(unmodelled["detectors"], unmodelled["probability"], strict=True):
+        if len(detectors) > 1:
+            elsewhere[detectors] += chance
+    least = SETTINGS.missing_share * links.expected
+    missing = links.measured + 2 * links.stderr < least
+    return np.flatnonzero(missing & (np.maximum(elsewhere[links.a], elsewhere[links.b]) > least))
 
 
 def _better_order(model: Model, a: Ints, b: Ints, sample: Bytes) -> str | None:
-    """The usual mistake, if there is one, whose undoing brings back the links' correlation."""
+    """The description of the usual order, if any, that brings back the links' covariance."""
     size = model.num_detectors
-    bits = np.unpackbits(sample[: max(256, _SAMPLE_BITS // size)], axis=1, bitorder="little")
+    shots = max(256, SETTINGS.sample_bits // size)
+    bits = np.unpackbits(sample[:shots], axis=1, bitorder="little")
+    if len(bits) <= 30:  # Too few for a standard error.
+        return None
     centred = np.ascontiguousarray(bits.T - bits.mean(axis=0, dtype=np.float32)[:, None])
 
-    def scores(columns: Ints) -> Floats:
+    def covariances(columns: Ints) -> Floats:
+        """Each shot's part in the links' total covariance, if detector d is in `columns[d]`."""
         return np.asarray(np.einsum("ij,ij->j", centred[columns[a]], centred[columns[b]]), float)
 
-    given, best, name = scores(np.arange(size)), 0.0, None
-    for words, columns in _orders(model):
-        gain = scores(columns) - given
-        sure = gain.mean() > 6 * gain.std() / np.sqrt(len(gain)) and len(gain) > 30
-        if sure and gain.mean() > max(best, 0.2 * given.mean()):
-            best, name = gain.mean(), words
-    # An order that merely happens to share some links with the right one brings back only those.
-    events = np.minimum(*(bits.mean(axis=0)[ends] for ends in (a, b)))
+    given = covariances(np.arange(size))
+    best_gain, best_order = 0.0, None
+    for description, columns in _usual_orders(model):
+        gain = covariances(columns) - given
+        significant = gain.mean() > SETTINGS.reorder_sigmas * gain.std() / np.sqrt(len(gain))
+        if significant and gain.mean() > max(best_gain, SETTINGS.reorder_gain * given.mean()):
+            best_gain, best_order = gain.mean(), description
+
+    rates = np.minimum(bits.mean(axis=0)[a], bits.mean(axis=0)[b])
     prior = pair_moments(model, model.class_weights(model.faults.prior))
-    share = prior[a, b] / np.maximum(prior.diagonal()[a], prior.diagonal()[b])
-    return name if best + given.mean() > 0.5 * share @ (events * (1 - 2 * events)) else None
+    link_share = prior[a, b] / np.maximum(prior.diagonal()[a], prior.diagonal()[b])
+    expected = link_share @ (rates * (1 - 2 * rates))
+    return best_order if best_gain + given.mean() > SETTINGS.reorder_share * expected else None
 
 
-def _orders(model: Model) -> Iterator[tuple[str, Ints]]:
-    """Usual mistakes, each with the column in which it leaves each detector."""
+def _usual_orders(model: Model) -> Iterator[tuple[str, Ints]]:
+    """Usual mistakes: each one's description, and the column in which it leaves each detector."""
     index = np.arange(model.num_detectors)
     yield "the bits of each byte are reversed (Stim packs with bitorder='little')", index ^ 7
     yield "each shot is read backwards", index[::-1]
     for shift in sorted({1, max(1, model.num_observables)}):
         yield f"each shot's first {shift} bit(s) are moved to its end", np.roll(index, -shift)
         yield f"each shot's last {shift} bit(s) are moved to its start", np.roll(index, shift)
-    if (grid := detector_grid(model.source)) is not None:
-        *place, time = grid.T
-        site = label(*place)
-        appearance = np.unique(site, return_index=True)[1][site]
-        for keys in ([appearance], place, place[::-1]):
-            for words, order in (
-                ("they are taken as sorted by place and then by round", [time, *keys]),
-                ("those of a round are taken as sorted by their coordinates", [*keys, time]),
-            ):
-                yield words, np.argsort(np.lexsort(order))
+    grid = detector_grid(model.source)
+    if grid is None:
+        return
+    *place, time = grid.T
+    place_index = label(*place)
+    first_appearance = np.unique(place_index, return_index=True)[1][place_index]
+    for keys in ([first_appearance], place, place[::-1]):
+        by_place, by_round = np.lexsort([time, *keys]), np.lexsort([*keys, time])
+        yield "they are taken as sorted by place and then by round", np.argsort(by_place)
+        yield "those of a round are taken as sorted by their coordinates", np.argsort(by_round)

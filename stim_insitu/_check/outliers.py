@@ -1,4 +1,9 @@
-"""Bursts: shots with far more detection events than the others leave room for."""
+"""The test for bursts: shots with far more detection events than the others.
+
+An ordinary shot's number of events is modelled as compound Poisson: a Poisson number of faults,
+each with as many events as its class has detectors. The outliers are the shots above a limit, which
+is set by the Benjamini-Hochberg rule for a false discovery rate. The p-value is Simes'.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,14 +15,31 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._model.exclusive import probability_of
 
+# Fewer shots give no usable mean and variance of the events per shot.
 FEWEST_SHOTS = 30
-# At most this share of the listed shots is expected to be ordinary.
-_FALSE_SHARE = 0.01
-# So many events beyond the median may be one unmodelled error, and are left to that search.
-_ONE_ERROR = 8
-# More shots than this are no outliers, but a second population.
-_LARGEST_SHARE = 0.2
-_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class OutlierSettings:
+    """The constants of the test.
+
+    Attributes:
+        false_discovery_rate: The share of the listed shots that may be expected to be ordinary.
+        events_of_one_error: So many events above the median may be one unmodelled error, and are
+            left to the search for those.
+        largest_share: More shots than this share are no outliers, but a second population.
+        most_passes: How often the limit and the ordinary shots' moments are found from each other.
+        smallest_tail: Tail probabilities below this are lost in the rounding of the FFT.
+    """
+
+    false_discovery_rate: float = 0.01
+    events_of_one_error: int = 8
+    largest_share: float = 0.2
+    most_passes: int = 20
+    smallest_tail: float = 1e-13
+
+
+SETTINGS = OutlierSettings()
 
 
 @dataclass(frozen=True)
@@ -30,54 +52,66 @@ class Outliers:
 
     @staticmethod
     def of(estimate: Estimate, histogram: Ints) -> "Outliers":
-        """Judges the histogram of events per shot.
+        """Runs the test. `histogram[k]` is the number of shots with k events.
 
-        The ordinary shots are taken as a Poisson number of faults with the fit's sizes, none of
-        whose events cancel. Their mean and variance are those of the shots that are not outliers,
-        so that neither the bursts nor a mere excess of variance decide what counts as a burst.
+        The fit gives only the sizes of the faults. The mean and variance are those of the shots
+        below the limit, so that neither bursts nor a mere excess of variance can move it.
         """
         model, shots = estimate.model, int(histogram.sum())
         if shots < FEWEST_SHOTS:
             return Outliers(1.0, model.num_detectors, 0)
-        real, events = model.num_classes, np.arange(len(histogram))
-        weights = np.maximum(model.class_weights(estimate.probabilities)[:real], 1e-300)
-        sizes = sum_by(model.classes.sizes[:real], probability_of(weights), 0)
-        sizes /= sizes.sum()
+        size_shares, events = _size_shares(estimate), np.arange(len(histogram))
         at_least = np.cumsum(histogram[::-1])[::-1]
         median = int(np.count_nonzero(at_least > shots / 2)) - 1
-        eligible = (events > median + _ONE_ERROR) & (at_least > 0)
-        eligible &= at_least <= _LARGEST_SHARE * shots
-        mean, variance, kept, limit = median + 1.0, 0.0, shots, -1
-        for _ in range(20):
-            tail = _tail(sizes, mean, variance, kept, len(histogram))
+        eligible = (events > median + SETTINGS.events_of_one_error) & (at_least > 0)
+        eligible &= at_least <= SETTINGS.largest_share * shots
+
+        mean, variance, num_ordinary, limit = median + 1.0, 0.0, shots, -1
+        for _ in range(SETTINGS.most_passes):
+            tail = event_tail(size_shares, mean, variance, num_ordinary, len(histogram))
+            # Of the shots with at least k events, the share that is expected to be ordinary.
             false_share = np.where(eligible, shots * tail / np.maximum(at_least, 1), 1)
-            last, limit = limit, int(np.argmax(np.append(false_share, 0) <= _FALSE_SHARE)) - 1
-            if limit == last:
+            passing = np.flatnonzero(false_share <= SETTINGS.false_discovery_rate)
+            fewest_events = int(passing[0]) if len(passing) else len(histogram)
+            if limit == fewest_events - 1:
                 break
-            bulk = histogram[: limit + 1]
-            kept = int(bulk.sum())
-            mean = float(events[: limit + 1] @ bulk / kept)
-            variance = float((events[: limit + 1] - mean) ** 2 @ bulk / kept)
-        # The least false share is Simes' p-value for the claim that every shot is ordinary.
+            limit = fewest_events - 1
+            ordinary = histogram[: limit + 1]
+            num_ordinary = int(ordinary.sum())
+            mean = float(events[: limit + 1] @ ordinary / num_ordinary)
+            variance = float((events[: limit + 1] - mean) ** 2 @ ordinary / num_ordinary)
         p_value = min(1.0, float(false_share.min()))
         if p_value >= FALSE_ALARMS_PER_TEST:
             return Outliers(p_value, model.num_detectors, 0)
         return Outliers(p_value, limit, int(at_least[limit + 1]))
 
 
-def _tail(sizes: Floats, mean: float, variance: float, shots: int, length: int) -> Floats:
-    """The chance of at least each number of events, given the share of faults of each size.
+def _size_shares(estimate: Estimate) -> Floats:
+    """At index k, the share of the faults that happen which flip k detectors."""
+    model, size = estimate.model, estimate.model.num_classes
+    weights = np.maximum(model.class_weights(estimate.probabilities)[:size], 1e-300)
+    by_size = sum_by(model.classes.sizes[:size], probability_of(weights), 0)
+    return np.asarray(by_size / by_size.sum())
 
-    Variance beyond that of a Poisson number of faults is put down to a gamma-distributed rate.
+
+def event_tail(
+    size_shares: Floats, mean: float, variance: float, shots: int, length: int
+) -> Floats:
+    """P(events >= k) for each k below `length`, given the mean and variance in so many `shots`.
+
+    The distribution is the inverse FFT of its characteristic function, `exp(rate * (s - 1))`, where
+    s is that of a fault's size. Any further variance is put down to a gamma-distributed rate,
+    which makes the number of faults negative binomial.
     """
-    steps = np.arange(len(sizes))
-    size = float(steps @ sizes)
-    dispersion = float(steps**2 @ sizes) / size
+    sizes = np.arange(len(size_shares))
+    mean_size = float(sizes @ size_shares)
+    dispersion = float(sizes**2 @ size_shares) / mean_size  # Variance over mean, at a fixed rate.
     # The mean is itself measured, and a low guess would make outliers of ordinary shots.
     mean += 2 * math.sqrt(max(variance, dispersion * mean) / shots) + 4 * dispersion / shots
-    exponent: Array = mean / size * (np.fft.rfft(sizes, 1 << (8 * length + 1024).bit_length()) - 1)
-    extra = (variance - dispersion * mean) / mean**2
-    if extra * mean > 1e-2:
-        exponent = -np.log(1 - extra * exponent) / extra
+    padded = 1 << (8 * length + 1024).bit_length()  # So that the tail does not wrap around.
+    exponent: Array = mean / mean_size * (np.fft.rfft(size_shares, padded) - 1)
+    rate_variance = (variance - dispersion * mean) / mean**2
+    if rate_variance * mean > 1e-2:
+        exponent = -np.log(1 - rate_variance * exponent) / rate_variance
     chances = np.fft.irfft(np.exp(exponent))
-    return np.asarray(np.maximum(np.cumsum(chances[::-1])[::-1][:length], _ROUNDING))
+    return np.asarray(np.maximum(np.cumsum(chances[::-1])[::-1][:length], SETTINGS.smallest_tail))

@@ -76,8 +76,8 @@ class CheckResult:
         return Table(
             {
                 "test": [*self.p_values, *self.skipped],
-                "p_value": [*self.p_values.values(), *[None] * len(self.skipped)],
-                "verdict": verdicts + ["skipped"] * len(self.skipped),
+                "p_value": [*self.p_values.values(), *(None for _ in self.skipped)],
+                "verdict": [*verdicts, *("skipped" for _ in self.skipped)],
             }
         )
 
@@ -107,8 +107,13 @@ class CheckResult:
 
     def _shown(self) -> list[Table]:
         """The tests, and the tables that the findings speak of."""
-        found = [self.stuck_detectors, *[self.blocks] * self.drift, self.unmodelled]
-        return [self.tests, *(table for table in found if len(table) and not self.mismatch)]
+        if self.mismatch:
+            return [self.tests]
+        tables = [self.stuck_detectors]
+        if self.drift:
+            tables.append(self.blocks)
+        tables.append(self.unmodelled)
+        return [self.tests, *(table for table in tables if len(table))]
 
     def __str__(self) -> str:
         findings = "\n".join(f"- {finding}" for finding in self.findings)

@@ -1,9 +1,8 @@
-"""Passes over the shots that are not outliers."""
+"""Further passes over the shots, leaving out the outliers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
-from operator import itemgetter
 
 import numpy as np
 
@@ -12,23 +11,27 @@ from stim_insitu._counts.counting import Counter, event_batches, on_threads, sli
 from stim_insitu._counts.counts import Counts
 from stim_insitu._shots.batches import ShotStream
 
+# The fewest shots in a block, and the number of blocks if the caller names none.
 SMALLEST_BLOCK = 50
-_BLOCKS = 20
+_DEFAULT_BLOCKS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """The shots, block by block. All but `outliers` and `first_shots` leave the outliers out.
+class BlockCounts:
+    """Counts of the ordinary shots, in blocks of consecutive shots. Empty blocks are left out.
 
     Attributes:
-        fired: Blocks by detectors: the shots in which each fired.
-        counts: Those of all blocks together.
+        first_shots: The index of each block's first shot, among all shots.
+        shots: The number of ordinary shots in each block.
+        fired: Shape (blocks, detectors): the number of those in which each detector fired.
+        total: The counts of all blocks together.
+        outliers: The indices of the other shots.
     """
 
     first_shots: Ints
     shots: Ints
     fired: Ints
-    counts: Counts
+    total: Counts
     outliers: Ints
 
 
@@ -40,25 +43,27 @@ class OrdinaryShots:
     limit: int
     threads: int
 
-    def _marked(self, what: str) -> Iterator[tuple[Bytes, Bools]]:
-        for batch in event_batches(self.stream, what):
+    def _masked_batches(self, title: str) -> Iterator[tuple[Bytes, Bools]]:
+        """Each batch of the stream, with a mask of its ordinary shots."""
+        for batch in event_batches(self.stream, title):
             if self.limit >= self.stream.num_detectors:
                 yield batch, np.ones(len(batch), bool)
             else:
                 yield batch, np.bitwise_count(batch).sum(axis=1, dtype=np.int64) <= self.limit
 
-    def batches(self, what: str) -> Iterator[Bytes]:
-        for batch, ordinary in self._marked(what):
+    def batches(self, title: str) -> Iterator[Bytes]:
+        """The shots, bit-packed, under a progress bar with this title."""
+        for batch, ordinary in self._masked_batches(title):
             yield batch if ordinary.all() else batch[ordinary]
 
     def sample(self) -> Bytes:
         """The first few MB of the shots."""
-        return next(filter(len, self.batches("sampling")))
+        return next(batch for batch in self.batches("sampling") if len(batch))
 
     def tally(
         self, shapes: Sequence[tuple[int, int]], add: Callable[[Hashes, list[Ints]], None]
     ) -> list[Ints]:
-        """Tables of these shapes, to which `add` has added every bit-sliced block of shots."""
+        """Makes tables of these shapes, and calls `add(sliced, tables)` on all bit-sliced shots."""
 
         def work(batches: Iterator[Bytes]) -> list[Ints]:
             tables = [np.zeros(shape, np.int64) for shape in shapes]
@@ -66,58 +71,68 @@ class OrdinaryShots:
                 add(sliced, tables)
             return tables
 
-        totals, *others = on_threads(work, _in_blocks(self.batches("correlating")), self.threads)
+        batches = _filling_the_kernels(self.batches("correlating"))
+        totals, *others = on_threads(work, batches, self.threads)
         for tables in others:
             for total, table in zip(totals, tables, strict=True):
                 total += table
         return totals
 
-    def survey(
+    def count_blocks(
         self,
         counter: Counter,
-        shots: int,
-        blocks: int | None = None,
-        each: Callable[[Counts], object] = lambda _: None,
-    ) -> Survey:
-        """Counts the stream's `shots` in equal blocks, and hands each block's counts to `each`."""
-        number = blocks or min(_BLOCKS, max(1, shots // SMALLEST_BLOCK))
-        edges = [k * shots // number for k in range(number + 1)]
+        num_shots: int,
+        num_blocks: int | None = None,
+        on_block: Callable[[Counts], None] | None = None,
+    ) -> BlockCounts:
+        """Cuts the stream's `num_shots` into equal blocks, and counts each.
+
+        `on_block` is called with the counts of each block that is not empty.
+        """
+        if num_blocks is None:
+            num_blocks = min(_DEFAULT_BLOCKS, max(1, num_shots // SMALLEST_BLOCK))
+        edges = np.array([k * num_shots // num_blocks for k in range(num_blocks + 1)])
         outliers = [np.zeros(0, np.int64)]
 
         def pieces() -> Iterator[tuple[int, Bytes]]:
+            """The batches, cut at the edges, each piece with the index of its block."""
             done = 0
-            for batch, ordinary in self._marked("checking"):
+            for batch, ordinary in self._masked_batches("checking"):
                 if not ordinary.all():
                     outliers.append(done + np.flatnonzero(~ordinary))
-                cuts = np.clip(np.array(edges) - done, 0, len(batch)).tolist()
+                cuts = np.clip(edges - done, 0, len(batch)).tolist()
                 for block, (start, stop) in enumerate(pairwise(cuts)):
                     if start < stop:
                         yield block, batch[start:stop][ordinary[start:stop]]
                 done += len(batch)
 
         total = counter.empty()
-        sizes, fired = np.zeros(number, np.int64), np.zeros((number, len(total.fired)), np.int64)
-        for block, group in groupby(pieces(), itemgetter(0)):
-            counts = counter.count(map(itemgetter(1), group), threads=self.threads)
-            sizes[block], fired[block] = counts.shots, counts.fired
+        shots = np.zeros(num_blocks, np.int64)
+        fired = np.zeros((num_blocks, len(total.fired)), np.int64)
+        for block, group in groupby(pieces(), key=lambda piece: piece[0]):
+            counts = counter.count((batch for _, batch in group), threads=self.threads)
+            shots[block], fired[block] = counts.shots, counts.fired
             total += counts
-            if counts.shots:
-                each(counts)
-        filled = sizes > 0
-        starts = np.array(edges[:-1])[filled]
-        return Survey(starts, sizes[filled], fired[filled], total, np.concatenate(outliers))
+            if on_block is not None and counts.shots:
+                on_block(counts)
+        filled = shots > 0
+        return BlockCounts(
+            edges[:-1][filled], shots[filled], fired[filled], total, np.concatenate(outliers)
+        )
 
 
-def _in_blocks(batches: Iterator[Bytes]) -> Iterator[Bytes]:
-    """The same shots in whole blocks of the kernels, for which a part costs as much as a whole."""
+def _filling_the_kernels(batches: Iterator[Bytes]) -> Iterator[Bytes]:
+    """Joins short batches, since a kernel takes as long over a few shots as over its full 4,096.
+
+    Only very wide shots are read in shorter batches, and those make the pairs costliest to count.
+    """
     from stim_insitu._counts.kernels import BLOCK
 
     waiting: list[Bytes] = []
     for batch in batches:
         waiting.append(batch)
-        if whole := sum(map(len, waiting)) // BLOCK * BLOCK:
-            shots = np.concatenate(waiting)
-            yield shots[:whole]
-            waiting = [shots[whole:]]
+        if sum(map(len, waiting)) + len(batch) > BLOCK:  # Another such batch would not fit.
+            yield batch if len(waiting) == 1 else np.concatenate(waiting)
+            waiting = []
     if waiting:
         yield np.concatenate(waiting)

@@ -14,24 +14,29 @@ from stim_insitu._estimate.result import FitResult
 
 def is_fit_of(fit: FitResult, counts: Counts) -> bool:
     """Whether the counts are the fit's own, by each detector's rate and the events' variance."""
+    if fit.shots != counts.shots or not np.array_equal(fit._fractions, counts.fired / counts.shots):
+        return False
     share, events = counts.events / counts.shots, np.arange(len(counts.events))
-    gap = fit._agreement.event_variance[0] - share @ (events - share @ events) ** 2
-    same_rates = np.array_equal(fit._fractions, counts.fired / counts.shots)
-    return fit.shots == counts.shots and same_rates and not abs(gap) > 1e-6
+    variance, fitted = share @ (events - share @ events) ** 2, fit._agreement.event_variance[0]
+    return bool(np.isnan(fitted) or abs(fitted - variance) <= 1e-6)
 
 
 def agreement_with_unseen(fit: FitResult, plan: Plan, counts: Counts) -> Agreement:
-    """Allows for the shot noise of the fit as well as that of the counts.
+    """Runs the tests of a fit on other counts, allowing for the shot noise of both.
 
-    The detectors' own rates count among the residuals, since a change shows there first.
+    `worst_residual` also takes in a two-sample test of each detector's rate, since a change of the
+    noise shows there first.
     """
+    # The difference of two samples' means is as noisy as the mean of so many shots.
     shots = 1 / (1 / fit.shots + 1 / counts.shots)
     moments = Moments(plan, counts, spare=True, most_shots=shots)
     weights = plan.model.class_weights(fit.estimate.probabilities)
     agreement = Agreement.of(moments, weights, moments.coincidence(weights) / moments.shots)
-    rates = counts.fired / counts.shots
-    pooled = shots * (rates / fit.shots + fit._fractions / counts.shots)
-    sigmas = poisson_sigmas(shots * (rates - fit._fractions), shots * pooled * (1 - pooled) + 0.1)
+
+    rates, fitted_rates = counts.fired / counts.shots, fit._fractions
+    mean_rates = shots * (rates / fit.shots + fitted_rates / counts.shots)
+    variance = shots * mean_rates * (1 - mean_rates) + 0.1  # Above zero for a silent detector too.
+    sigmas = poisson_sigmas(shots * (rates - fitted_rates), variance)
     p_rates = p_value_of_largest(np.abs(sigmas), 2 * len(rates))
     worst = min(1.0, 2 * min(p_rates, agreement.p_values["worst_residual"]))
     return replace(agreement, p_values={**agreement.p_values, "worst_residual": worst})

@@ -52,6 +52,7 @@ def run(args: argparse.Namespace) -> int:
     write_outputs(outputs)
     lines = [f"Of {sum(result.sources.values()):,} channels:"]
     lines += [f"  {n:,} {_SOURCES[name]}" for name, n in result.sources.items() if n]
-    lines += ["Nothing was written. Add --circuit_out or --dem_out."] * (not outputs)
+    if not outputs:
+        lines.append("Nothing was written. Add --circuit_out or --dem_out.")
     options.say(args, "\n".join(lines))
     return 0

@@ -41,13 +41,14 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--fit_blocks has no effect without --json_out. Add --json_out FILE.")
     source = options.load_source(args)
     shots, counts = options.load_shots(args), options.load_counts(args)
-    if (shots is None) == (counts is None):
+    data = shots if counts is None else counts
+    if data is None or (shots is not None and counts is not None):
         raise InputError(
             "Pass either the shots with --in FILE, or their counts with --counts FILE."
         )
     result = check(
         source,
-        counts or shots,
+        data,
         blocks=args.blocks,
         fit_blocks=args.fit_blocks,
         seed=args.seed,

@@ -7,60 +7,66 @@ from typing import NamedTuple
 import numpy as np
 
 from stim_insitu._base.table import Table
-from stim_insitu._device.steps import Key, KindMean, Step, by_key, partners
+from stim_insitu._device.steps import KindMean, Step, StepKey, by_key, matching_steps
 
 
-class Pair(NamedTuple):
+class RatePair(NamedTuple):
     """One rate, as two devices have it."""
 
-    key: Key
+    key: StepKey
     before: Step | KindMean
     after: Step | KindMean
 
 
-def shared_steps(before: Sequence[Step], after: Sequence[Step]) -> list[Pair]:
-    later = by_key(after)
-    return [
-        Pair(key, step, other)
-        for key, steps in by_key(before).items()
-        for step, other in zip(
-            steps, partners([step.prior for step in steps], later.get(key, [])), strict=True
-        )
-        if other
-    ]
+def shared_steps(before: Sequence[Step], after: Sequence[Step]) -> list[RatePair]:
+    """The steps that both devices have."""
+    later, pairs = by_key(after), []
+    for key, steps in by_key(before).items():
+        matches = matching_steps([step.prior for step in steps], later.get(key, []))
+        for step, match in zip(steps, matches, strict=True):
+            if match is not None:
+                pairs.append(RatePair(key, step, match))
+    return pairs
 
 
 def shared_kinds(
     steps: tuple[Sequence[Step], Sequence[Step]],
     before: Sequence[KindMean],
     after: Sequence[KindMean],
-) -> list[Pair]:
+) -> list[RatePair]:
     """The kinds whose means are over the same channels in both, and so can be compared."""
-    first, second = Counter[Key](), Counter[Key]()
-    for channels, own in zip((first, second), steps, strict=True):
-        for step in own:
-            channels[step.key] += step.channels
-    unlike = {key[:2] for key in first.keys() | second.keys() if first[key] != second[key]}
-    later = {(kind.instruction, kind.tag): kind for kind in after}
-    return [
-        Pair(Key(*name, (), "all"), kind, later[name])
-        for kind in before
-        if (name := (kind.instruction, kind.tag)) in later and name not in unlike
-    ]
+    first, second = map(_channels_by_key, steps)
+    unlike = {key.kind for key in first.keys() | second.keys() if first[key] != second[key]}
+    later, pairs = {(mean.instruction, mean.tag): mean for mean in after}, []
+    for mean in before:
+        kind = mean.instruction, mean.tag
+        if kind in later and kind not in unlike:
+            pairs.append(RatePair(StepKey(*kind, (), "all"), mean, later[kind]))
+    return pairs
 
 
-def changes(pairs: Sequence[Pair], *, significance: float, draws: int) -> Table:
-    """The pairs that Holm's method finds to differ, the surest first."""
+def _channels_by_key(steps: Sequence[Step]) -> Counter[StepKey]:
+    channels = Counter[StepKey]()
+    for step in steps:
+        channels[step.key] += step.channels
+    return channels
+
+
+def changes(pairs: Sequence[RatePair], *, significance: float, draws: int) -> Table:
+    """The pairs that differ by a t-test with Holm's correction, by rising p-value.
+
+    `draws` is the number of random draws behind each standard error: the degrees of freedom.
+    """
     from scipy.special import stdtr
 
     before, after = np.array([(p.before.probability, p.after.probability) for p in pairs]).T
     errors = np.array([(p.before.stderr, p.after.stderr) for p in pairs], np.float64).T
     # The error of a log rate grows as the rate falls, so each scale alone can overstate a change.
-    logs = np.abs(np.log(after / before)) / (np.hypot(*(errors / [before, after])) + 1e-12)
-    plain = np.abs(after - before) / (np.hypot(*errors) + 1e-300)
-    sigmas = np.minimum(logs, plain) * np.sign(after - before)
-    # Each standard error is itself the root mean square of so many draws.
+    on_log_scale = np.abs(np.log(after / before)) / (np.hypot(*(errors / [before, after])) + 1e-12)
+    on_linear_scale = np.abs(after - before) / (np.hypot(*errors) + 1e-300)
+    sigmas = np.minimum(on_log_scale, on_linear_scale) * np.sign(after - before)
     p_values = 2 * stdtr(draws, -np.abs(sigmas))
+    # A rate that is saturated in one device has changed; in both, nothing can be said.
     saturated = np.isnan(errors).sum(axis=0)
     p_values = np.select([saturated == 1, saturated == 2], [0.0, 1.0], p_values)
     order = np.lexsort([-np.nan_to_num(np.abs(sigmas), nan=np.inf), p_values])
@@ -69,8 +75,10 @@ def changes(pairs: Sequence[Pair], *, significance: float, draws: int) -> Table:
     keys = [pairs[row].key for row in rows.tolist()]
     return Table(
         {
-            **{name: [key[k] for key in keys] for k, name in enumerate(Key._fields)},
-            "qubits": [[q if isinstance(q, int) else list(q) for q in key.qubits] for key in keys],
+            "instruction": [key.instruction for key in keys],
+            "tag": [key.tag for key in keys],
+            "qubits": [key.qubit_lists() for key in keys],
+            "role": [key.role for key in keys],
             "before": before[rows],
             "before_stderr": errors[0, rows],
             "before_decided_by": [pairs[row].before.decided_by for row in rows.tolist()],

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import stim
 
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.arguments import require_seed
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import PathLike, json_text, write_outputs
 from stim_insitu._base.table import Table
 from stim_insitu._device.changes import changes, shared_kinds, shared_steps
@@ -18,7 +19,7 @@ from stim_insitu._device.dem import dem_text_of
 from stim_insitu._device.file import read_device, step_record, to_record
 from stim_insitu._device.steps import KindMean, Step, learned_steps
 from stim_insitu._device.transfer import Transfer
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._estimate.result import FitResult, fit_in
 
 _MATCHING = (
     "Sites are matched by instruction, tag and qubits, and qubits by their QUBIT_COORDS, or by "
@@ -54,9 +55,13 @@ class Device:
 
     @staticmethod
     def from_fit(results: FitResult | Sequence[FitResult]) -> "Device":
-        """The device behind the fit of a circuit, or behind those that `fit_jointly` returns."""
-        fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
-        if not fits or not all(isinstance(fit, FitResult) for fit in fits):
+        """The device behind the fit of a circuit, or behind those that `fit_jointly` returns.
+
+        A result that holds a fit as `fit`, such as that of `check`, stands for that fit.
+        """
+        given = list(results) if isinstance(results, list | tuple) else [results]
+        fits = [fit for fit in map(fit_in, given) if fit is not None]
+        if not fits or len(fits) < len(given):
             raise InputError(
                 f"Expected the result of fit, or a list of them, but got {repr(results)[:60]}."
             )
@@ -70,11 +75,10 @@ class Device:
             raise InputError(
                 "Every channel is fixed, so the fit learned nothing to put in a device."
             )
-        pooled = [fit.spreads for fit in fits if fit.spreads]
         return Device(
             shots=int(sum(fit.shots for fit in fits)),
             consistent=all(fit.consistent for fit in fits),
-            spreads={k: sum(s[k] for s in pooled) / len(pooled) for s in pooled[:1] for k in s},
+            spreads=_mean_spreads(fits),
             _draws=min(fit.estimate.deviations.shape[1] for fit in fits),
             _steps=steps,
             _kinds=kinds,
@@ -124,7 +128,7 @@ class Device:
             circuit: Its noise instructions say where the channels are.
             draw_new_sites: Scatter new sites by the learned spread, to simulate a larger device.
                 A decoder is better served by the mean.
-            seed: Makes those draws repeatable.
+            seed: Makes those draws repeatable. With None they differ from call to call.
         """
         return stim.Circuit(
             transfer(self, circuit, draw_new_sites=draw_new_sites, seed=seed).text()
@@ -143,10 +147,10 @@ class Device:
         The keys are `step`, `site` and `new_site`, and for those that keep their prior
         `unknown_kind` and `fixed`.
         """
-        return Transfer(self._steps, _checked(circuit), spreads={}, rng=None).sources
+        return Transfer(self._steps, _require_circuit(circuit), spreads={}, rng=None).sources
 
     def compare(self, other: "Device", *, significance: float = 0.01) -> Table:
-        """The steps and kinds whose rate differs in the `other`, later device, the surest first.
+        """The steps and kinds whose rate differs in the `other`, later device, by rising p-value.
 
         A row with the role `all` is the mean of a whole kind. `p_value` allows for the number of
         tests, and `significance` is the accepted chance of listing anything that did not change.
@@ -186,7 +190,15 @@ class Device:
         return f"<p>{escape(repr(self)[1:-1])}</p>{self.steps.select(*shown).to_html()}"
 
 
-def _checked(circuit: object) -> stim.Circuit:
+def _mean_spreads(fits: list[FitResult]) -> dict[str, float]:
+    """The spread at each pooling level, averaged over the fits that learned any."""
+    learned = [fit.spreads for fit in fits if fit.spreads]
+    if not learned:
+        return {}
+    return {level: sum(each[level] for each in learned) / len(learned) for level in learned[0]}
+
+
+def _require_circuit(circuit: object) -> stim.Circuit:
     if not isinstance(circuit, stim.Circuit):
         raise InputError(
             f"A device applies to a stim.Circuit, but got {type(circuit).__name__}. "
@@ -199,26 +211,28 @@ def transfer(
     device: Device, circuit: stim.Circuit, *, draw_new_sites: bool, seed: int | None
 ) -> Transfer:
     """The work of `Device.apply`, with its errors and warnings."""
-    if seed is not None and (not isinstance(seed, Integral) or seed < 0):
-        raise InputError(f"seed is {seed!r}, but must be a whole number of at least 0.")
+    seed = require_seed(seed)
     if draw_new_sites and not {"site", "site_pauli"} <= device.spreads.keys():
         raise InputError(
             "The device has no learned spread to draw new sites from. Fit it with the default "
             "solver, pooled, or leave the draws out."
         )
     rng = np.random.default_rng(seed) if draw_new_sites else None
-    result = Transfer(device._steps, _checked(circuit), spreads=device.spreads, rng=rng)
+    result = Transfer(device._steps, _require_circuit(circuit), spreads=device.spreads, rng=rng)
     found = result.sources
     if not sum(found.values()):
         raise InputError(
             "The circuit has no noise instructions to put the device's rates in. Give it the noise "
-            "model of the fitted circuit, with add_noise or --noise and --p."
+            "model of the fitted circuit, with "
+            f"{option('add_noise or --noise and --p', 'add_noise')}."
         )
     if found["unknown_kind"]:
+        kinds = result.unknown_kinds
+        if len(kinds) > 5:
+            kinds = [*kinds[:5], "..."]
         warn(
             f"{found['unknown_kind']:,} channel(s) keep their prior, since the device has no "
-            f"channel of their kind: {', '.join(result.unknown_kinds[:5])}"
-            f"{', ...' * (len(result.unknown_kinds) > 5)}."
+            f"channel of their kind: {', '.join(kinds)}."
         )
     if not found["step"] + found["site"]:
         warn(f"No channel of the circuit is on a site of the device. {_MATCHING}")

@@ -6,18 +6,26 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike, input_name, read_text
-from stim_insitu._device.steps import Key, KindMean, Step
+from stim_insitu._device.steps import KindMean, Step, StepKey
 
 FORMAT, FORMAT_VERSION = "stim-insitu device", 1
-_REMEDY = "Write it again with `stim-insitu fit --device_out`."
+
+
+def _writer() -> str:
+    return option("`stim-insitu fit --device_out`", "`Device.to_file`")
+
+
+def _remedy() -> str:
+    return f"Write it again with {_writer()}."
 
 
 def step_record(step: Step) -> dict[str, Any]:
+    """A step as the file holds it."""
     return {
         **step.key._asdict(),
-        "qubits": [q if isinstance(q, int) else list(q) for q in step.key.qubits],
+        "qubits": step.key.qubit_lists(),
         "channels": step.channels,
         "stderr": step.stderr,
         "decided_by": step.decided_by,
@@ -28,6 +36,7 @@ def step_record(step: Step) -> dict[str, Any]:
 
 
 def to_record(fields: dict[str, Any], steps: list[Step], kinds: list[KindMean]) -> dict[str, Any]:
+    """The whole file. `fields` are its `shots`, `consistent`, `draws` and `spreads`."""
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -59,12 +68,13 @@ def _is_channel(value: Any, low: float = 0) -> bool:
     return _is_map(value, low, 1) and 0 < math.fsum(value.values()) <= 1 + 1e-9
 
 
+# For each key of an object: what its value must be, in words and as a test.
 _Rules = dict[str, tuple[str, Callable[[Any], bool]]]
 _TEXT = "text", lambda value: isinstance(value, str)
 _COUNT = "a whole number above 0", _is_count
 _LIST = "a list of one or more entries", lambda value: isinstance(value, list) and bool(value)
-_ERROR = "null or a number of at least 0", lambda value: value is None or _is_number(value)
-_VERDICT = "data, prior or saturated", lambda value: value in ("data", "prior", "saturated")
+_STDERR = "null or a number of at least 0", lambda value: value is None or _is_number(value)
+_DECIDED_BY = "data, prior or saturated", lambda value: value in ("data", "prior", "saturated")
 _DEVICE: _Rules = {
     "shots": _COUNT,
     "draws": _COUNT,
@@ -77,8 +87,8 @@ _KIND: _Rules = {
     "instruction": _TEXT,
     "tag": _TEXT,
     "probability": ("a probability above 0", lambda value: _is_number(value, 1e-300, 1 + 1e-9)),
-    "stderr": _ERROR,
-    "decided_by": _VERDICT,
+    "stderr": _STDERR,
+    "decided_by": _DECIDED_BY,
 }
 _STEP: _Rules = {
     "instruction": _TEXT,
@@ -89,8 +99,8 @@ _STEP: _Rules = {
     ),
     "role": _TEXT,
     "channels": _COUNT,
-    "stderr": _ERROR,
-    "decided_by": _VERDICT,
+    "stderr": _STDERR,
+    "decided_by": _DECIDED_BY,
     "paulis": ("probabilities that sum to at most 1", _is_channel),
     "pauli_stderr": ("numbers of at least 0", _is_map),
     "pauli_prior": ("probabilities above 0", lambda value: _is_channel(value, 1e-300)),
@@ -98,13 +108,14 @@ _STEP: _Rules = {
 
 
 def _checked(record: Any, rules: _Rules, name: str, where: str) -> list[Any]:
+    """The record's values in the order of the rules. An error names the file and `where` in it."""
     for key, (expected, holds) in rules.items():
         present = isinstance(record, dict) and key in record
         if not present or not holds(record[key]):
             found = repr(record[key])[:60] if present else "missing"
             raise InputError(
                 f"{name} is a damaged device file: {where}{key} is {found}, but must be "
-                f"{expected}. {_REMEDY}"
+                f"{expected}. {_remedy()}"
             )
     return [record[key] for key in rules]
 
@@ -116,11 +127,12 @@ def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMe
         record = json.loads(text)
     except (ValueError, RecursionError) as error:
         what = "a cut-off or damaged" if FORMAT in text[:200] else "not a"
-        raise InputError(f"{name} is {what} device file: {error}. {_REMEDY}") from None
+        raise InputError(f"{name} is {what} device file: {error}. {_remedy()}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(
             f'{name} is JSON, but not a device file: its "format" is not "{FORMAT}". '
-            "Device files come from `stim-insitu fit --device_out`, not from --json_out."
+            f"Device files come from {_writer()}, not from "
+            f"{option('--json_out', 'the `to_json` of a fit')}."
         )
     (version,) = _checked(record, {"format_version": _COUNT}, name, "")
     if version > FORMAT_VERSION:
@@ -137,11 +149,11 @@ def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMe
     for k, entry in enumerate(fields.pop("steps")):
         instruction, tag, qubits, role, *rest = _checked(entry, _STEP, name, f"steps[{k}].")
         places = tuple(q if isinstance(q, int) else tuple(map(float, q)) for q in qubits)
-        step = Step(Key(instruction, tag, places, role), *rest)
+        step = Step(StepKey(instruction, tag, places, role), *rest)
         if not step.paulis.keys() == step.pauli_stderr.keys() == step.pauli_prior.keys():
             raise InputError(
                 f"{name} is a damaged device file: the rates, errors and priors of steps[{k}] "
-                f"name different Paulis. {_REMEDY}"
+                f"name different Paulis. {_remedy()}"
             )
         steps.append(step)
     return fields, steps, kinds

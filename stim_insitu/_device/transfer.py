@@ -1,4 +1,11 @@
-"""A device's rates put on a circuit's text, so that no loop is unrolled."""
+"""A device's rates put on a circuit's text, so that no loop is unrolled.
+
+A channel whose step the device has takes that step's rates. Any other is extrapolated as
+
+    rate = circuit's prior * (device's prior / circuit's prior) * (learned / device's prior),
+
+where each ratio is a mean over the narrowest scope that has one: the site, the role or the kind.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -8,21 +15,23 @@ import numpy as np
 import stim
 
 from stim_insitu._device.steps import (
-    Key,
     Step,
+    StepKey,
     by_key,
+    group_by_prior,
     keys_of,
-    levels,
-    partners,
+    matching_steps,
     pauli_names,
 )
 from stim_insitu._model.read.template import Block, Noise, Origin, Template, head
 from stim_insitu._model.write.noise_line import noise_line
 
+# Where a channel's rates come from, the best first.
 SOURCES = ("step", "site", "new_site", "unknown_kind", "fixed")
+# Stands for a channel's total where a Pauli's name is expected.
 _TOTAL = ""
 # A rate that is extrapolated, and not measured, stops short of full mixing.
-_HIGHEST_LOAD = 0.45
+_HIGHEST_EXTRAPOLATED = 0.45
 
 
 class _Ratios:
@@ -31,18 +40,22 @@ class _Ratios:
     def __init__(self) -> None:
         self._sums: dict[Hashable, list[float]] = defaultdict(lambda: [0.0, 0.0])
 
-    def add(self, key: Hashable, top: float, bottom: float) -> None:
-        self._sums[key][0] += top
-        self._sums[key][1] += bottom
+    def add(self, key: Hashable, numerator: float, denominator: float) -> None:
+        self._sums[key][0] += numerator
+        self._sums[key][1] += denominator
 
     def first(self, *keys: Hashable) -> float | None:
         """The ratio under the first of the keys that has one."""
-        return next((self._sums[k][0] / self._sums[k][1] for k in keys if k in self._sums), None)
+        for key in keys:
+            if key in self._sums:
+                numerator, denominator = self._sums[key]
+                return numerator / denominator
+        return None
 
 
-def _scopes(key: Key) -> tuple[Hashable, Hashable, Hashable]:
+def _scopes(key: StepKey) -> tuple[Hashable, Hashable, Hashable]:
     """A key's site, its role and its kind."""
-    return key[:3], (key.instruction, key.tag, key.role), key[:2]
+    return key.site, (*key.kind, key.role), key.kind
 
 
 class Transfer:
@@ -64,9 +77,9 @@ class Transfer:
         self._template = Template(circuit)
         self._origins = origins = self._template.origins
         self._keys = keys_of(circuit, self._template)
-        self._passes = dict(_passes(self._template.root, 1))
+        self._repetitions = dict(_repetitions(self._template.root, 1))
         self._spreads, self._rng = spreads, rng
-        self._draws: dict[Hashable, float] = {}
+        self._random_factors: dict[Hashable, float] = {}
         self._rates = [list(origin.priors) for origin in origins]
         free = [k for k, origin in enumerate(origins) if _is_free(origin)]
         source = dict.fromkeys(range(len(origins)), "fixed")
@@ -75,55 +88,60 @@ class Transfer:
         self._learn_factors(steps, matched, free)
         for index in free:
             origin, step = origins[index], matched.get(index)
-            source[index], rates = (
-                ("step", _step_rates(origin, step)) if step else self._extrapolate(index)
-            )
+            if step is None:
+                source[index], rates = self._extrapolate(index)
+            else:
+                source[index], rates = "step", _step_rates(origin, step)
             if origin.kind.uniform:
                 rates = [p * sum(rates) / sum(origin.priors) for p in origin.priors]
             if source[index] != "unknown_kind":
-                excess = _load(origin, rates) / (0.5 if step else _HIGHEST_LOAD)
-                self._rates[index] = [p / max(1, excess, sum(rates)) for p in rates]
+                highest = _HIGHEST_EXTRAPOLATED if step is None else 0.5
+                overshoot = max(1, _flip_probability(origin, rates) / highest, sum(rates))
+                self._rates[index] = [p / overshoot for p in rates]
         self._share_ties(free, source)
 
         self.sources = dict.fromkeys(SOURCES, 0)
         for index, name in source.items():
-            self.sources[name] += self._passes[index]
+            self.sources[name] += self._repetitions[index]
         self.unknown_kinds = list(
             dict.fromkeys(str(origins[k].kind) for k in free if source[k] == "unknown_kind")
         )
 
     def _match(self, steps: Sequence[Step], free: list[int]) -> dict[int, Step]:
-        sites = {step.key[:3] for step in steps}
-        turned = [
-            _turned(step)
+        """The step of each free channel that has one. A coupler matches either way round."""
+        sites = {step.key.site for step in steps}
+        reversed_steps = [
+            _reversed(step)
             for step in steps
             if step.key.instruction == "PAULI_CHANNEL_2"
-            and (*step.key[:2], step.key.qubits[::-1]) not in sites
+            and (*step.key.kind, step.key.qubits[::-1]) not in sites
         ]
-        self._known = [*steps, *turned]
+        self._known = [*steps, *reversed_steps]
         known, members, matched = by_key(self._known), defaultdict(list), {}
         for index in free:
             members[self._keys[index]].append(index)
         for key, group in members.items():
             priors = [sum(self._origins[index].priors) for index in group]
-            parts = levels(priors)
+            parts = group_by_prior(priors)
             means = [sum(priors[k] for k in part) / len(part) for part in parts]
-            for part, step in zip(parts, partners(means, known.get(key, [])), strict=True):
+            for part, step in zip(parts, matching_steps(means, known.get(key, [])), strict=True):
                 matched.update({group[k]: step for k in part if step})
         return matched
 
     def _learn_factors(
         self, steps: Sequence[Step], matched: dict[int, Step], free: list[int]
     ) -> None:
-        """Finds the learned factors on the device's priors, and those priors over the circuit's."""
-        self._factors, self._conversion = _Ratios(), _Ratios()
-        self._theirs, self._ours = _Ratios(), _Ratios()
+        """Sums up, for each scope, the two ratios by which channels are extrapolated."""
+        self._factors, self._prior_ratios = _Ratios(), _Ratios()
+        self._device_priors, self._circuit_priors = _Ratios(), _Ratios()
         if len(matched) == len(free):
             return
         for number, step in enumerate(self._known):
-            scopes = _scopes(step.key)[: 3 if number < len(steps) else 1]
+            scopes: Sequence[Hashable] = _scopes(step.key)
+            if number >= len(steps):  # A reversed copy, which its role and kind have counted.
+                scopes = scopes[:1]
             for scope in scopes[1:]:
-                self._theirs.add(scope, step.prior * step.channels, step.channels)
+                self._device_priors.add(scope, step.prior * step.channels, step.channels)
             # A saturated step, or one that no detector saw, says nothing of any other.
             if step.stderr is None or abs(step.probability / step.prior - 1) < 1e-12:
                 continue
@@ -132,50 +150,56 @@ class Transfer:
                 for scope in scopes:
                     self._factors.add((scope, name), factor * step.channels, step.channels)
         for index in free:
-            prior, passes = sum(self._origins[index].priors), self._passes[index]
+            prior, repetitions = sum(self._origins[index].priors), self._repetitions[index]
             for scope in _scopes(self._keys[index]):
-                self._ours.add(scope, prior * passes, passes)
+                self._circuit_priors.add(scope, prior * repetitions, repetitions)
                 if index in matched:
-                    self._conversion.add(scope, matched[index].prior, prior)
+                    self._prior_ratios.add(scope, matched[index].prior, prior)
 
     def _extrapolate(self, index: int) -> tuple[str, list[float]]:
+        """The source and the rates of a channel whose step the device lacks."""
         origin = self._origins[index]
         scopes = site, role, kind = _scopes(self._keys[index])
-        if self._theirs.first(kind) is None:
+        if self._device_priors.first(kind) is None:
             return "unknown_kind", origin.priors
-        scale = self._conversion.first(*scopes)
+        scale = self._prior_ratios.first(*scopes)
         if scale is None:
-            shared = kind if self._theirs.first(role) is None else role
-            scale = (self._theirs.first(shared) or 1.0) / (self._ours.first(shared) or 1.0)
+            shared = kind if self._device_priors.first(role) is None else role
+            scale = (self._device_priors.first(shared) or 1.0) / (
+                self._circuit_priors.first(shared) or 1.0
+            )
         is_new = self._factors.first((site, _TOTAL)) is None
         rates = []
         for name, prior in zip(pauli_names(origin), origin.priors, strict=True):
             factor = self._factors.first(*((s, n) for s in scopes for n in (name, _TOTAL)))
             if is_new:
-                factor = (factor or 1.0) * self._draw(site, "site")
-                factor *= self._draw((site, name), "site_pauli")
+                factor = (factor or 1.0) * self._random_factor(site, "site")
+                factor *= self._random_factor((site, name), "site_pauli")
             rates.append(prior * scale * (factor or 0.0))
         return "new_site" if is_new else "site", rates
 
-    def _draw(self, key: Hashable, level: str) -> float:
+    def _random_factor(self, key: Hashable, level: str) -> float:
         """A log-normal factor of mean one, the same whenever the key comes back."""
         if self._rng is None:
             return 1.0
-        if key not in self._draws:
+        if key not in self._random_factors:
             spread = self._spreads[level]
-            self._draws[key] = float(self._rng.lognormal(-(spread**2) / 2, spread))
-        return self._draws[key]
+            self._random_factors[key] = float(self._rng.lognormal(-(spread**2) / 2, spread))
+        return self._random_factors[key]
 
     def _share_ties(self, free: list[int], source: dict[int, str]) -> None:
+        """Gives the channels of each tie the mean rates of those with the best source."""
         ties = defaultdict(list)
         for index in free:
             if (tie := self._origins[index].kind.tie) is not None:
                 ties[tie, len(self._rates[index])].append(index)
         for members in ties.values():
-            best = min(SOURCES.index(source[index]) for index in members)
-            rates = [self._rates[k] for k in members if source[k] == SOURCES[best]]
-            for index in members if SOURCES[best] != "unknown_kind" else ():
-                self._rates[index], source[index] = np.mean(rates, axis=0).tolist(), SOURCES[best]
+            best = min((source[index] for index in members), key=SOURCES.index)
+            if best == "unknown_kind":
+                continue
+            mean = np.mean([self._rates[k] for k in members if source[k] == best], axis=0)
+            for index in members:
+                self._rates[index], source[index] = mean.tolist(), best
 
     def text(self) -> str:
         """The circuit at full precision."""
@@ -197,23 +221,31 @@ class Transfer:
                 )
 
 
-def _passes(block: Block, times: int) -> Iterator[tuple[int, int]]:
+def _repetitions(block: Block, times: int) -> Iterator[tuple[int, int]]:
+    """Each channel of a block that runs so many `times`, with how often the channel runs."""
     for node in block.nodes:
         if isinstance(node, Noise):
             yield from ((index, times) for index in node.origins)
         elif isinstance(node, Block):
-            yield from _passes(node, times * node.repeat)
+            yield from _repetitions(node, times * node.repeat)
 
 
 def _is_free(origin: Origin) -> bool:
+    """Whether a fit would learn the channel's rates."""
     total = sum(origin.priors)
-    return total > 0 and not origin.kind.fixed and _load(origin, origin.priors) <= 0.5 + 1e-9
+    return (
+        total > 0
+        and not origin.kind.fixed
+        and _flip_probability(origin, origin.priors) <= 0.5 + 1e-9
+    )
 
 
-def _load(origin: Origin, rates: list[float]) -> float:
+def _flip_probability(origin: Origin, rates: list[float]) -> float:
     """The largest chance that the channel flips a parity, or a bound on it where that is small."""
-    if sum(rates) <= _HIGHEST_LOAD or origin.link_tags:
-        return sum(rates) if sum(rates) <= _HIGHEST_LOAD else max(rates)
+    if sum(rates) <= _HIGHEST_EXTRAPOLATED:
+        return sum(rates)
+    if origin.link_tags:
+        return max(rates)
     return max(
         sum(p for p, slot in zip(rates, origin.slots, strict=True) if (slot & mask).bit_count() % 2)
         for mask in range(1 << origin.rank)
@@ -228,8 +260,9 @@ def _step_rates(origin: Origin, step: Step) -> list[float]:
     return [step.paulis.get(name, prior * scale) if prior else 0.0 for name, prior in pairs]
 
 
-def _turned(step: Step) -> Step:
+def _reversed(step: Step) -> Step:
     """The same step of a coupler, with its qubits named the other way round."""
-    paulis, priors = ({k[::-1]: v for k, v in x.items()} for x in (step.paulis, step.pauli_prior))
+    paulis = {name[::-1]: p for name, p in step.paulis.items()}
+    priors = {name[::-1]: p for name, p in step.pauli_prior.items()}
     key = step.key._replace(qubits=step.key.qubits[::-1])
     return replace(step, key=key, paulis=paulis, pauli_prior=priors)

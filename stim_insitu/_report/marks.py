@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -32,6 +32,7 @@ _MEANINGS = {
 
 
 def colour(family: int) -> str:
+    """The colour of a family of kinds."""
     return _COLOURS[family % len(_COLOURS)]
 
 
@@ -56,8 +57,10 @@ def with_error(value: float, stderr: float) -> str:
     >>> with_error(0.0123456, 0.00034), with_error(0.5, math.nan), with_error(2e-8, 1e-9)
     ('0.01235 ± 0.00034', '0.5 ± ?', '2e-08 ± 1e-09')
     """
-    if not 1e-7 <= stderr < math.inf:
-        return f"{value:.3g} ± {f'{stderr:.2g}' if math.isfinite(stderr) else '?'}"
+    if not math.isfinite(stderr):
+        return f"{value:.3g} ± ?"
+    if stderr < 1e-7:
+        return f"{value:.3g} ± {stderr:.2g}"
     digits = max(0, 1 - math.floor(math.log10(stderr)))
     return f"{value:.{digits}f} ± {stderr:.{digits}f}"
 
@@ -85,7 +88,7 @@ def log_ticks(axis: Axis, low: float, high: float) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
 
 
-def frame(ax: Axes, *, log: str = "", grid: Any = "both") -> None:
+def finish_axes(ax: Axes, *, log: str = "", grid: Literal["both", "x", "y"] = "both") -> None:
     """Finishes the axes, once all is drawn. `log` names the logarithmic ones."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)
@@ -111,30 +114,30 @@ def points(
     at: Array,
     values: Floats,
     errors: Floats,
-    verdicts: Array,
+    decided_by: Array,
     colours: Sequence[str],
     *,
     floor: float = -math.inf,
-    across: bool = True,
+    horizontal: bool = True,
     size: float = 6,
 ) -> None:
-    """Values with bars of one standard error, along x if `across` and else along y."""
-    errors, tints, dense = np.nan_to_num(errors), np.array(colours), len(at) > MOST_VECTOR
+    """Values with bars of one standard error, along x if `horizontal` and else along y."""
+    errors, palette, rasterized = np.nan_to_num(errors), np.array(colours), len(at) > MOST_VECTOR
     low, values, high = (np.maximum(values + k * errors, floor) for k in (-1, 0, 1))
-    bars = ax.hlines if across else ax.vlines
-    bars(at, low, high, colors=list(colours), linewidth=size / 5, rasterized=dense, zorder=3)
-    x, y = (values, at) if across else (at, values)
-    for verdict, shape in _SHAPES.items():
-        if (own := verdicts == verdict).any():
+    bars = ax.hlines if horizontal else ax.vlines
+    bars(at, low, high, colors=list(colours), linewidth=size / 5, rasterized=rasterized, zorder=3)
+    x, y = (values, at) if horizontal else (at, values)
+    for decider, shape in _SHAPES.items():
+        if (own := decided_by == decider).any():
             ax.scatter(
                 x[own],
                 y[own],
                 s=size**2,
                 marker=shape,
-                facecolors="white" if verdict == "prior" else tints[own],
-                edgecolors=tints[own],
+                facecolors="white" if decider == "prior" else palette[own],
+                edgecolors=palette[own],
                 linewidths=size / 5,
-                rasterized=dense,
+                rasterized=rasterized,
                 zorder=4,
             )
 
@@ -145,18 +148,20 @@ def key(name: str, tint: str = INK, shape: str = "o", **style: Any) -> Line2D:
 
 
 def prior_key() -> Line2D:
+    """A legend's entry for the tick that marks a prior."""
     return key("prior", GREY, "|", markersize=10, markeredgewidth=2)
 
 
-def verdict_keys(verdicts: Array) -> list[Line2D]:
+def decided_by_keys(decided_by: Array) -> list[Line2D]:
+    """A legend's entries for the marks that are in use."""
     return [
-        key(_MEANINGS[verdict], INK, shape, markerfacecolor="white" if verdict == "prior" else INK)
-        for verdict, shape in _SHAPES.items()
-        if verdict in verdicts
+        key(_MEANINGS[decider], INK, shape, markerfacecolor="white" if decider == "prior" else INK)
+        for decider, shape in _SHAPES.items()
+        if decider in decided_by
     ]
 
 
-def legend(ax: Axes, entries: Sequence[Any], *, columns: int = 3) -> None:
+def legend(ax: Axes, entries: Sequence[Line2D], *, columns: int = 3) -> None:
     """A legend above the axes, where it hides nothing."""
     box = ax.legend(
         handles=entries,

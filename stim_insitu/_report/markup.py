@@ -36,6 +36,7 @@ def _safe(part: str) -> str:
 
 
 def join(parts: Iterable[str]) -> Html:
+    """The parts, one after the other."""
     return Html("".join(map(_safe, parts)))
 
 
@@ -46,7 +47,9 @@ def tag(element: str, *parts: str, **attributes: str) -> Html:
     '<p class="note">&lt;script&gt;<b>&amp;</b></p>'
     """
     pairs = "".join(f' {name.rstrip("_")}="{_safe(value)}"' for name, value in attributes.items())
-    return Html(f"<{element}{pairs}>" + f"{join(parts)}</{element}>" * (element != "input"))
+    if element == "input":  # It has no content and no closing tag.
+        return Html(f"<{element}{pairs}>")
+    return Html(f"<{element}{pairs}>{join(parts)}</{element}>")
 
 
 def text(words: str, *, class_: str = "text") -> Html:
@@ -58,12 +61,15 @@ def text(words: str, *, class_: str = "text") -> Html:
 def table(heads: Sequence[str], rows: Iterable[Sequence[str]], *, total: int = 0) -> Html:
     """A table. If it shows fewer rows than the `total`, it says so."""
     body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
-    rest = [tag("caption", f"The first {len(body):,} of {total:,} rows.")] * (total > len(body))
+    caption = Html()
+    if total > len(body):
+        caption = tag("caption", f"The first {len(body):,} of {total:,} rows.")
     head = tag("thead", tag("tr", *(tag("th", name) for name in heads)))
-    return tag("div", tag("table", *rest, head, tag("tbody", *body)), class_="scroll")
+    return tag("div", tag("table", caption, head, tag("tbody", *body)), class_="scroll")
 
 
 def folded(summary: str, *parts: str) -> Html:
+    """Parts that stay hidden until the reader opens them."""
     return tag("details", tag("summary", summary), *parts)
 
 
@@ -89,6 +95,7 @@ def tabs(name: str, panes: Sequence[tuple[str, Html]]) -> Html:
 
 
 def pair(*parts: Html) -> Html:
+    """Two figures side by side."""
     return tag("div", *parts, class_="pair")
 
 
@@ -106,21 +113,23 @@ def figure(
             draw(canvas.add_subplot())
         except Unavailable as reason:
             return absent(str(reason))
-        unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        canvas.savefig(out, format="svg", dpi=170, metadata=unsigned, transparent=True)
+        no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        canvas.savefig(out, format="svg", dpi=170, metadata=no_metadata, transparent=True)
     return tag("figure", tag("figcaption", caption), _inline(out.getvalue()))
 
 
 def absent(reason: str) -> Html:
+    """The paragraph that stands in for a plot that cannot be given."""
     return text(reason, class_="absent")
 
 
 def _inline(svg: str) -> Html:
+    """Matplotlib's SVG with real tooltips, no fixed size, and less text: no ids, fewer digits."""
     svg = _LINK.sub(r"<g><title>\1</title>\2</g>", svg[svg.index("<svg") :])
     svg = re.sub(r' xmlns(:xlink)?="[^"]*"| (?:width|height)="[\d.]+pt"', "", svg, count=4)
     svg = re.sub(r'<g id="[^"]*">', "<g>", svg.replace('<g id="core">', '<g class="core">'))
 
-    def tidy(found: re.Match[str]) -> str:
+    def shorten(found: re.Match[str]) -> str:
         element = re.sub(r"\s+", " ", found[0])
         if element.startswith("<use"):
             return re.sub(r'(?<=\.\d\d)\d+(?=")', "", element)
@@ -128,7 +137,7 @@ def _inline(svg: str) -> Html:
             re.sub(r"(?<=\.\d\d)\d+(?= )", "", element) if "transform" not in element else element
         )
 
-    svg = re.sub(r"<(?:path|use) [^>]*>", tidy, svg)
+    svg = re.sub(r"<(?:path|use) [^>]*>", shorten, svg)
     svg = re.sub(r'(?<=data:image/png;base64,)[^"]{20000,}', _with_palette, svg)
     return Html(re.sub(r">\n\s*<", "><", svg))
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 from stim_insitu._base.progress import progress
+from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._predict.prediction import Prediction
@@ -13,9 +13,6 @@ from stim_insitu._report import marks, markup, sections
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
 from stim_insitu._report.subject import Subject, Unavailable
-
-if TYPE_CHECKING:
-    from stim_insitu._check.check import CheckResult
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -26,7 +23,7 @@ _HEAD = Html(
 
 
 def report(
-    result: "FitResult | CheckResult",
+    result: FitResult | CheckResult,
     *,
     title: str | None = None,
     prediction: Prediction | None = None,
@@ -35,10 +32,11 @@ def report(
 
     Args:
         result: What `fit` returned or, to add the unexplained correlations and the drift, what
-            `check` returned.
+            `check` returned. The result of `tune` stands for its fit.
         title: The page's heading.
         prediction: What `predict` returned for this fit, as the error budget. By default a few
             seconds go into one under PyMatching, or under BP+OSD where matching cannot decode.
+            That one has a fixed seed.
 
     >>> import stim, stim_insitu
     >>> circuit = stim.Circuit("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")
@@ -48,11 +46,14 @@ def report(
     """
     subject, title = Subject(result), str(title or "Learned noise")
     require_prediction(prediction)
-    predicted: Prediction | str
+    predicted: Prediction | str  # Or the reason why there is none.
+    notes: list[str] = []
     try:
-        predicted, notes = (prediction, []) if prediction else quick_prediction(subject)
+        if prediction is None:
+            prediction, notes = quick_prediction(subject)
+        predicted = prediction
     except Unavailable as reason:
-        predicted, notes = str(reason), []
+        predicted = str(reason)
     contents = {
         "chip": ("The chip" if subject.is_circuit else "The detectors", sections.chip(subject)),
         "kinds": ("Learned against prior", sections.kinds(subject)),
@@ -87,6 +88,7 @@ def report(
 
 
 def _or_reason(parts: Iterator[Html]) -> Iterator[Html]:
+    """A section's parts, and then the reason if the rest cannot be given."""
     try:
         yield from parts
     except Unavailable as reason:
@@ -123,17 +125,18 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
     )
 
 
-def _card(section: str, name: str, value: str, detail: str, mood: str = "") -> Html:
-    return tag("a", name, tag("strong", value), detail, href=f"#{section}", class_=f"card {mood}")
+def _card(section: str, name: str, value: str, detail: str, style: str = "") -> Html:
+    return tag("a", name, tag("strong", value), detail, href=f"#{section}", class_=f"card {style}")
 
 
 def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
-    judged = subject.check or subject.fit
-    tests = f"{len(judged.p_values)} {'tests' if subject.check else 'quick tests'}"
-    if judged.consistent:
+    """The four headline figures, each a link to its section."""
+    tested = subject.check or subject.fit
+    tests = f"{len(tested.p_values)} {'tests' if subject.check else 'quick tests'}"
+    if tested.consistent:
         yield _card("agreement", "Shots and model", "Agree", f"in {tests}", "good")
     else:
-        failed = sum(p < FALSE_ALARMS_PER_TEST for p in judged.p_values.values())
+        failed = sum(p < FALSE_ALARMS_PER_TEST for p in tested.p_values.values())
         yield _card(
             "agreement", "Shots and model", "Do not agree", f"in {failed} of {tests}", "bad"
         )
@@ -156,7 +159,7 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
     else:
         yield _card("sites", name, "None", "differs by two standard errors")
 
-    verdicts = subject.fit.classes["decided_by"]
-    count = int((verdicts == "data").sum())
-    share, part = f"{100 * count // len(verdicts)}%", f"{count:,} of {len(verdicts):,}"
+    decided_by = subject.fit.classes["decided_by"]
+    count = int((decided_by == "data").sum())
+    share, part = f"{100 * count // len(decided_by)}%", f"{count:,} of {len(decided_by):,}"
     yield _card("learnability", "Classes that the data decided", share, part)

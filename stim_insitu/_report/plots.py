@@ -2,21 +2,19 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.axes import Axes
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._predict.prediction import Prediction
 from stim_insitu._report.draw import agreement as draw_agreement
 from stim_insitu._report.draw import budget as draw_budget
 from stim_insitu._report.draw import chip as draw_chip
 from stim_insitu._report.draw import rates as draw_rates
-from stim_insitu._report.subject import Subject
-
-if TYPE_CHECKING:
-    from stim_insitu._check.check import CheckResult
+from stim_insitu._report.subject import Subject, Unavailable
 
 PLOTS: dict[str, Callable[..., None]] = {
     "chip": draw_chip.chip,
@@ -33,7 +31,7 @@ PLOTS: dict[str, Callable[..., None]] = {
 
 
 def plot(
-    result: "FitResult | CheckResult",
+    result: FitResult | CheckResult,
     name: str = "chip",
     *,
     ax: Axes | None = None,
@@ -48,7 +46,7 @@ def plot(
     leans on the prior. A plot that the result cannot give raises `InputError`, with the reason.
 
     Args:
-        result: What `fit` or `check` returned.
+        result: What `fit`, `check` or `tune` returned.
         name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
             `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`.
         ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
@@ -70,23 +68,33 @@ def plot(
         raise InputError(f"name is {name!r}, but the plots are {', '.join(PLOTS)}.")
     given: dict[str, Any] = {"kind": kind, "by": by, "prediction": prediction}
     given = {option: value for option, value in given.items() if value is not None}
-    given.update({"relative": True} if relative else {})
+    if relative:
+        given["relative"] = True
     for option in given:
-        takers = [n for n, draw in PLOTS.items() if option in inspect.signature(draw).parameters]
-        if name not in takers:
-            raise InputError(f"{option} is for {', '.join(takers)}, not {name}. Leave it out.")
+        accepted_by = [
+            n for n, draw in PLOTS.items() if option in inspect.signature(draw).parameters
+        ]
+        if name not in accepted_by:
+            raise InputError(f"{option} is for {', '.join(accepted_by)}, not {name}. Leave it out.")
     draw_budget.require_prediction(prediction)
     if ax is not None:
         if not isinstance(ax, Axes):
             raise InputError(f"ax is a {type(ax).__name__}, but must be one Matplotlib Axes.")
-        PLOTS[name](subject, ax, **given)
+        _draw(name, subject, ax, given)
         return ax
     from matplotlib import pyplot
 
     figure, own = pyplot.subplots(layout="constrained")
     try:
-        PLOTS[name](subject, own, **given)
+        _draw(name, subject, own, given)
     except InputError:
         pyplot.close(figure)
         raise
     return own
+
+
+def _draw(name: str, subject: Subject, ax: Axes, options: dict[str, Any]) -> None:
+    try:
+        PLOTS[name](subject, ax, **options)
+    except Unavailable as reason:
+        raise InputError(reason.in_python) from None

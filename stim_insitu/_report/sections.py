@@ -20,14 +20,16 @@ from stim_insitu._report.subject import Subject, Unavailable
 _MOST_TABLE_ROWS = 40
 # Up to so many nodes two maps fit side by side. A page has room for about so many shapes in all.
 _MOST_NODES_BESIDE, _MOST_TOOLTIPS = 300, 16_000
-_VERDICTS = ("data", "prior", "fixed", "saturated")
+_DECIDED_BY = ("data", "prior", "fixed", "saturated")
 
 
 def mark(verdict: str) -> Html:
+    """A coloured label: what decided a rate, or whether a test passed."""
     return tag("span", verdict, class_=f"mark {verdict}")
 
 
 def _height(rows: int) -> float:
+    """The inches that a plot of so many named rows takes."""
     return 1.05 + 0.25 * max(rows, 3)
 
 
@@ -56,17 +58,17 @@ def chip(subject: Subject) -> Iterator[Html]:
         raise Unavailable(layout)
     if subject.is_circuit:
         words = "Each qubit and coupler shows the mean probability of its channels. "
-        words += "The circuit does not give each qubit QUBIT_COORDS of its own, so they are " * (
-            not layout.given
-        )
+        unplaced = "The circuit does not give each qubit QUBIT_COORDS of its own"
     else:
         words = (
             "A detector error model has no qubits, so this is the map of its detectors. Each disc "
             "and link shows the mean probability of the errors that flip one or two of them there. "
         )
-        words += "They have no coordinates, so they are " * (not layout.given)
-    words += "arranged by their links. " * (not layout.given)
-    if wider := int((layout.nodes.sizes > 2).sum()) * subject.is_circuit:
+        unplaced = "They have no coordinates"
+    if not layout.has_coordinates:
+        words += f"{unplaced}, so they are arranged by their links. "
+    wider = int((layout.nodes.sizes > 2).sum())
+    if subject.is_circuit and wider:
         words += f"{wider:,} channel(s) on three or more qubits are not drawn. "
     yield text(
         f"{words}A white core means that the rate leans on the prior, and black that it is "
@@ -76,8 +78,8 @@ def chip(subject: Subject) -> Iterator[Html]:
     width, depth = np.ptp(layout.points, axis=0) + np.ptp(layout.points) / 6 + 1e-9
     height = 1 + (8.6 if wide else 4.5) * float(np.clip(depth / width, 0.3, 1))
 
-    def maps(kind: str | None, room: int) -> Html:
-        draw = partial(draw_chip.chip, subject, kind=kind, most_shapes=room, tooltips=True)
+    def maps(kind: str | None, most_shapes: int) -> Html:
+        draw = partial(draw_chip.chip, subject, kind=kind, most_shapes=most_shapes, tooltips=True)
         plots = [
             figure(partial(draw, relative=relative), caption, height=height, wide=wide)
             for relative, caption in (
@@ -237,16 +239,18 @@ def learnability(subject: Subject) -> Iterator[Html]:
     yield figure(draw, "What the detectors can tell apart", height=height, wide=True)
     levels = {"Classes": fit.classes, "Sites": subject.sites, "Kinds": subject.kinds}
     rows = [
-        [name, *(f"{(table['decided_by'] == verdict).sum():,}" for verdict in _VERDICTS)]
+        [name, *(f"{(table['decided_by'] == verdict).sum():,}" for verdict in _DECIDED_BY)]
         for name, table in levels.items()
     ]
-    yield markup.table(["Decided by", *map(mark, _VERDICTS)], rows)
+    yield markup.table(["Decided by", *map(mark, _DECIDED_BY)], rows)
     if len(saturated := np.flatnonzero(fit.estimate.saturated)):
         first = [_detectors(row) for row in subject.model.classes.take(saturated[:8]).to_lists()]
+        if len(saturated) > len(first):
+            first.append("...")
         yield text(
             f"{len(saturated):,} class(es) are saturated: their detectors are coin tosses, so the "
             f"shots give no rate. Look for a dead qubit or an inverted detector at "
-            f"{', '.join(first)}{', ...' * (len(saturated) > 8)}.",
+            f"{', '.join(first)}.",
             class_="warning",
         )
     if analysis.witness is not None:

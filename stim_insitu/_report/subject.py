@@ -1,7 +1,7 @@
 """What a report is about: a fit, perhaps with its check, and its rates grouped for display."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,38 +9,47 @@ from stim_insitu._analyze.analysis import Analysis, analyze
 from stim_insitu._base.arrays import Array, Ints, label, number, sum_by
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
-from stim_insitu._estimate.result import FitResult
+from stim_insitu._check.result import CheckResult
+from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._estimate.tables import ranked_sites, rate_columns
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.read.dem_text import target_texts
-from stim_insitu._report.layout import Layout, detector_times, layout_of
-
-if TYPE_CHECKING:
-    from stim_insitu._check.check import CheckResult
+from stim_insitu._report.layout import ChipLayout, detector_times, layout_of
 
 # With more kinds than this, colours and tabs stop telling them apart.
 _MOST_FAMILIES = 10
 
 
 class Unavailable(InputError):
-    """A plot that this result cannot give. The page prints the message in its place."""
+    """A plot that this result cannot give. The page prints the message in its place.
+
+    Attributes:
+        in_python: The message for a caller of `plot`, who has no use for shell commands.
+    """
+
+    def __init__(self, message: str, *, in_python: str | None = None) -> None:
+        super().__init__(message)
+        self.in_python = in_python or message
 
 
 class Subject:
     """A fit, with the tables that several plots share.
 
-    Rates are averaged over *units*: the channels of a circuit, or the classes of a DEM, where one
-    class may stand on many lines. A *family* is the kinds that differ only in their tie.
+    Attributes:
+        check: The check, if the result is one.
+        families: The names of the *families*: groups of kinds that differ only in their `tie=`,
+            and are drawn in one colour.
+        family_of_kind, family_of_channel: Indices into those.
     """
 
-    def __init__(self, result: "FitResult | CheckResult") -> None:
-        fit: Any = getattr(result, "fit", result)
-        if not isinstance(fit, FitResult):
+    def __init__(self, result: FitResult | CheckResult) -> None:
+        fit = fit_in(result)
+        if fit is None:
             raise InputError(
                 f"Expected the result of fit or of check, but got {type(result).__name__}."
             )
-        self.fit: FitResult = fit
-        self.check: CheckResult | None = None if isinstance(result, FitResult) else result
+        self.fit = fit
+        self.check = result if isinstance(result, CheckResult) else None
         self.model = fit.estimate.model
         self.is_circuit = self.model.template is not None
         self.families, self.family_of_kind = _families(self.model.channels.kinds)
@@ -49,29 +58,29 @@ class Subject:
     def means(self, group: Ints, *, by_class: bool = False) -> Table:
         """The mean rate of each group of channels that has any noise; -1 is no group.
 
-        The column `example` is a channel of the group.
+        The column `example` is a channel of the group. With `by_class`, the mean is over the
+        group's classes and not its channels, since a DEM may spread one class over many lines.
         """
         model, estimate = self.model, self.fit.estimate
         size, of_fault = int(group.max(initial=-1)) + 1, group[model.faults.channel]
-        members = group
+        members = group  # Below, groups are shifted by one so that -1 has a bin, which is dropped.
         if by_class:
             units = label(of_fault + 1, model.class_of_fault + 1)
             members = of_fault[np.unique(units, return_index=True)[1]]
         count = np.bincount(members + 1, minlength=size + 1)[1:]
-        weights = np.append(1 / np.maximum(count, 1), 0)[of_fault]
+        coefficients = np.append(1 / np.maximum(count, 1), 0)[of_fault]
         learned, prior = (
-            sum_by(of_fault + 1, values * weights, size + 1)[1:]
+            sum_by(of_fault + 1, values * coefficients, size + 1)[1:]
             for values in (estimate.probabilities, model.faults.prior)
         )
         example = np.zeros(size + 1, np.int64)
         example[group] = np.arange(len(group))
         columns = {"example": example[:-1], "count": count, "prior": prior}
-        return Table({**columns, **rate_columns(estimate, of_fault, learned, weights)}).take(
-            prior > 0
-        )
+        table = Table({**columns, **rate_columns(estimate, of_fault, learned, coefficients)})
+        return table.take(prior > 0)
 
     @cached_property
-    def layout(self) -> Layout | str:
+    def layout(self) -> ChipLayout | str:
         """Where to draw the chip, or why it cannot be drawn."""
         return layout_of(self.model)
 
@@ -144,6 +153,8 @@ def extended(table: Table, **columns: Any) -> Table:
 
 
 def _families(kinds: list[Kind]) -> tuple[list[str], Ints]:
+    """The families' names, and the family of each kind."""
+
     def untied(kind: Kind) -> str:
         words = [word for word in kind.tag.split(";") if not word.strip().startswith("tie=")]
         return str(Kind(kind.instruction, ";".join(words)))

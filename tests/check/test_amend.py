@@ -151,5 +151,5 @@ def test_adding_errors_does_not_hide_shots_in_another_order():
 
 
 def test_tied_rounds_cannot_take_added_errors():
-    with pytest.raises(InputError, match="only one of --add_unmodelled and --tie_rounds"):
+    with pytest.raises(InputError, match="only one of add_unmodelled and tie_rounds"):
         fit(surface(), sample(device(), 100), add_unmodelled=True, tie_rounds=True)

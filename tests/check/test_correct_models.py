@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stim
-from check_devices import assert_quiet, device, failed, sample, surface
+from check_devices import assert_quiet, device, failed, override, sample, surface
 from outside_data import outside
 
 import stim_insitu
@@ -76,7 +76,7 @@ def test_a_rare_large_error_of_the_model_is_no_burst():
     "name", ["superdense_color_d5", pytest.param("bivariate_bicycle_72", marks=pytest.mark.slow)]
 )
 def test_colour_and_bicycle_codes_are_consistent(name, monkeypatch):
-    monkeypatch.setattr(check_unmodelled, "_MOST_TRIANGLES", 200_000)  # For speed.
+    override(monkeypatch, check_unmodelled, most_triangles=200_000)  # For speed.
     prior = stim.Circuit.from_file(outside("circuits", f"{name}.stim"))
     shots = sample(stim_insitu.simulate_device(prior, seed=1), 4000)
     # The pooled fit of the bicycle code would take several seconds.

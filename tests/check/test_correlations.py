@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import stim
-from check_devices import device, failed, flipped, learned, sample
+from check_devices import device, failed, flipped, learned, override, sample
 from outside_data import SYCAMORE, outside
 
 import stim_insitu
@@ -119,17 +119,14 @@ def test_bands_and_threads_do_not_change_the_result(fit, shots, monkeypatch):
     shots = flipped(flipped(shots, [3, 117], 0.002), [60, 119], 0.003)
     whole = check(fit, shots).to_json()
     assert check(fit, shots, threads=3).to_json() == whole
-    monkeypatch.setattr(check_pairs, "_BAND", 2000)
-    monkeypatch.setattr(check_pairs, "_PIECE", 700)
+    override(monkeypatch, check_pairs, pairs_per_pass=2000, pairs_at_once=700)
     banded = check(fit, shots).to_json()
     assert banded["p_values"] == pytest.approx(whole["p_values"], rel=1e-6, abs=0)
     assert [row["detectors"] for row in banded["unmodelled"]][:2] == [[60, 119], [3, 117]]
 
 
 def test_a_search_that_reaches_its_limits_keeps_the_strongest_and_says_so(fit, shots, monkeypatch):
-    monkeypatch.setattr(check_unmodelled, "_MOST_SEEDS", 1)
-    monkeypatch.setattr(check_unmodelled, "_MOST_CONNECTED", 10)
-    monkeypatch.setattr(check_unmodelled, "_MOST_TRIANGLES", 200)
+    override(monkeypatch, check_unmodelled, most_seeds=1, most_connected=10, most_triangles=200)
     result = check(fit, flipped(flipped(shots, [3, 117], 0.002), [30, 119], 0.01))
     assert result.unmodelled["detectors"] == [[30, 119]]
     assert "at least 1 error" in result.findings[0]

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 from stim_insitu._base.arrays import Ragged
 from stim_insitu._check.correlations import kernels
-from stim_insitu._check.outliers import _tail
+from stim_insitu._check.outliers import event_tail
 from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._counts.counting import sliced_blocks
 
@@ -53,11 +53,11 @@ def test_classes_are_summed_by_their_overlap_with_a_set():
         assert holding[row] == pytest.approx(values[masks == 7].sum(axis=0))
 
 
-@pytest.mark.parametrize(("closed_only", "links"), [(False, 2), (True, 3)])
-def test_each_connected_triple_is_listed_once(closed_only, links):
+@pytest.mark.parametrize(("triangles_only", "links"), [(False, 2), (True, 3)])
+def test_each_connected_triple_is_listed_once(triangles_only, links):
     upper = np.triu(np.random.default_rng(2).random((14, 14)) < 0.35, 1)
     graph, room = sparse.csr_array(upper | upper.T), np.zeros((400, 3), np.int64)
-    arguments = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), closed_only
+    arguments = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), triangles_only
     found = kernels.list_triples(*arguments, room)
     wanted = [list(t) for t in combinations(range(14), 3) if upper[np.ix_(t, t)].sum() >= links]
     assert sorted(np.sort(room[:found]).tolist()) == wanted
@@ -75,9 +75,11 @@ def test_sigmas_never_overstate_a_poisson_count_and_lose_little(mean):
 
 def test_the_tail_of_events_is_poisson_or_with_more_variance_negative_binomial():
     singles, events = np.array([0.0, 1.0]), np.arange(30)
-    assert _tail(singles, 4, 4, 10**20, 30) == pytest.approx(
+    assert event_tail(singles, 4, 4, 10**20, 30) == pytest.approx(
         stats.poisson.sf(events - 1, 4), rel=1e-3, abs=1e-12
     )
-    assert _tail(singles, 4, 8, 10**20, 30) == pytest.approx(stats.nbinom.sf(events - 1, 4, 0.5))
-    pairs = _tail(np.array([0.0, 0.0, 1.0]), 4, 0, 10**20, 30)
+    assert event_tail(singles, 4, 8, 10**20, 30) == pytest.approx(
+        stats.nbinom.sf(events - 1, 4, 0.5)
+    )
+    pairs = event_tail(np.array([0.0, 0.0, 1.0]), 4, 0, 10**20, 30)
     assert pairs[::2] == pytest.approx(stats.poisson.sf(events[:15] - 1, 2), rel=1e-3)

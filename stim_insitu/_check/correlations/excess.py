@@ -1,4 +1,12 @@
-"""How much more often a set of detectors flips as one than the model's classes account for."""
+"""How much more often a set of detectors flips as one than the model's classes account for.
+
+The total weight of the errors that flip all of a set S is its *moment*,
+
+    M(S) = 2**-|S| * sum over the nonempty subsets T of S of (-1)**|T| * ln(m_T),
+
+where m_T is the mean of (-1)**(the parity of T). The *excess* of S is M(S) less the weights of the
+model's classes that contain S.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -11,17 +19,23 @@ from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._estimate.moments import Moments
 from stim_insitu._model.exclusive import hadamard
 
-_PIECE = 1 << 19
+# The parities that are worked on at a time, which bounds the memory.
+_PARITIES_AT_ONCE = 1 << 19
+# The columns of the values that are summed over the classes that contain a set.
+_FITTED, _WITH_EXCLUSION, _MEASURED, _COINCIDENCE, _UNREADABLE = range(5)
 
 
 @dataclass(frozen=True, eq=False)
 class Excess:
-    """For sets of one size, the weight of the unknown errors that flip all of a set.
+    """The excess of some sets of one size.
 
     Attributes:
-        variance: That of the weight.
-        null_variance: The same, were there no such errors.
-        jump: The most that one shot adds to the weight.
+        sets: A row of detectors for each set.
+        weight: The weight of the unknown errors that flip all of the set.
+        variance: The variance of that estimate.
+        null_variance: Its variance if there are no such errors.
+        jump: The most that one shot adds to the estimate.
+        sigmas: Its z-score if there are no such errors.
     """
 
     sets: Ints
@@ -32,84 +46,109 @@ class Excess:
     sigmas: Floats
 
     def take(self, rows: Array) -> "Excess":
+        """The excess of the sets at these indices, or under this mask."""
         return Excess(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-class Gauge:
-    """Measures sets by their moments, as `Moments` does the classes.
+class ExcessEstimator:
+    """Measures the excess of any sets of detectors.
 
-    What the classes account for is taken from their own measured moments, so that a poor prior
-    cannot pass for an unknown error. The fit gives only the ghosts and the noise.
+    The classes' weights are their measured ones, so that a poor prior cannot pass for an unknown
+    error. The fit gives only the shot noise, and the correction for faults that exclude each other.
+
+    Args:
+        fitted: The fit's `class_weights`.
+        common_variance: The variance of a factor on all noise, which correlates every set.
     """
 
     def __init__(
         self, shots: OrdinaryShots, moments: Moments, fitted: Floats, common_variance: float
     ) -> None:
-        model, real = moments.model, moments.model.num_classes
-        self._shots, self._number, self._common = shots, moments.counts.shots, common_variance
+        model, size = moments.model, moments.model.num_classes
+        self._shots, self._num_shots = shots, moments.counts.shots
+        self._common_variance = common_variance
         classes = model.classes
-        self._holders = Ragged.from_pairs(classes.values, classes.rows, model.num_detectors)
-        # The columns are the fitted weight; the measured one, with and without ghosts; the noise
-        # that coincidences give it; and whether it could not be measured.
-        self._values = np.zeros((len(classes), 5))
-        self._values[:, :2] = fitted[:, None]
-        self._values[:real, 1] += (moments.weights - moments.expected(fitted))[:real]
-        self._values[:real, 2] = moments.weights[:real]
-        self._values[:real, 3] = moments.coincidence(fitted)[:real]
-        self._values[:real, 4] = (moments.spread(1.0 * moments.unreadable) > 0)[:real]
+        self._classes_of = Ragged.from_pairs(classes.values, classes.rows, model.num_detectors)
+        # The rows after `size` are no classes: they correct for faults that exclude each other.
+        values = np.zeros((len(classes), 5))
+        values[:, _FITTED] = values[:, _WITH_EXCLUSION] = fitted
+        values[:size, _WITH_EXCLUSION] += (moments.weights - moments.expected(fitted))[:size]
+        values[:size, _MEASURED] = moments.weights[:size]
+        values[:size, _COINCIDENCE] = moments.coincidence(fitted)[:size]
+        values[:size, _UNREADABLE] = (moments.spread(1.0 * moments.unreadable) > 0)[:size]
+        self._class_values = values
 
-    def measure(self, families: Sequence[Ints]) -> list[Excess]:
-        """Takes one pass over the shots. A family has a row of detectors for each set."""
+    def measure(self, groups: Sequence[Ints]) -> list[Excess]:
+        """The excess of each group, in one pass over the shots. A group has a row for each set."""
         from stim_insitu._check.correlations.kernels import count_subsets
 
-        families = [np.ascontiguousarray(sets, np.int64) for sets in families]
+        groups = [np.ascontiguousarray(sets, np.int64) for sets in groups]
 
         def add(sliced: Hashes, tables: list[Ints]) -> None:
-            for sets, odd in zip(families, tables, strict=True):
+            for sets, odd in zip(groups, tables, strict=True):
                 count_subsets(sliced, sets, odd)
 
-        tables = self._shots.tally([(len(sets), 1 << sets.shape[1]) for sets in families], add)
+        tables = self._shots.tally([(len(sets), 1 << sets.shape[1]) for sets in groups], add)
         found = []
-        for sets, odd in zip(families, tables, strict=True):
-            step, columns = _PIECE // odd.shape[1], np.zeros((4, len(sets)))
+        for sets, odd in zip(groups, tables, strict=True):
+            step, columns = _PARITIES_AT_ONCE // odd.shape[1], np.zeros((4, len(sets)))
             for start in range(0, len(sets), step):
-                piece = slice(start, start + step)
-                columns[:, piece] = self._judge(sets[piece], odd[piece])
-            weight, variance, null, jump = columns
-            sigmas = poisson_sigmas(weight, null, jump)
-            found.append(Excess(sets, weight, variance, null, jump, sigmas))
+                rows = slice(start, start + step)
+                columns[:, rows] = self._estimate(sets[rows], odd[rows])
+            weight, variance, null_variance, jump = columns
+            sigmas = poisson_sigmas(weight, null_variance, jump)
+            found.append(Excess(sets, weight, variance, null_variance, jump, sigmas))
         return found
 
-    def _judge(self, sets: Ints, odd: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        from stim_insitu._check.correlations.kernels import sum_over_classes
+    def _estimate(self, sets: Ints, odd: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+        """The `weight`, `variance`, `null_variance` and `jump` of `Excess`.
 
-        shots, size, holders = self._number, odd.shape[1], self._holders
-        overlaps, holding = np.zeros(odd.shape), np.zeros((len(sets), self._values.shape[1]))
-        sum_over_classes(holders.starts, holders.values, sets, self._values, overlaps, holding)
-        _, with_ghosts, without_ghosts, coincidence, unreadable = holding.T
-        flipping = (overlaps.sum(axis=1, keepdims=True) - hadamard(overlaps)) / 2
-        is_odd = np.bitwise_count(np.arange(size)) % 2 == 1
-        signs = np.where(is_odd, -1, 1) * (np.arange(size) > 0) / size
+        `odd[i, mask]` is the number of shots in which that subset of `sets[i]` has odd parity.
+        """
+        shots, num_subsets = self._num_shots, odd.shape[1]
+        flipping, containing = self._sum_classes(sets)
+        is_odd = np.bitwise_count(np.arange(num_subsets)) % 2 == 1
+        coefficients = np.where(is_odd, -1, 1) * (np.arange(num_subsets) > 0) / num_subsets
 
+        # A mean within four standard errors of zero has no usable logarithm.
         floor = min(4 / np.sqrt(shots), 1.0)
         means = np.abs(1 - 2 * (odd / shots))
-        readable = (means.min(axis=1) > floor) & (unreadable == 0)
+        readable = (means.min(axis=1) > floor) & (containing[:, _UNREADABLE] == 0)
         means = np.maximum(means, floor)
-        logs = np.log(means) + (means**-2 - 1) / (2 * shots)
-        common = 2 * self._common * np.maximum(flipping, 0) ** 2 @ signs
-        # Which faults exclude each other may be the prior's guess, so no ghost may add to this.
-        weight = (logs @ signs - common - np.maximum(with_ghosts, without_ghosts)) * readable
+        log_means = np.log(means) + (means**-2 - 1) / (2 * shots)  # Less the logarithm's bias.
+        # A common factor of variance v adds 2 v w**2 to the log mean of a parity of weight w.
+        common = 2 * self._common_variance * flipping**2 @ coefficients
+        # Which faults exclude each other may be the prior's guess, so that may add no excess.
+        explained = np.maximum(containing[:, _WITH_EXCLUSION], containing[:, _MEASURED])
+        weight = (log_means @ coefficients - common - explained) * readable
 
-        variance, jump = _noise(means, signs)
-        removed = np.minimum(means * np.exp(2 * np.clip(weight, 0, 5)[:, None] * is_odd), 1)
-        modelled = np.maximum(np.exp(-2 * np.maximum(flipping, 0)), floor)
-        null = np.maximum(_noise(removed, signs)[0], _noise(modelled, signs)[0])
-        rest = coincidence / shots + (common / 2) ** 2 + (jump / shots) ** 2 / 2
-        return weight, variance / shots + rest, null / shots + rest, jump / shots
+        variance, jump = _one_shot_noise(means, coefficients)
+        # Two guesses at the means without the excess. The larger variance is the safer.
+        without_excess = np.minimum(means * np.exp(2 * np.clip(weight, 0, 5)[:, None] * is_odd), 1)
+        by_the_fit = np.maximum(np.exp(-2 * flipping), floor)
+        null_variance = np.maximum(
+            _one_shot_noise(without_excess, coefficients)[0],
+            _one_shot_noise(by_the_fit, coefficients)[0],
+        )
+        # The errors of the classes' weights, of the common factor's part, and of the bias.
+        rest = containing[:, _COINCIDENCE] / shots + (common / 2) ** 2 + (jump / shots) ** 2 / 2
+        return weight, variance / shots + rest, null_variance / shots + rest, jump / shots
+
+    def _sum_classes(self, sets: Ints) -> tuple[Floats, Floats]:
+        """The fitted weight that flips each subset, and the sums over the containing classes."""
+        from stim_insitu._check.correlations.kernels import sum_over_classes
+
+        classes_of, values = self._classes_of, self._class_values
+        by_overlap = np.zeros((len(sets), 1 << sets.shape[1]))
+        containing = np.zeros((len(sets), values.shape[1]))
+        sum_over_classes(classes_of.starts, classes_of.values, sets, values, by_overlap, containing)
+        flipping = (by_overlap.sum(axis=1, keepdims=True) - hadamard(by_overlap)) / 2
+        return np.maximum(flipping, 0), containing
 
 
-def _noise(means: Floats, signs: Floats) -> tuple[Floats, Floats]:
-    """The variance of a shot's part in a moment, and its largest size, given the parity means."""
-    part = hadamard(signs / means) - signs.sum()
-    chances = np.maximum(hadamard(means), 0) / len(signs)
-    return np.einsum("ij,ij,ij->i", chances, part, part), np.abs(part).max(axis=1)
+def _one_shot_noise(means: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """The variance of one shot's part in each moment, and its largest size, by the delta method."""
+    part_by_outcome = hadamard(coefficients / means) - coefficients.sum()
+    chances = np.maximum(hadamard(means), 0) / len(coefficients)
+    variance = np.einsum("ij,ij,ij->i", chances, part_by_outcome, part_by_outcome)
+    return variance, np.abs(part_by_outcome).max(axis=1)

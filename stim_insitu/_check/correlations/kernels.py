@@ -33,55 +33,65 @@ def count_subsets(sliced: Hashes, sets: Ints, odd: Ints) -> None:
         # In the order of a Gray code, each subset differs from the last in one detector.
         for step in range(1, odd.shape[1]):
             bit = 0
-            while not step >> bit & 1:
+            while (step >> bit) & 1 == 0:
                 bit += 1
             row, total = sliced[sets[i, bit]], np.uint64(0)
             for w in range(WORDS):
                 word = parity[w] ^ row[w]
                 parity[w] = word
                 total += popcount(word)
-            odd[i, step ^ step >> 1] += np.int64(total)
+            odd[i, step ^ (step >> 1)] += np.int64(total)
 
 
 @kernel
 def sum_over_classes(
-    starts: Ints, holders: Ints, sets: Ints, values: Floats, by_overlap: Floats, holding: Floats
+    starts: Ints, classes: Ints, sets: Ints, values: Floats, by_overlap: Floats, containing: Floats
 ) -> None:
     """Sums the values of the classes that touch each set.
 
-    `holders[starts[d]:starts[d + 1]]` are the classes of detector `d`, and `values` has a row for
-    each class. Its first column goes to `by_overlap[i, mask]` for a class that holds just that
-    subset of `sets[i]`. The whole row goes to `holding[i]` for a class that holds all of it.
+    `classes[starts[d]:starts[d + 1]]` are the classes of detector `d`, and `values` has a row for
+    each class. Its first column goes to `by_overlap[i, mask]` for a class that meets `sets[i]`
+    in just that subset. The whole row goes to `containing[i]` for a class that contains the set.
     """
     masks = np.zeros(len(values), np.int32)
     whole = by_overlap.shape[1] - 1
     for i in range(len(sets)):
         for bit, detector in enumerate(sets[i]):
             for at in range(starts[detector], starts[detector + 1]):
-                masks[holders[at]] |= 1 << bit
+                masks[classes[at]] |= 1 << bit
         for detector in sets[i]:
             for at in range(starts[detector], starts[detector + 1]):
-                holder = holders[at]
-                if masks[holder]:
-                    by_overlap[i, masks[holder]] += values[holder, 0]
-                    if masks[holder] == whole:
+                index = classes[at]
+                if masks[index]:
+                    by_overlap[i, masks[index]] += values[index, 0]
+                    if masks[index] == whole:
                         for column in range(values.shape[1]):
-                            holding[i, column] += values[holder, column]
-                    masks[holder] = 0
+                            containing[i, column] += values[index, column]
+                    masks[index] = 0
 
 
 @kernel
-def list_triples(starts: Array, neighbours: Array, closed_only: bool, triples: Ints) -> int:
-    """Lists the connected triples of a graph, or its triangles. Returns -1 if they do not fit."""
-    beside = np.full(len(starts), -1, np.int64)
+def list_triples(starts: Array, neighbours: Array, triangles_only: bool, triples: Ints) -> int:
+    """Writes the connected triples of a graph, or only its triangles, into the rows of `triples`.
+
+    The graph is in CSR form. Returns the number of triples, or -1 if they do not fit.
+    """
+    neighbour_of = np.full(len(starts), -1, np.int64)
     found = 0
     for a in range(len(starts) - 1):
-        own = neighbours[starts[a] : starts[a + 1]]
-        for b in own:
-            beside[b] = a
-        for b in own:
+        around_a = neighbours[starts[a] : starts[a + 1]]
+        for b in around_a:
+            neighbour_of[b] = a
+        for b in around_a:
             for c in neighbours[starts[b] : starts[b + 1]]:
-                if a < b < c if beside[c] == a else a < c and not closed_only:
+                # A triangle is met as six paths a-b-c, and any other triple as two. One is kept.
+                if neighbour_of[c] == a:
+                    keep = a < b < c
+                elif triangles_only:
+                    keep = False
+                else:
+                    keep = a < c
+                if keep:
                     if found == len(triples):
                         return -1
                     triples[found, 0], triples[found, 1], triples[found, 2] = a, b, c

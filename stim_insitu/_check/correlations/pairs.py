@@ -1,30 +1,59 @@
-"""The scan of all pairs of detectors that share no class, and so should be independent."""
+"""The scan of all pairs of detectors that share no class, and so should be independent.
+
+A pair's *excess* is the number of shots in which both fire, less what independence predicts: the
+sum over the blocks of consecutive shots of `fired_a * fired_b / shots`. So slow drift is no
+correlation. Faster changes of all noise together are fitted as a common factor, by least squares
+over the pairs, and taken off.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Bools, Floats, Ints
-from stim_insitu._check.shots import OrdinaryShots, Survey
+from stim_insitu._base.arrays import Bools, Floats, Hashes, Ints
+from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._model.exclusive import weight_of
 
-# A pass over the shots counts a band of so many pairs, and they are judged a piece at a time.
-_BAND, _PIECE = 1 << 24, 1 << 19
-_SUGGESTIVE, _MOST_KEPT = 3.0, 1 << 19
-# With fewer pairs than this, a factor common to all cannot be told from a few stray errors.
-_FEWEST_PAIRS = 30
+
+@dataclass(frozen=True)
+class PairScanSettings:
+    """The constants of the scan.
+
+    Attributes:
+        pairs_per_pass: The pairs that one pass over the shots counts, in 8 bytes each per thread.
+        pairs_at_once: The pairs that are then tested at a time, which bounds the memory too.
+        candidate_sigmas: Pairs beyond this z-score are kept, to be measured more closely.
+        most_candidates: Only so many of them are kept, the most significant.
+        fewest_pairs: With fewer pairs, a common factor cannot be told from a few stray errors.
+        common_sigmas: The z-score at which a common factor is accepted.
+        outlier_sigmas: Pairs this far from the common factor's part are left out of its fit.
+        refits: How often those pairs are chosen again.
+    """
+
+    pairs_per_pass: int = 1 << 24
+    pairs_at_once: int = 1 << 19
+    candidate_sigmas: float = 3.0
+    most_candidates: int = 1 << 19
+    fewest_pairs: int = 30
+    common_sigmas: float = 5
+    outlier_sigmas: float = 4.5
+    refits: int = 4
+
+
+SETTINGS = PairScanSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class DistantPairs:
-    """The pairs that are suggestive, most significant first.
+    """The pairs that may be correlated, most significant first.
 
     Attributes:
-        sigmas: Negative where the two fire together too seldom.
+        pairs: Shape (pairs, 2).
+        sigmas: Their z-scores, negative where the two fire together too seldom.
         tested: The number of pairs that were looked at.
-        common_variance: That of a factor on all noise, from shot to shot within a block.
+        common_variance: The variance of a factor on all noise, from shot to shot within a block.
     """
 
     pairs: Ints
@@ -33,100 +62,131 @@ class DistantPairs:
     common_variance: float
 
 
-class _Scan:
+@dataclass(frozen=True, eq=False)
+class _PairExcess:
+    """Pairs' `excess`, its `variance`, and the excess that a common factor of variance 1 gives."""
+
+    excess: Floats
+    variance: Floats
+    common: Floats
+
+    def take(self, rows: Ints) -> "_PairExcess":
+        return _PairExcess(self.excess[rows], self.variance[rows], self.common[rows])
+
+    def beyond(self, common_variance: float) -> tuple[Floats, Floats]:
+        """The excess and variance without the common factor's part, known only to first order."""
+        if not common_variance:
+            return self.excess, self.variance
+        part = common_variance * self.common
+        return self.excess - part, self.variance + part + (part / 4) ** 2
+
+
+class _Independence:
     """What independence predicts, given each detector's rate in each block of shots."""
 
-    def __init__(self, survey: Survey, links: sparse.csr_array) -> None:
-        self._shots, self._links = survey.counts.shots, links
-        rates = survey.counts.fired / self._shots
-        self._fired = survey.fired / np.sqrt(survey.shots)[:, None]
-        self._noise = rates * (1 - rates)
+    def __init__(self, blocks: BlockCounts, links: sparse.csr_array) -> None:
+        self._shots, self._links = blocks.total.shots, links
+        rates = blocks.total.fired / self._shots
+        self._fired = blocks.fired / np.sqrt(blocks.shots)[:, None]
+        self._variances = rates * (1 - rates)
         self._signs = np.where(rates > 0.5, -1.0, 1.0)
+        # The derivative of each detector's rate by a factor on all weights.
         self._slopes = weight_of(rates) * np.abs(1 - 2 * rates)
 
-    def piece(self, together: Ints, rows: Ints, first: int) -> tuple[Bools, Floats, Floats, Floats]:
-        """Which pairs of some rows are tested, and then for each of those: its excess, its
-        variance, and its excess for a common factor of variance one."""
-        tested = rows[:, None] < np.arange(first, len(self._noise))
+    def compare(self, together: Ints, rows: Ints, first: int) -> tuple[Bools, _PairExcess]:
+        """Compares the pairs of the detectors `rows` with the detectors from `first` on.
+
+        Returns a mask of the pairs that are tested, and the excess of those.
+        """
+        tested = rows[:, None] < np.arange(first, len(self._variances))
         tested[self._links[rows][:, first:].nonzero()] = False
         excess = together[rows - first] - self._fired[:, rows].T @ self._fired[:, first:]
         excess *= self._signs[rows, None] * self._signs[first:]
-        variance, common = (
-            np.outer(self._shots * x[rows], x[first:])[tested] for x in (self._noise, self._slopes)
-        )
-        return tested, excess[tested], variance + 0.01, common
+
+        def products(values: Floats) -> Floats:
+            return np.asarray(np.outer(self._shots * values[rows], values[first:])[tested])
+
+        variance = products(self._variances) + 0.01  # Above zero for a silent detector too.
+        return tested, _PairExcess(excess[tested], variance, products(self._slopes))
 
 
-def scan_pairs(shots: OrdinaryShots, survey: Survey, links: sparse.csr_array) -> DistantPairs:
+def scan_pairs(shots: OrdinaryShots, blocks: BlockCounts, links: sparse.csr_array) -> DistantPairs:
     """Tests every pair but the `links`, in as many passes as keep the memory bounded."""
-    from stim_insitu._check.correlations.kernels import count_together
-
-    size, scan = links.shape[0], _Scan(survey, links)
+    size, independence = links.shape[0], _Independence(blocks, links)
     pairs, sigmas = np.zeros((0, 2), np.int64), np.zeros(0)
-    first, count, spread = 0, 0, 0.0
+    first, num_tested, common_variance = 0, 0, 0.0
     while first < size:
+        # Each pass takes the next `height` rows of the upper triangle of detectors by detectors.
         width = size - first
-        height, step = (min(width, max(1, cells // width)) for cells in (_BAND, _PIECE))
-        (together,) = shots.tally(
-            [(height, width)],
-            lambda sliced, tables, first=first: count_together(sliced, first, tables[0]),  # type: ignore[misc]
-        )
-        if not first:
+        height = min(width, max(1, SETTINGS.pairs_per_pass // width))
+        step = min(width, max(1, SETTINGS.pairs_at_once // width))
+        together = _count_rows(shots, first, height, width)
+        if first == 0:
             sample = np.arange(0, height, -(-height // step))
-            spread = _common_variance(sample, *scan.piece(together, sample, 0))
+            common_variance = _common_variance(sample, *independence.compare(together, sample, 0))
         for start in range(first, first + height, step):
             rows = np.arange(start, min(start + step, first + height))
-            tested, excess, variance, common = scan.piece(together, rows, first)
-            count += len(excess)
-            if spread:
-                excess, variance = _beyond(spread * common, excess, variance)
-            # The normal tail is the shorter, so it lets through all that the exact one would.
-            at = np.flatnonzero(excess**2 > _SUGGESTIVE**2 * variance)
-            found = poisson_sigmas(excess[at], variance[at])
-            keep = np.abs(found) > _SUGGESTIVE
-            row, column = np.divmod(np.flatnonzero(tested)[at[keep]], width)
-            pairs = np.vstack([pairs, np.c_[start + row, first + column]])
-            sigmas = np.append(sigmas, found[keep])
-            if len(sigmas) > 2 * _MOST_KEPT:
-                pairs, sigmas = _strongest(pairs, sigmas)
+            tested, compared = independence.compare(together, rows, first)
+            num_tested += len(compared.excess)
+            chosen, scores = _candidates(*compared.beyond(common_variance))
+            row, column = np.divmod(np.flatnonzero(tested)[chosen], width)
+            pairs = np.vstack([pairs, np.column_stack([start + row, first + column])])
+            sigmas = np.append(sigmas, scores)
+            if len(sigmas) > 2 * SETTINGS.most_candidates:
+                pairs, sigmas = _most_significant(pairs, sigmas)
         first += height
-    return DistantPairs(*_strongest(pairs, sigmas), count, spread)
+    return DistantPairs(*_most_significant(pairs, sigmas), num_tested, common_variance)
 
 
-def _strongest(pairs: Ints, sigmas: Floats) -> tuple[Ints, Floats]:
-    order = np.argsort(-np.abs(sigmas), kind="stable")[:_MOST_KEPT]
+def _count_rows(shots: OrdinaryShots, first: int, height: int, width: int) -> Ints:
+    """At `[i, j]`, for i < j, the shots that fire both detector `first + i` and `first + j`."""
+    from stim_insitu._check.correlations.kernels import count_together
+
+    def add(sliced: Hashes, tables: list[Ints]) -> None:
+        count_together(sliced, first, tables[0])
+
+    return shots.tally([(height, width)], add)[0]
+
+
+def _candidates(excess: Floats, variance: Floats) -> tuple[Ints, Floats]:
+    """The indices of the pairs beyond `candidate_sigmas`, and their z-scores."""
+    # The normal z-score is cheap and never the smaller, so it can sift the pairs first.
+    sifted = np.flatnonzero(excess**2 > SETTINGS.candidate_sigmas**2 * variance)
+    sigmas = poisson_sigmas(excess[sifted], variance[sifted])
+    keep = np.abs(sigmas) > SETTINGS.candidate_sigmas
+    return sifted[keep], sigmas[keep]
+
+
+def _most_significant(pairs: Ints, sigmas: Floats) -> tuple[Ints, Floats]:
+    order = np.argsort(-np.abs(sigmas), kind="stable")[: SETTINGS.most_candidates]
     return pairs[order], sigmas[order]
 
 
-def _beyond(common: Floats, excess: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Takes off the common factor's part, which is known only to first order."""
-    return excess - common, variance + common + (common / 4) ** 2
-
-
-def _common_variance(rows: Ints, tested: Bools, *columns: Floats) -> float:
+def _common_variance(rows: Ints, tested: Bools, pairs: _PairExcess) -> float:
     """The variance of a factor on all noise, or zero unless the pairs of these rows prove one.
 
     Leakage correlates detectors for some rounds, which must not pass for such a factor. So it is
-    no larger than the pairs that lie furthest apart allow.
+    no larger than the quarter of the pairs that lie furthest apart allows.
     """
+    usable = np.flatnonzero(pairs.common > 0)
+    if len(usable) < SETTINGS.fewest_pairs:
+        return 0.0
+    overall, stderr = _fit_common_variance(pairs.take(usable))
+    if overall < SETTINGS.common_sigmas * stderr:
+        return 0.0
     row, column = np.nonzero(tested)
-    live = np.flatnonzero(columns[2] > 0)
-    if len(live) < _FEWEST_PAIRS:
-        return 0.0
-    spread, stderr = _fit_common(*(values[live] for values in columns))
-    if spread < 5 * stderr:
-        return 0.0
-    furthest = live[np.argsort((rows[row] - column)[live])[: max(_FEWEST_PAIRS, len(live) // 4)]]
-    far_spread, far_stderr = _fit_common(*(values[furthest] for values in columns))
-    return spread if spread < far_spread + 2 * far_stderr else far_spread
+    furthest_first = usable[np.argsort((rows[row] - column)[usable])]
+    furthest = furthest_first[: max(SETTINGS.fewest_pairs, len(usable) // 4)]
+    far, far_stderr = _fit_common_variance(pairs.take(furthest))
+    return overall if overall < far + 2 * far_stderr else far
 
 
-def _fit_common(excess: Floats, variance: Floats, common: Floats) -> tuple[float, float]:
-    """Least squares with its standard error, leaving out the pairs that stand out from it."""
-    spread, information = max(0.0, float(np.median(excess / common))), 1.0
-    for _ in range(4):
-        ordinary = np.abs(poisson_sigmas(*_beyond(spread * common, excess, variance))) < 4.5
-        weights = common / variance * ordinary
-        information = max(float(weights @ common), 1e-300)
-        spread = max(0.0, float(weights @ excess) / information)
-    return spread, information**-0.5
+def _fit_common_variance(pairs: _PairExcess) -> tuple[float, float]:
+    """Fits `excess = v * common` by trimmed least squares. Returns v and its standard error."""
+    estimate, information = max(0.0, float(np.median(pairs.excess / pairs.common))), 1.0
+    for _ in range(SETTINGS.refits):
+        kept = np.abs(poisson_sigmas(*pairs.beyond(estimate))) < SETTINGS.outlier_sigmas
+        coefficients = pairs.common / pairs.variance * kept
+        information = max(float(coefficients @ pairs.common), 1e-300)
+        estimate = max(0.0, float(coefficients @ pairs.excess) / information)
+    return estimate, information**-0.5

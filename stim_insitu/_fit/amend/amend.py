@@ -2,7 +2,7 @@
 
 import stim
 
-from stim_insitu._base.errors import InputError, collected_warnings, warn
+from stim_insitu._base.errors import InputError, collected_warnings, option, warn
 from stim_insitu._check.correlations.unmodelled import find_unmodelled
 from stim_insitu._check.drift import Drift
 from stim_insitu._check.mismatch import diagnose
@@ -16,7 +16,8 @@ from stim_insitu._fit.amend.circuit import circuit_with
 from stim_insitu._fit.amend.errors import TAG, new_errors
 from stim_insitu._model.model import Model
 from stim_insitu._shots.batches import ShotStream
-from stim_insitu._solve.solve import Options, solve
+from stim_insitu._solve.options import Options
+from stim_insitu._solve.solve import solve
 
 
 def amended(
@@ -33,13 +34,14 @@ def amended(
     if add_unmodelled and options.tie_rounds and isinstance(source, stim.Circuit):
         raise InputError(
             "An unmodelled error belongs to one round, so adding it unrolls the REPEAT blocks that "
-            "tying the rounds would keep. Use only one of --add_unmodelled and --tie_rounds, or "
-            "fit the circuit's DEM."
+            "tying the rounds would keep. Use only one of "
+            f"{option('--add_unmodelled', 'add_unmodelled')} and "
+            f"{option('--tie_rounds', 'tie_rounds')}, or fit the circuit's DEM."
         )
-    # As in `check`, the default solver judges the shots, whichever is to fit them.
+    # As in `check`, the tests use the default solver's fit, whichever solver follows.
     with collected_warnings():  # The fit that follows has its own.
-        (first,), _ = solve([(plan, counts)], Options(seed=options.seed))
-    outliers = Outliers.of(first.estimate, counts.events)
+        (fit,), _ = solve([(plan, counts)], Options(seed=options.seed))
+    outliers = Outliers.of(fit.estimate, counts.events)
     ordinary = OrdinaryShots(stream, outliers.limit, threads)
     dropping = drop_outliers and outliers.number > 0
     if dropping:
@@ -47,22 +49,24 @@ def amended(
             f"Left out {outliers.number:,} of the {counts.shots:,} shots as outliers: each has "
             f"more than {outliers.limit} detection events. The rates are those of the other shots."
         )
-    grown = _with_unmodelled(plan, first, ordinary) if add_unmodelled else plan
-    if grown is plan and not dropping:
+    new_plan = _with_unmodelled(plan, fit, ordinary) if add_unmodelled else plan
+    if new_plan is plan and not dropping:
         return plan, counts
     shots = ordinary if dropping else OrdinaryShots(stream, stream.num_detectors, threads)
-    counter = Counter.of(grown, windows=options.solver == "likelihood")
-    return grown, counter.count(shots.batches("counting"), threads=threads)
+    counter = Counter.of(new_plan, windows=options.needs_windows)
+    return new_plan, counter.count(shots.batches("counting"), threads=threads)
 
 
-def _with_unmodelled(plan: Plan, first: FitResult, shots: OrdinaryShots) -> Plan:
-    survey = shots.survey(Counter.of(plan), first.shots)
-    table = find_unmodelled(plan, first.estimate, shots, survey, Drift.of(survey).variance).table
+def _with_unmodelled(plan: Plan, fit: FitResult, shots: OrdinaryShots) -> Plan:
+    """The plan of the model with the errors that the search finds, or the same plan if none."""
+    blocks = shots.count_blocks(Counter.of(plan), fit.shots)
+    table = find_unmodelled(plan, fit.estimate, shots, blocks, Drift.of(blocks).variance).table
     if not len(table):
         return plan
-    if mismatch := diagnose(plan, survey.counts, table, shots.sample()):
+    if mismatch := diagnose(plan, blocks.total, table, shots.sample()):
+        mismatch = mismatch.replace("--measurements", option("--measurements", "measurements=True"))
         warn(f"{mismatch} Adding errors to the model hides this.")
-    source, errors = plan.model.source, new_errors(first.dem, table)
+    source, errors = plan.model.source, new_errors(fit.dem, table)
     if isinstance(source, stim.Circuit):
         source, added = circuit_with(source, errors)
         if not _decomposes(source) and _decomposes(plan.model.source):

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import stim
 
+from stim_insitu._base.gf2 import Span, lowest_bit
 from stim_insitu._fit.amend.errors import TAG, NewError
 from stim_insitu._spacetime.steps import NOISELESS
 
@@ -21,40 +22,66 @@ def circuit_with(
     circuit: stim.Circuit, errors: list[NewError]
 ) -> tuple[stim.Circuit, list[NewError]]:
     """The unrolled circuit with the errors, and those of them that it could express."""
-    flat, size = circuit.flattened(), circuit.num_detectors
-    basis = _basis(_symptoms(flat))
-    opening = stim.Circuit()
+    flat = circuit.flattened()
+    # Detectors are the low bits, so they are eliminated before the observables.
+    symptoms = Span(0, lowest_bit)
+    for measurement, symptom in _measurement_symptoms(flat):
+        symptoms.add(symptom, 1 << measurement)
+
+    noise = stim.Circuit()
     added: list[NewError] = []
     controls: dict[int, list[int]] = defaultdict(list)
     for error in errors:
-        detectors, observables = error.whole
-        wanted = sum(1 << d for d in detectors) + sum(1 << size + k for k in observables)
-        rest, flips = _reduced(wanted, 0, basis)
-        if not rest & (1 << size) - 1:
-            spare = circuit.num_qubits + len(added)
-            opening.append("E", [stim.target_x(spare)], error.probability, tag=TAG)
-            added.append(error)
-            while flips:
-                measurement = flips.bit_length() - 1
-                controls[measurement].append(spare)
-                flips ^= 1 << measurement
+        measurements = _measurements_to_flip(error, symptoms, circuit.num_detectors)
+        if measurements is None:
+            continue
+        spare_qubit = circuit.num_qubits + len(added)
+        noise.append("E", [stim.target_x(spare_qubit)], error.probability, tag=TAG)
+        added.append(error)
+        for measurement in measurements:
+            controls[measurement].append(spare_qubit)
     start = next(k for k, op in enumerate(flat) if op.name != "QUBIT_COORDS")
-    out = flat[:start] + opening
-    for op, measurement in _one_by_one(flat[start:]):
+    return flat[:start] + noise + _with_controlled_flips(flat[start:], controls), added
+
+
+def _measurements_to_flip(
+    error: NewError, symptoms: Span[int], num_detectors: int
+) -> list[int] | None:
+    """Measurements whose flips give the error's detectors, or None if there are none.
+
+    They give its observables too, wherever the detectors leave a choice.
+    """
+    detectors, observables = error.whole
+    bits = [*detectors, *(num_detectors + k for k in observables)]
+    remainder, chosen = symptoms.reduce(sum(1 << bit for bit in bits))
+    detector_mask = (1 << num_detectors) - 1
+    if remainder & detector_mask:
+        return None
+    measurements = []
+    while chosen:
+        measurements.append(chosen.bit_length() - 1)
+        chosen ^= 1 << measurements[-1]
+    return measurements
+
+
+def _with_controlled_flips(flat: stim.Circuit, controls: dict[int, list[int]]) -> stim.Circuit:
+    """The circuit in which each qubit of `controls[m]` flips measurement m, and nothing else."""
+    result = stim.Circuit()
+    for op, measurement in _one_by_one(flat):
         gates = stim.Circuit()
         if measurement in controls:
             name, qubit = _flipping_gate(op)
-            targets = [q for spare in controls[measurement] for q in (spare, qubit)]
+            targets = [q for control in controls[measurement] for q in (control, qubit)]
             gates.append(name, targets, tag=f"{NOISELESS};{TAG}")
-        out += gates
-        out.append(op)
+        result += gates
+        result.append(op)
         if op.name not in _RESETTING:
-            out += gates
-    return out, added
+            result += gates  # Undoes the flip of the qubit.
+    return result
 
 
 def _one_by_one(flat: stim.Circuit) -> Iterator[tuple[stim.CircuitInstruction, int]]:
-    """The instructions, with one for each measurement of qubits, and its index; else -1."""
+    """Each measurement of qubits as an instruction with its index, and the others with -1."""
     done = 0
     for op in flat:
         if not op.num_measurements or op.name in _CLASSICAL:
@@ -76,8 +103,8 @@ def _flipping_gate(op: stim.CircuitInstruction) -> tuple[str, int]:
     return "CZ" if basis == "X" else "CX", first.value
 
 
-def _symptoms(flat: stim.Circuit) -> Iterator[tuple[int, int]]:
-    """Each measurement, with a bit for each detector and then observable that its flip flips."""
+def _measurement_symptoms(flat: stim.Circuit) -> Iterator[tuple[int, int]]:
+    """Each measurement's index, and a bit mask of the detectors and then observables it flips."""
     probe, size = stim.Circuit(), flat.num_detectors
     for op, index in _one_by_one(flat.without_noise()):
         if index < 0:
@@ -86,21 +113,8 @@ def _symptoms(flat: stim.Circuit) -> Iterator[tuple[int, int]]:
             probe.append(op.name, op.targets_copy(), 0.125, tag=str(index))
     for line in probe.detector_error_model():
         if line.type == "error":
-            bits = (t.val + size * t.is_logical_observable_id() for t in line.targets_copy())
-            yield int(line.tag), sum(1 << bit for bit in bits)
-
-
-def _basis(symptoms: Iterator[tuple[int, int]]) -> dict[int, tuple[int, int]]:
-    """Independent sums of the symptoms by their lowest bit, each with its measurements as bits."""
-    basis: dict[int, tuple[int, int]] = {}
-    for measurement, symptom in symptoms:
-        rest, flips = _reduced(symptom, 1 << measurement, basis)
-        if rest:
-            basis[(rest & -rest).bit_length()] = rest, flips
-    return basis
-
-
-def _reduced(rest: int, flips: int, basis: dict[int, tuple[int, int]]) -> tuple[int, int]:
-    while (lowest := (rest & -rest).bit_length()) in basis:
-        rest, flips = rest ^ basis[lowest][0], flips ^ basis[lowest][1]
-    return rest, flips
+            symptom = 0
+            for target in line.targets_copy():
+                offset = size if target.is_logical_observable_id() else 0
+                symptom |= 1 << (offset + target.val)
+            yield int(line.tag), symptom

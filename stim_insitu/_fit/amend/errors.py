@@ -5,13 +5,16 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from operator import xor
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import stim
 
 from stim_insitu._base.table import Table
 from stim_insitu._model.read.dem_text import DemLines
+
+if TYPE_CHECKING:
+    import pymatching
 
 TAG = "unmodelled"
 
@@ -28,11 +31,14 @@ _PIECE_SHARE = 0.01
 
 @dataclass(frozen=True)
 class NewError:
+    """An error to add to a model, split into the pieces that a DEM separates by `^`."""
+
     probability: float
     pieces: tuple[Piece, ...]
 
     @property
     def whole(self) -> Piece:
+        """All its detectors, and the observables that it flips."""
         detectors = sorted(d for piece in self.pieces for d in piece[0])
         return tuple(detectors), reduce(xor, (piece[1] for piece in self.pieces))
 
@@ -56,28 +62,36 @@ def new_errors(dem: stim.DetectorErrorModel, unmodelled: Table) -> list[NewError
     If the DEM is decomposed into edges, so is each error. Stim is sure to decompose a circuit's
     error only into edges that it knows, so each new edge becomes an error too.
     """
-    known = _Known(dem)
+    known = _KnownPieces(dem)
     errors: dict[tuple[int, ...], NewError] = {}
     for detectors, chance in zip(unmodelled["detectors"], unmodelled["probability"], strict=True):
         error = NewError(float(chance), known.pieces(detectors))
         if len(detectors) <= 2 or not known.matchable:
             error = NewError(error.probability, (error.whole,))
         else:
-            for piece in (piece for piece in error.pieces if piece[0] not in known.costs):
-                errors.setdefault(piece[0], NewError(error.probability * _PIECE_SHARE, (piece,)))
+            for edge, observables in error.pieces:
+                if edge not in known.costs:
+                    own = NewError(error.probability * _PIECE_SHARE, ((edge, observables),))
+                    errors.setdefault(edge, own)
         errors[tuple(detectors)] = error
     return list(errors.values())
 
 
-class _Known:
-    """The pieces of a DEM's lines, each with its likeliest observables and its cost."""
+class _KnownPieces:
+    """The pieces of a DEM's lines, each with its likeliest observables.
+
+    Attributes:
+        costs: For each piece's detectors, -log of its probability.
+        matchable: No piece has more than two detectors.
+    """
 
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
-        self._size = size = dem.num_detectors
+        size = dem.num_detectors
         lines = DemLines.of(dem, size)
         pieces = lines.pieces.odd()
         _, first, inverse = np.unique(pieces.hashes(), return_index=True, return_inverse=True)
         chances = np.bincount(inverse, lines.probabilities[lines.line_pieces.rows])
+        # In rising order, so that the likeliest observables of a piece are written last.
         order = np.argsort(chances, kind="stable")
         self.costs: dict[tuple[int, ...], float] = {}
         self._observables: dict[tuple[int, ...], frozenset[int]] = {}
@@ -88,9 +102,9 @@ class _Known:
                 self.costs[detectors] = -math.log(min(max(chance, 1e-300), 0.5))
                 self._observables[detectors] = frozenset(t - size for t in targets if t >= size)
         self.matchable = max(map(len, self.costs), default=0) <= 2
-        self._starting: dict[int, list[tuple[int, ...]]] = defaultdict(list)
+        self._by_first_detector: dict[int, list[tuple[int, ...]]] = defaultdict(list)
         for detectors in self.costs:
-            self._starting[detectors[0]].append(detectors)
+            self._by_first_detector[detectors[0]].append(detectors)
 
     def pieces(self, detectors: list[int]) -> tuple[Piece, ...]:
         """The cheapest split into known pieces, and pairs of whatever those leave."""
@@ -100,22 +114,23 @@ class _Known:
             if not rest:
                 return 0.0, ()
             lowest, choices = min(rest), []
-            for piece in {(lowest,), *filter(rest.issuperset, self._starting[lowest])}:
+            for piece in {(lowest,), *filter(rest.issuperset, self._by_first_detector[lowest])}:
                 cost, others = best(rest.difference(piece))
                 choices.append((cost + self.costs.get(piece, _UNCOVERED), (piece, *others)))
             return min(choices)
 
-        starts = range(0, len(detectors), _LARGEST_SEARCH)
-        split = [p for k in starts for p in best(frozenset(detectors[k : k + _LARGEST_SEARCH]))[1]]
-        found = [(piece, self._observables[piece]) for piece in split if piece in self.costs]
-        left = [piece[0] for piece in split if piece not in self.costs]
-        pairs = [tuple(left[k : k + 2]) for k in range(0, len(left), 2)]
-        if len(detectors) == 2 and left:
-            found, pairs = [], [tuple(detectors)]
-        return (*found, *((pair, self._along_path(pair)) for pair in pairs))
+        split: list[tuple[int, ...]] = []
+        for start in range(0, len(detectors), _LARGEST_SEARCH):
+            split += best(frozenset(detectors[start : start + _LARGEST_SEARCH]))[1]
+        known = [(piece, self._observables[piece]) for piece in split if piece in self.costs]
+        uncovered = [piece[0] for piece in split if piece not in self.costs]
+        if len(detectors) == 2 and uncovered:
+            known, uncovered = [], detectors  # A pair is one new edge.
+        pairs = [tuple(uncovered[k : k + 2]) for k in range(0, len(uncovered), 2)]
+        return (*known, *((pair, self._along_path(pair)) for pair in pairs))
 
     @cached_property
-    def _matching(self) -> Any:
+    def _matching(self) -> "pymatching.Matching":
         import pymatching
 
         matching = pymatching.Matching()

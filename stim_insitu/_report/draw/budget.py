@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from matplotlib.axes import Axes
 
+from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._decode.decoders import first_hyperedge
 from stim_insitu._predict.predict import predict
@@ -18,13 +19,18 @@ MOST_ROWS = 10
 # the square of the model's errors under BP+OSD.
 _MATCHING_WORK, _BPOSD_WORK = 6e6, 1e9
 _MOST_FAULTS, _FEWEST_DECODES = 300_000, 2000
-_REMEDY = (
-    "Run `stim-insitu predict`, which works longer, or pass the result of `predict` as "
-    "`prediction`."
-)
+
+
+def _needs_more_decoding(reason: str) -> Unavailable:
+    return Unavailable(
+        f"{reason} Run `stim-insitu predict`, which works longer, or pass the result of `predict` "
+        "as `prediction`.",
+        in_python=f"{reason} Pass the result of `predict`, which works longer, as `prediction`.",
+    )
 
 
 def require_prediction(prediction: object) -> None:
+    """Refuses an argument that is neither None nor a `Prediction`."""
     if prediction is not None and not isinstance(prediction, Prediction):
         raise InputError(
             f"prediction is a {type(prediction).__name__}, but must be the result of predict."
@@ -37,26 +43,34 @@ def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
     if not model.num_observables:
         raise Unavailable("There are no observables, so there is no logical error to account for.")
     if len(model.faults) > _MOST_FAULTS:
-        raise Unavailable(
+        raise _needs_more_decoding(
             f"With {len(model.faults):,} faults, the model is too large to predict its logical "
-            f"error rate in the few seconds that a report allows. {_REMEDY}"
+            "error rate in the few seconds that a report allows."
         )
-    decoder, most = "pymatching", int(_MATCHING_WORK / (fit.estimate.probabilities.sum() + 4))
+    decoder, max_decodes = (
+        "pymatching",
+        int(_MATCHING_WORK / (fit.estimate.probabilities.sum() + 4)),
+    )
     if first_hyperedge(fit.dem):
-        decoder, most = "bposd", int(min(_BPOSD_WORK / len(model.symptoms) ** 2, 100_000))
-        if most < _FEWEST_DECODES:
-            raise Unavailable(
+        decoder, max_decodes = "bposd", int(min(_BPOSD_WORK / len(model.symptoms) ** 2, 100_000))
+        if max_decodes < _FEWEST_DECODES:
+            raise _needs_more_decoding(
                 "Matching cannot decode this model, and BP+OSD needs more than the few seconds "
-                f"that a report allows. {_REMEDY}"
+                "that a report allows."
             )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InsituWarning)
         try:
-            found = predict(fit, decoder=decoder, precision=0.2, max_decodes=most, seed=0)
+            found = predict(fit, decoder=decoder, precision=0.2, max_decodes=max_decodes, seed=0)
             # A site's share needs many more failures than the rate does.
-            if found.method == "direct" and found.converged and 2 * found.decodes < most:
+            if found.method == "direct" and found.converged and 2 * found.decodes < max_decodes:
                 found = predict(
-                    fit, decoder=decoder, method="direct", precision=0.04, max_decodes=most, seed=0
+                    fit,
+                    decoder=decoder,
+                    method="direct",
+                    precision=0.04,
+                    max_decodes=max_decodes,
+                    seed=0,
                 )
         except InputError as error:
             raise Unavailable(f"The logical error rate cannot be predicted. {error}") from None
@@ -66,37 +80,40 @@ def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
 
 
 def budget_of(prediction: Prediction) -> Budget:
+    """The prediction's error budget. Raises `Unavailable` if it has none."""
     if prediction.budget is not None:
         return prediction.budget
     if prediction.converged:
         raise Unavailable(
             "The decoder never fails on this noise, so there is nothing to share out."
         )
-    raise Unavailable(
+    raise _needs_more_decoding(
         f"The logical error rate under {prediction.decoder} lies between {prediction.low:.2g} and "
         f"{prediction.high:.2g}, but it has no budget, since the estimate has not converged: "
-        f"{prediction.doubt}. {_REMEDY}"
+        f"{prediction.doubt}."
     )
 
 
 def budget(
     subject: Subject, ax: Axes, *, by: str = "kinds", prediction: Prediction | None = None
 ) -> None:
-    if by not in GROUPINGS:
-        raise InputError(f"by is {by!r}, but must be one of {', '.join(GROUPINGS)}.")
-    shares = getattr(budget_of(prediction or quick_prediction(subject)[0]), by)[:MOST_ROWS]
+    """The largest sensitivities of the logical error rate, `by` kinds, sites or qubits."""
+    require_one_of("by", by, GROUPINGS)
+    if prediction is None:
+        prediction, _ = quick_prediction(subject)
+    shares = getattr(budget_of(prediction), by)[:MOST_ROWS]
     if not shares:
         raise Unavailable("A detector error model has no qubits to share the budget among.")
     known = _marks_by_name(subject)
-    tints, verdicts = zip(*(known.get(s.name, (marks.INK, "")) for s in shares), strict=True)
+    colours, decided_by = zip(*(known.get(s.name, (marks.INK, "")) for s in shares), strict=True)
     values, errors = np.array([(share.sensitivity, share.stderr) for share in shares]).T
     at = np.arange(len(shares))
-    ax.barh(at, values, 0.62, color=tints, alpha=0.25)
-    marks.points(ax, at, values, errors, np.array(verdicts), tints)
+    ax.barh(at, values, 0.62, color=colours, alpha=0.25)
+    marks.points(ax, at, values, errors, np.array(decided_by), colours)
     marks.name_rows(ax, [share.name for share in shares])
     ax.set_xlabel("d log(logical error rate) / d log(noise)")
-    marks.frame(ax, grid="x")
-    if keys := marks.verdict_keys(np.array(verdicts)):
+    marks.finish_axes(ax, grid="x")
+    if keys := marks.decided_by_keys(np.array(decided_by)):
         marks.legend(ax, keys)
 
 
@@ -106,5 +123,5 @@ def _marks_by_name(subject: Subject) -> dict[str, tuple[str, str]]:
     kinds = np.unique(channels.kind)
     names = [*(str(channels.kinds[k]) for k in kinds), *sites["name"]]
     families = [*subject.family_of_kind[kinds], *sites["family"]]
-    verdicts = [*subject.fit.kinds["decided_by"], *sites["decided_by"]]
-    return dict(zip(names, zip(map(marks.colour, families), verdicts, strict=True), strict=True))
+    decided_by = [*subject.fit.kinds["decided_by"], *sites["decided_by"]]
+    return dict(zip(names, zip(map(marks.colour, families), decided_by, strict=True), strict=True))

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from stim_insitu._base.arrays import Array, Floats, Ints, label
 from stim_insitu._base.table import Table
 from stim_insitu._report import marks
-from stim_insitu._report.layout import Layout
+from stim_insitu._report.layout import ChipLayout
 from stim_insitu._report.subject import Subject, Unavailable
 
 _MOST_LABELLED = 80
@@ -30,24 +30,29 @@ def chip(
     most_shapes: int = 10_000,
     tooltips: bool = False,
 ) -> None:
-    """With more than `most_shapes`, the shapes become an image, which has no tooltips."""
+    """Draws each node as a disc and each link as a bar, with a white core if the prior decided it.
+
+    With more than `most_shapes`, the shapes become an image, which has no tooltips.
+    """
     layout = subject.layout
     if isinstance(layout, str):
         raise Unavailable(layout)
-    table, first, last = _spots(subject, layout, kind)
+    table, first, last = _rates_on_nodes_and_links(subject, layout, kind)
     values = marks.rates(table, relative=relative)[0]
     order = np.argsort(values, kind="stable")  # Where links cross, the worst lies on top.
     table, first, last, values = table.take(order), first[order], last[order], values[order]
-    scale = _scale(values[table["decided_by"] != "saturated"], relative)
+    scale = _colour_scale(values[table["decided_by"] != "saturated"], relative)
     colours = scale.to_rgba(np.maximum(values, 1e-300))
     colours[table["decided_by"] == "saturated"] = 0, 0, 0, 1
-    dense = len(table) > most_shapes
-    tips = np.array(list(_tooltips(table, layout, first, last)) if tooltips and not dense else [])
+    rasterized = len(table) > most_shapes
+    tips = np.array(
+        list(_tooltips(table, layout, first, last)) if tooltips and not rasterized else []
+    )
 
     points, hollow = layout.points, table["decided_by"] == "prior"
-    gap = float(np.median(KDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 1.0
+    spacing = float(np.median(KDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 1.0
     labelled = len(points) <= _MOST_LABELLED and any(layout.labels)
-    is_node, edge = first == last, 0.5 if len(points) < 300 else 0.15
+    is_node, outline = first == last, 0.5 if len(points) < 300 else 0.15
 
     def style(rows: Array) -> dict[str, Any]:
         urls = tips[rows].tolist() if len(tips) else None
@@ -55,49 +60,58 @@ def chip(
 
     def bars(rows: Array, width: float, **look: Any) -> None:
         if rows.any():
-            corners = _bars(points[first[rows]], points[last[rows]], width * gap, 2 * gap)
-            ax.add_collection(PolyCollection(list(corners), rasterized=dense, **look))
+            corners = _link_corners(
+                points[first[rows]], points[last[rows]], width * spacing, 2 * spacing
+            )
+            ax.add_collection(PolyCollection(list(corners), rasterized=rasterized, **look))
 
     def discs(centres: Floats, width: float, **look: Any) -> None:
         if len(centres):
-            look.update(offsets=centres, offset_transform=ax.transData, rasterized=dense)
-            ax.add_collection(EllipseCollection(width * gap, width * gap, 0, units="xy", **look))
+            look.update(offsets=centres, offset_transform=ax.transData, rasterized=rasterized)
+            ax.add_collection(
+                EllipseCollection(width * spacing, width * spacing, 0, units="xy", **look)
+            )
 
     # Links cross where they join more than nearest neighbours, so there they are thinner.
     crowded = (~is_node).sum() > 2 * len(points)
-    width, disc = (0.11, 0.62 if labelled else 0.4) if crowded else (0.24, 0.62)
+    width = 0.11 if crowded else 0.24
+    disc = 0.4 if crowded and not labelled else 0.62
     core = {"facecolors": "white", "linewidths": 0, "gid": "core"}
-    bars(~is_node, width, linewidths=0.1 if crowded else edge, **style(~is_node))
+    bars(~is_node, width, linewidths=0.1 if crowded else outline, **style(~is_node))
     bars(~is_node & hollow, width / 4.5, **core)
     bare = np.setdiff1d(np.arange(len(points)), first[is_node])
     discs(points[bare], 0.46 if labelled else 0.3, facecolors=marks.FAINT, linewidths=0)
-    discs(points[first[is_node]], disc, linewidths=edge, **style(is_node))
+    discs(points[first[is_node]], disc, linewidths=outline, **style(is_node))
     discs(points[first[is_node & hollow]], 0.33 if labelled else disc / 3, **core)
 
     low, high = points.min(axis=0), points.max(axis=0)
-    margin = np.maximum(0.5 * gap, (5 * gap - (high - low)) / 2)
+    margin = np.maximum(0.5 * spacing, (5 * spacing - (high - low)) / 2)
     (left, top), (right, bottom) = low - margin, high + margin
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     if labelled:
         dark = np.zeros(len(points), bool)
-        dark[first[is_node]] = ((colours[:, :3] @ [0.3, 0.6, 0.1] < 0.5) & ~hollow)[is_node]
-        size = min(10.0, 62 * gap / max(right - left, bottom - top))
+        brightness = colours[:, :3] @ [0.3, 0.6, 0.1]
+        dark[first[is_node]] = ((brightness < 0.5) & ~hollow)[is_node]
+        size = min(10.0, 62 * spacing / max(right - left, bottom - top))
         for (x, y), text, on_dark in zip(points, layout.labels, dark, strict=True):
-            tint = "white" if on_dark else marks.INK
-            ax.text(x, y, text, color=tint, size=size, ha="center", va="center_baseline")
+            colour = "white" if on_dark else marks.INK
+            ax.text(x, y, text, color=colour, size=size, ha="center", va="center_baseline")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0, labelsize="small", labelcolor=marks.GREY)
-    if not layout.given:
+    if not layout.has_coordinates:
         ax.set(xticks=[], yticks=[])
     _colour_bar(ax, scale, values, "learned / prior" if relative else "learned probability")
 
 
-def _spots(subject: Subject, layout: Layout, kind: str | None) -> tuple[Table, Ints, Ints]:
+def _rates_on_nodes_and_links(
+    subject: Subject, layout: ChipLayout, kind: str | None
+) -> tuple[Table, Ints, Ints]:
     """The mean rate on each node and link, and its two ends."""
     nodes = layout.nodes
     drawn = np.flatnonzero(subject.channels_of(kind) & (nodes.sizes >= 1) & (nodes.sizes <= 2))
     first, last, group = np.full((3, len(nodes)), -1)
-    first[drawn], last[drawn] = (nodes.values[nodes.starts[drawn + k] - k] for k in (0, 1))
+    first[drawn] = nodes.values[nodes.starts[drawn]]
+    last[drawn] = nodes.values[nodes.starts[drawn + 1] - 1]
     if len(drawn):
         group[drawn] = label(first[drawn], last[drawn])
         table = subject.means(group, by_class=not subject.is_circuit)
@@ -107,7 +121,7 @@ def _spots(subject: Subject, layout: Layout, kind: str | None) -> tuple[Table, I
     raise Unavailable(f"None of this noise {what}, so it has no place on the map.")
 
 
-def _scale(values: Floats, relative: bool) -> ScalarMappable:
+def _colour_scale(values: Floats, relative: bool) -> ScalarMappable:
     """Colours on a log scale. The lowest few rates are cut off, lest they flatten the rest."""
     positive = values[values > 0] if (values > 0).any() else np.ones(1)
     low, high = max(np.quantile(positive, 0.02), np.median(positive) / 100), positive.max()
@@ -134,7 +148,7 @@ def _colour_bar(ax: Axes, scale: ScalarMappable, values: Floats, name: str) -> N
     marks.log_ticks(bar.ax.xaxis, low, high)
 
 
-def _bars(start: Floats, end: Floats, width: float, reach: float) -> Floats:
+def _link_corners(start: Floats, end: Floats, width: float, reach: float) -> Floats:
     """The corners of each link. Beyond `reach` a longer one is thinner, lest it hide the rest."""
     along = end - start
     length = np.hypot(*along.T)[:, None]
@@ -142,8 +156,8 @@ def _bars(start: Floats, end: Floats, width: float, reach: float) -> Floats:
     return np.stack([start + across, end + across, end - across, start - across], axis=1)
 
 
-def _tooltips(table: Table, layout: Layout, first: Ints, last: Ints) -> Iterator[str]:
+def _tooltips(table: Table, layout: ChipLayout, first: Ints, last: Ints) -> Iterator[str]:
     for row, a, b in zip(table, first.tolist(), last.tolist(), strict=True):
-        where = layout.names[a] + f" and {layout.names[b]}" * (a != b)
+        where = layout.names[a] if a == b else f"{layout.names[a]} and {layout.names[b]}"
         rate = marks.with_error(row["probability"], row["stderr"])
         yield f"{TOOLTIP}{where}: {rate} [{row['decided_by']}], prior {row['prior']:.3g}"

@@ -33,31 +33,33 @@ def _rows(ax: Axes, table: Table, *, relative: bool, floor: float | None = None)
     marks.points(ax, at, values, errors, table["decided_by"], colours, floor=floor)
     marks.name_rows(ax, table["name"])
     ax.set_xlabel(_quantity(relative))
-    marks.frame(ax, log="x", grid="x")
-    marks.legend(ax, [*marks.verdict_keys(table["decided_by"]), marks.prior_key()])
+    marks.finish_axes(ax, log="x", grid="x")
+    marks.legend(ax, [*marks.decided_by_keys(table["decided_by"]), marks.prior_key()])
 
 
 def kinds(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
+    """The mean of each family of kinds, with a dot for each of its sites."""
     sites, table = subject.sites, subject.kinds
     values = marks.rates(sites, relative=relative)[0]
-    floor, dense = marks.floor_of(values), len(sites) > marks.MOST_VECTOR
-    scatter = np.random.default_rng(0).uniform(0.14, 0.42, len(sites))
+    floor, rasterized = marks.floor_of(values), len(sites) > marks.MOST_VECTOR
+    jitter = np.random.default_rng(0).uniform(0.14, 0.42, len(sites))
     for row, family in enumerate(table["family"]):
         own = sites["family"] == family
         ax.plot(
             np.maximum(values[own], floor),
-            row + scatter[own],
+            row + jitter[own],
             ".",
             color=marks.colour(family),
-            markersize=2 if dense else 5,
+            markersize=2 if rasterized else 5,
             markeredgewidth=0,
             alpha=0.45,
-            rasterized=dense,
+            rasterized=rasterized,
         )
     _rows(ax, table, relative=relative, floor=floor)
 
 
 def worst_sites(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
+    """The sites with the highest rates or, if `relative`, those furthest from their prior."""
     if relative:
         table = subject.unusual_sites
         if not len(table):
@@ -68,27 +70,29 @@ def worst_sites(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
 
 
 def layers(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
+    """The mean of each family of kinds in each layer."""
     table = subject.layers
     time, (values, errors) = table["time"], marks.rates(table, relative=relative)
     size = 5 if len(table) < 150 else 3
     if relative:
         ax.axhline(1, color=marks.GREY, linewidth=1.5)
     else:
-        dense = len(table) > marks.MOST_VECTOR
-        ax.plot(time, table["prior"], "_", color=marks.GREY, ms=1.8 * size, rasterized=dense)
+        rasterized = len(table) > marks.MOST_VECTOR
+        ax.plot(time, table["prior"], "_", color=marks.GREY, ms=1.8 * size, rasterized=rasterized)
     colours = [marks.colour(family) for family in table["family"]]
     style = {"floor": marks.floor_of(values), "size": size}
-    marks.points(ax, time, values, errors, table["decided_by"], colours, across=False, **style)
+    marks.points(ax, time, values, errors, table["decided_by"], colours, horizontal=False, **style)
     ax.set_xlabel("layer (TICKs before it)" if subject.is_circuit else "time coordinate")
     ax.set_ylabel(_quantity(relative))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    marks.frame(ax, log="y", grid="y")
+    marks.finish_axes(ax, log="y", grid="y")
     families = [marks.key(subject.families[k], marks.colour(k)) for k in np.unique(table["family"])]
     prior = marks.key("prior", marks.GREY, "_", markersize=10)
-    marks.legend(ax, [*families, *marks.verdict_keys(table["decided_by"]), prior], columns=6)
+    marks.legend(ax, [*families, *marks.decided_by_keys(table["decided_by"]), prior], columns=6)
 
 
 def learnability(subject: Subject, ax: Axes) -> None:
+    """The share of each family's faults that is learnable in each way."""
     table, shown = subject.analysis.kinds, subject.kinds["family"]
 
     def by_family(column: str) -> Floats:
@@ -96,14 +100,14 @@ def learnability(subject: Subject, ax: Axes) -> None:
         return np.asarray(sums[shown])
 
     left, keys = np.zeros(len(shown)), []
-    for status, (name, tint) in _LEARNABLE.items():
+    for status, (name, colour) in _LEARNABLE.items():
         share = by_family(status) / by_family("faults")
         if share.any():
-            ax.barh(np.arange(len(shown)), share, 0.62, left=left, color=tint)
-            keys.append(marks.key(name, tint, "s"))
+            ax.barh(np.arange(len(shown)), share, 0.62, left=left, color=colour)
+            keys.append(marks.key(name, colour, "s"))
         left = left + share
     marks.name_rows(ax, subject.kinds["name"])
     ax.set(xlim=(0, 1), xlabel="share of the kind's faults, by how the shots fix their rate")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    marks.frame(ax, grid="x")
+    marks.finish_axes(ax, grid="x")
     marks.legend(ax, keys, columns=5)
