@@ -140,8 +140,8 @@ def of_layers(layers: LayerDrift, lacks_errors: bool) -> Iterator[str]:
         worst = table[int(np.argmax(np.abs(table["factor"] - 1) / (table["stderr"] + 1e-5)))]
         trend = ""
         if abs(layers.rise) > 3 * layers.rise_stderr:
-            trend = f", and the noise changes by {layers.rise:+.0%} of its mean from first layer "
-                "to last"
+            change = f"{layers.rise:+.0%} of its mean"
+            trend = f", and the noise changes by {change} from first layer to last"
         meaning = "The fit allows for this, unless rounds are tied."
         if lacks_errors:
             meaning = "The errors that the model lacks may be the cause."
