@@ -123,8 +123,6 @@ class Analysis:
         probabilities = probability_of(self._class_weights[: self.num_classes])
         stderr = self.precision * np.maximum(probabilities, 1e-100)
         shots = np.ceil(self._variances[0] / stderr**2)
-        if self._learned is not None:
-            shots[probabilities <= 0] = np.inf
         is_fitted = self._model.sum_by_class(1.0 * ~self._constraints.fixed) > 0
         return np.where(is_fitted, shots, 0.0)
 
@@ -152,9 +150,8 @@ class Analysis:
         """Each class: its `faults` as rows of that table, their layers, and its `shots_needed`.
 
         `span` counts the layers from `first_layer` to `last_layer`. `shots_needed` is for a solver
-        that pools nothing; it is 0 for a class of fixed faults, and infinite for one that is
-        saturated or was fitted to zero. Where `shots_exact` is false, it is a rough figure that
-        errs on the high side.
+        that pools nothing; it is 0 for a class of fixed faults, and infinite for a saturated one.
+        Where `shots_exact` is false, it is a rough figure that errs on the high side.
         """
         model, size = self._model, self.num_classes
         seen = np.flatnonzero(model.class_of_fault >= 0)
@@ -311,9 +308,8 @@ class Analysis:
         shots = self.classes["shots_needed"]
         finite = shots[np.isfinite(shots) & (shots > 0)]
         notes = ""
-        if endless := np.isinf(shots).sum():
-            cause = "saturated" if self._learned is None else "saturated, or were fitted to zero"
-            notes += f" {endless:,} class(es) are {cause}."
+        if saturated := np.isinf(shots).sum():
+            notes += f" {saturated:,} class(es) are saturated."
         if rough := (~self.classes["shots_exact"]).sum():
             notes += f" For {rough:,} classes the figure is rough, and errs on the high side."
         if not len(finite):

@@ -10,7 +10,7 @@ import stim
 from brute_force import channels_of, convolved, random_circuit
 from scipy.linalg import null_space
 
-from stim_insitu import InputError, analyze, count, fit, generate
+from stim_insitu import InputError, analyze, check, count, fit, generate
 from stim_insitu._base.files import json_text
 
 READOUT = "\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]"
@@ -211,6 +211,19 @@ def test_a_fit_marks_the_rates_that_analyze_calls_open():
     found = analyze(circuit)
     assert verdicts == [{"alone": "data", "shared": "prior"}[s] for s in found.faults["learnable"]]
     assert result.channels["identifiable"].tolist() == found.channels["total_learnable"].tolist()
+
+
+def test_a_fit_is_analyzed_at_its_learned_rates():
+    prior = stim.Circuit("X_ERROR(0.01) 0 1" + READOUT)
+    shots = np.zeros((10_000, 2), bool)
+    shots[::5, 0] = shots[:200, 1] = True
+    result = fit(prior, shots, solver="analytic")
+    found = analyze(result)
+    # A binomial rate p needs (1 - p) / (p * precision**2) shots.
+    assert found.classes["shots_needed"] == pytest.approx([400, 4900], rel=0.01)
+    assert found.classes["prior"] == pytest.approx([0.01, 0.01])
+    assert analyze(prior).classes["shots_needed"] == pytest.approx([9900, 9900], rel=0.01)
+    assert analyze(check(result, shots)).to_json() == found.to_json()
 
 
 def test_tags_stay_text_and_the_result_pickles():

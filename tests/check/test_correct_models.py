@@ -19,13 +19,18 @@ TESTS |= {"outliers", "drift", "pairs", "triples"}
 
 
 def test_false_alarms_are_rare():
-    results = [
-        check(surface(), sample(device(seed=seed), (300, 20_000)[seed % 2], seed))
-        for seed in range(8)
-    ]
+    prior, runs = surface(rounds=2), 80
+    results = []
+    for seed in range(runs):
+        truth = stim_insitu.simulate_device(prior, seed=seed)
+        results.append(check(prior, sample(truth, (300, 20_000)[seed % 2], seed)))
     assert all(set(result.p_values) == TESTS and not result.skipped for result in results)
-    # At a rate of 1%, three or more would come once in 18,000 runs.
-    assert sum(bool(result.findings) or not result.consistent for result in results) <= 2
+    # At the promised rate this fails once in 27,000 times. At a rate of 20% it passes once in 540.
+    assert sum(bool(result.findings) or not result.consistent for result in results) <= 6
+    # Alarms are too rare to show a smaller fault, but the bulk of the p-values does: one in ten
+    # may be below 0.1, and more than 22 of 80 come less than once in 100,000 times.
+    for test in TESTS:
+        assert sum(result.p_values[test] < 0.1 for result in results) <= 22, test
 
 
 @pytest.mark.parametrize("path", AWKWARD, ids=lambda path: path.name)
@@ -76,7 +81,8 @@ def test_a_rare_large_error_of_the_model_is_no_burst():
     "name", ["superdense_color_d5", pytest.param("bivariate_bicycle_72", marks=pytest.mark.slow)]
 )
 def test_colour_and_bicycle_codes_are_consistent(name, monkeypatch):
-    override(monkeypatch, check_unmodelled, most_triangles=200_000)  # For speed.
+    if "bicycle" in name:
+        override(monkeypatch, check_unmodelled, most_triangles=200_000)  # For speed.
     prior = stim.Circuit.from_file(outside("circuits", f"{name}.stim"))
     shots = sample(stim_insitu.simulate_device(prior, seed=1), 4000)
     # The pooled fit of the bicycle code would take several seconds.
@@ -90,6 +96,7 @@ def test_a_fit_is_not_made_again_and_gives_the_same_result_on_its_own_shots():
     again = check(first.fit, np.packbits(shots, axis=1, bitorder="little"), bit_packed=True)
     assert again.fit is first.fit
     assert again.to_json() == first.to_json()
+    assert check(first, shots).fit is first.fit  # A result that holds a fit stands for it.
 
 
 def test_a_fit_agrees_with_unseen_shots_of_its_device_but_not_of_another():
@@ -113,7 +120,15 @@ def test_counts_run_what_they_can_and_say_what_they_cannot():
 
 
 @pytest.mark.parametrize(
-    "options", [{"blocks": 1}, {"blocks": 2.5}, {"blocks": 10**6}, {"threads": 0}, {"seed": -1}]
+    "options",
+    [
+        {"blocks": 1},
+        {"blocks": 2.5},
+        {"blocks": 10**6},
+        {"threads": 0},
+        {"threads": True},
+        {"seed": -1},
+    ],
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=f"{next(iter(options))} is .* must be a whole number"):
@@ -124,7 +139,7 @@ def test_counts_of_another_circuit_and_blocks_of_counts_are_refused():
     counts = stim_insitu.count(surface(), sample(device(), 10))
     with pytest.raises(InputError, match="another circuit"):
         check(surface(rounds=4), counts)
-    with pytest.raises(InputError, match="Blocks need the shots"):
+    with pytest.raises(InputError, match=r"Blocks need the shots.*leave out blocks and fit_blocks"):
         check(surface(), counts, fit_blocks=True)
 
 

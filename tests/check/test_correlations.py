@@ -81,13 +81,17 @@ def test_a_pair_within_a_class_and_a_detector_that_nothing_flips_are_found():
     assert_listed(check(dem, shots), ([1, 2], 0.01), ([3], 0.002))
 
 
-def test_the_standard_errors_are_right(fit, shots):
-    pairs = [[a, 119 - a] for a in range(30)]
-    for pair in pairs:
-        shots = flipped(shots, pair, 0.004)
-    table = check(fit, shots).unmodelled
-    table = table.take([table["detectors"].index(pair) for pair in pairs])
-    assert 0.45 < np.sqrt(np.mean(((table["probability"] - 0.004) / table["stderr"]) ** 2)) < 1.7
+def test_the_standard_errors_are_right(fit):
+    pairs, errors = [[a, 119 - a] for a in range(30)], []
+    for seed in range(7):
+        shots = sample(device(5), 50_000, 10 + seed)
+        for pair in pairs:
+            shots = flipped(shots, pair, 0.008, seed)
+        table = check(fit, shots).unmodelled
+        table = table.take([table["detectors"].index(pair) for pair in pairs])
+        errors.append((table["probability"] - 0.008) / table["stderr"])
+    # The root mean square of 210 normal draws has a standard deviation of 0.05.
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=0.25)
 
 
 def test_one_coincidence_of_rare_events_is_no_correlation_but_a_dozen_are():

@@ -9,6 +9,7 @@ from scipy import sparse, stats
 from stim_insitu._base.arrays import Ragged
 from stim_insitu._check.correlations import kernels
 from stim_insitu._check.outliers import event_tail
+from stim_insitu._check.shots import _filling_the_kernels
 from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._counts.counting import sliced_blocks
 
@@ -83,3 +84,13 @@ def test_the_tail_of_events_is_poisson_or_with_more_variance_negative_binomial()
     )
     pairs = event_tail(np.array([0.0, 0.0, 1.0]), 4, 0, 10**20, 30)
     assert pairs[::2] == pytest.approx(stats.poisson.sf(events[:15] - 1, 2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "joined"), [([512] * 9, [4096, 512]), ([8190, 0, 8192, 7], [8190, 8192, 7])]
+)
+def test_short_batches_are_joined_and_no_shot_is_lost(sizes, joined):
+    shots = np.arange(sum(sizes))[:, None]
+    batches = list(_filling_the_kernels(iter(np.split(shots, np.cumsum(sizes)[:-1]))))
+    assert list(map(len, batches)) == joined
+    assert np.array_equal(np.concatenate(batches), shots)

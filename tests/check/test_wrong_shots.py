@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from check_devices import device, failed, learned, sample, surface
+from check_devices import assert_quiet, device, failed, learned, sample, surface
 
 import stim_insitu
 from stim_insitu import check
@@ -72,4 +72,4 @@ def test_counts_suffice_to_see_that_the_correlations_are_gone(fit, shots):
 def test_raw_measurements_are_diagnosed_and_pass_once_declared():
     measurements = device().compile_sampler(seed=0).sample(5000)
     assert "pass --measurements" in check(surface(), measurements[:, :24]).mismatch
-    assert check(surface(), measurements, measurements=True).mismatch is None
+    assert_quiet(check(surface(), measurements, measurements=True))

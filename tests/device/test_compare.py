@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 import stim
 from lab import events, memory, scaled, uneven
 
 from stim_insitu import Device, InputError, InsituWarning, fit
+from stim_insitu._device.changes import RatePair, changes
+from stim_insitu._device.steps import KindMean, StepKey
 
 PRIOR = memory(3, 5)
 TRUTH = uneven(PRIOR, spread=0.3)
@@ -19,7 +22,24 @@ def before():
 
 
 def test_an_unchanged_device_lists_nothing(before):
-    assert len(before.compare(device(TRUTH, 2), significance=1e-6)) == 0
+    after = device(TRUTH, 2)
+    assert len(before.compare(after, significance=1e-6)) == 0
+    # So strict a level would also pass error bars that are much too small.
+    gaps = after.steps["probability"] - before.steps["probability"]
+    assert np.mean((gaps / np.hypot(before.steps["stderr"], after.steps["stderr"])) ** 2) < 1.5
+
+
+def test_anything_unchanged_is_listed_as_often_as_the_significance_says():
+    rng, key = np.random.default_rng(0), StepKey("X_ERROR", "", (0,), "start")
+
+    def lists_anything():
+        rates = rng.normal(0.01, 1e-5, (20, 2)).tolist()
+        means = [[KindMean("X_ERROR", "", rate, 1e-5, "data") for rate in row] for row in rates]
+        pairs = [RatePair(key, *row) for row in means]
+        return len(changes(pairs, significance=0.1, draws=10**6)) > 0
+
+    # 2,000 trials give the share to 0.007. Without Holm's correction it would be 0.88.
+    assert np.mean([lists_anything() for _ in range(2000)]) == pytest.approx(0.095, abs=0.035)
 
 
 def test_a_worse_coupler_comes_first_with_its_factor(before):
@@ -42,16 +62,16 @@ def test_a_slight_change_everywhere_shows_in_the_mean_of_a_kind(before):
 def test_a_qubit_that_dies_is_listed():
     text = "X_ERROR({}) 0\nX_ERROR(0.02) 1\nM 0 1\nDETECTOR rec[-1]\nDETECTOR rec[-2]"
     well, dead = stim.Circuit(text.format(0.02)), stim.Circuit(text.format(0.55))
-    changes = device(well, 1, well, 5000).compare(device(dead, 2, well, 5000)).to_records()
-    (row,) = (row for row in changes if row["qubits"] == [0])
+    rows = device(well, 1, well, 5000).compare(device(dead, 2, well, 5000)).to_records()
+    (row,) = (row for row in rows if row["qubits"] == [0])
     assert (row["after_decided_by"], row["after_stderr"]) == ("saturated", None)
 
 
 def test_only_shared_steps_are_compared(before):
     other = memory(3, 5, basis="x")
     with pytest.warns(InsituWarning, match="Only the .* steps that both devices have"):
-        changes = before.compare(device(uneven(other, spread=0.3), 5, other), significance=1e-6)
-    assert len(changes) == 0
+        found = before.compare(device(uneven(other, spread=0.3), 5, other), significance=1e-6)
+    assert len(found) == 0
 
 
 def test_bad_arguments(before):

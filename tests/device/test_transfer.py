@@ -4,7 +4,7 @@ import stim
 from lab import events, memory, mistakes, rates, scaled, stims_dem, totals, uneven
 from outside_data import SYCAMORE, outside
 
-from stim_insitu import Device, InputError, InsituWarning, expected_counts, fit, fit_jointly
+from stim_insitu import Device, InputError, InsituWarning, check, expected_counts, fit, fit_jointly
 from stim_insitu._device.dem import dem_text_of
 
 
@@ -182,6 +182,11 @@ def test_a_joint_fit_matches_by_coordinates_and_not_by_index():
     assert swapped["probability"] == pytest.approx([0.005, 0.08], rel=0.3)
 
 
+def test_the_result_of_a_check_stands_for_its_fit():
+    checked = check(memory(), events(memory(), 1000))
+    assert Device.from_fit(checked) == Device.from_fit(checked.fit)
+
+
 def test_bad_arguments(device):
     dem = stim.DetectorErrorModel("error(0.1) D0")
     unpooled = Device.from_fit(fit(memory(), events(memory(), 1000), solver="analytic"))
@@ -190,8 +195,12 @@ def test_bad_arguments(device):
         (lambda: Device.from_fit([]), "Expected the result of fit"),
         (lambda: Device.from_fit(fit(dem, [[0]] * 9 + [[1]])), "Fit the circuit"),
         (lambda: device.apply(dem), "applies to a stim.Circuit"),
-        (lambda: device.apply(memory().without_noise()), "no noise instructions"),
+        (
+            lambda: device.apply(memory().without_noise()),
+            r"no noise instructions.*with add_noise\.$",
+        ),
         (lambda: device.apply(memory(), seed=-1), "seed is -1"),
+        (lambda: device.apply(memory(), seed=True), "seed is True"),
         (lambda: unpooled.apply(memory(5), draw_new_sites=True), "no learned spread"),
         (lambda: fit_jointly([memory()]), "pairs"),
     ):

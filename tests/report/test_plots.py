@@ -59,6 +59,7 @@ def test_sites_have_their_bars_and_are_hollow_where_the_prior_decided(result):
     worst = result.sites.take(np.argsort(-result.sites["probability"])[:12])
     marks = shapes(drawn(result, "worst_sites"), PathCollection)[1:]
     hollow = [x for m in marks if (m.get_facecolors() == 1).all() for x, _ in m.get_offsets()]
+    assert 0 < len(hollow) < len(worst)
     assert hollow == pytest.approx(worst["probability"][worst["decided_by"] == "prior"].tolist())
 
 
@@ -107,7 +108,7 @@ def test_without_axes_it_draws_on_a_new_figure_and_leaves_none_on_failure(result
     pyplot.close(ax.figure)
     for name, options, message in (
         ("map", {}, "the plots are chip"),
-        ("unmodelled", {}, "result of `check`"),
+        ("unmodelled", {}, "does not keep. Pass the result of `check`"),
         ("chip", {"kind": "CZ"}, "the kinds are X_ERROR"),
         ("kinds", {"kind": "X_ERROR"}, "kind is for chip"),
         ("budget", {"by": "layers"}, "must be one of kinds"),
