@@ -48,7 +48,7 @@ def lines(circuit):
 
 
 def mistakes(dem, events, flips):
-    """Those of plain and of correlated PyMatching."""
+    """The numbers of shots that plain and correlated PyMatching get wrong."""
     counts = []
     for correlated in (False, True):
         matching = pymatching.Matching.from_detector_error_model(

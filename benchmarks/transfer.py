@@ -20,7 +20,7 @@ from stim_insitu._device.dem import dem_text_of
 
 
 def wrong(circuit, events, flips, *, by_stim=False):
-    """The shots that correlated PyMatching gets wrong, believing in the circuit's noise."""
+    """The shots that correlated PyMatching gets wrong, with the circuit's noise as its DEM."""
     dem = stim.DetectorErrorModel(dem_text_of(circuit))  # All are written as `dem_for` writes.
     return common.wrong(common.stims_dem(circuit) if by_stim else dem, events, flips)
 
