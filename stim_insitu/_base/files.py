@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.json_text import json_text as json_text
 
 PathLike = str | os.PathLike[str]
 

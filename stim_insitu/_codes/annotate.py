@@ -10,7 +10,7 @@ from stim_insitu._codes.static import StaticCode
 from stim_insitu._spacetime.checks import find_checks
 from stim_insitu._spacetime.declare import declarations_at_end, with_declarations
 from stim_insitu._spacetime.encoder import encoder
-from stim_insitu._spacetime.steps import flatten, require_circuit
+from stim_insitu._spacetime.flat_circuit import flatten, require_circuit
 
 
 def annotate(

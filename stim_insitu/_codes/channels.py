@@ -10,7 +10,7 @@ import stim
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._spacetime.code import read_pauli
-from stim_insitu._spacetime.steps import NOISELESS, require_circuit
+from stim_insitu._spacetime.flat_circuit import NOISELESS, require_circuit
 
 Pauli: TypeAlias = stim.PauliString | str
 _Faults = list[tuple[float, dict[int, stim.PauliString]]]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import stim
 
 from stim_insitu._codes.families import surface_checks
-from stim_insitu._spacetime.steps import NOISELESS
+from stim_insitu._spacetime.flat_circuit import NOISELESS
 
 # The directions in which an ancilla meets its data qubits, in the four layers of CX gates.
 _ROWS_FIRST = ((1, 1), (-1, 1), (1, -1), (-1, -1))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import stim
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._spacetime.steps import is_noiseless
+from stim_insitu._spacetime.flat_circuit import is_noiseless
 
 _Targets = list[stim.GateTarget]
 

@@ -14,8 +14,8 @@ from stim_insitu._codes.families import generators
 from stim_insitu._codes.noise import check_probability
 from stim_insitu._spacetime.code import read_pauli
 from stim_insitu._spacetime.encoder import parts_of, pauli_of
+from stim_insitu._spacetime.flat_circuit import NOISELESS
 from stim_insitu._spacetime.parities import Parity, kernel_of, span_of
-from stim_insitu._spacetime.steps import NOISELESS
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,7 +2,8 @@
 
 import argparse
 
-from stim_insitu._base.files import json_text, write_outputs
+from stim_insitu._base.files import write_outputs
+from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
 
 _FORMAT_VERSION = 1

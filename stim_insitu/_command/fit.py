@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from stim_insitu._base.errors import InputError, warn
-from stim_insitu._base.files import json_text, write_outputs
+from stim_insitu._base.files import write_outputs
+from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
 from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
 

@@ -72,7 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._base.files import json_text, write_outputs
+    from stim_insitu._base.files import write_outputs
+    from stim_insitu._base.json_text import json_text
     from stim_insitu._base.stim_text import read_dem
     from stim_insitu._predict.estimate import EstimatorOptions
     from stim_insitu._predict.noise import require_observables

@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from stim_insitu._base.files import json_text, write_outputs
+    from stim_insitu._base.files import write_outputs
+    from stim_insitu._base.json_text import json_text
     from stim_insitu._tune.tune import tune
 
     decoder = load_decoder(args)

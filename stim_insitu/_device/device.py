@@ -12,7 +12,8 @@ import stim
 
 from stim_insitu._base.arguments import require_seed
 from stim_insitu._base.errors import InputError, option, warn
-from stim_insitu._base.files import PathLike, json_text, write_outputs
+from stim_insitu._base.files import PathLike, write_outputs
+from stim_insitu._base.json_text import json_text
 from stim_insitu._base.table import Table
 from stim_insitu._device.changes import changes, shared_kinds, shared_steps
 from stim_insitu._device.dem import dem_text_of

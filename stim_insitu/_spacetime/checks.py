@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.gf2 import Span
+from stim_insitu._spacetime.flat_circuit import FlatCircuit
 from stim_insitu._spacetime.local import localize
 from stim_insitu._spacetime.parities import Parity, kernel_of, span_of, sparsify
-from stim_insitu._spacetime.steps import FlatCircuit
 from stim_insitu._spacetime.tracker import deterministic_parities
 
 

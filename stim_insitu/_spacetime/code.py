@@ -10,8 +10,8 @@ import stim
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._spacetime.encoder import flows, parts_of, pauli_of
+from stim_insitu._spacetime.flat_circuit import require_circuit, unrolled
 from stim_insitu._spacetime.parities import EMPTY, Parity, kernel_of
-from stim_insitu._spacetime.steps import require_circuit, unrolled
 
 Fault: TypeAlias = stim.PauliString | Mapping[int, stim.PauliString | str]
 

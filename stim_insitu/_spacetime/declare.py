@@ -6,8 +6,8 @@ from itertools import groupby, zip_longest
 import stim
 
 from stim_insitu._spacetime.checks import FoundChecks
+from stim_insitu._spacetime.flat_circuit import FlatCircuit, unrolled
 from stim_insitu._spacetime.parities import Parity
-from stim_insitu._spacetime.steps import FlatCircuit, unrolled
 
 _Coordinates = tuple[float, ...]
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import stim
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._spacetime.flat_circuit import NOISELESS, unrolled
 from stim_insitu._spacetime.parities import Parity, kernel_of, span_of
-from stim_insitu._spacetime.steps import NOISELESS, unrolled
 
 
 def parts_of(pauli: stim.PauliString) -> Parity:

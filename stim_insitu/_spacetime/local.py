@@ -16,13 +16,13 @@ from itertools import groupby
 from statistics import median
 
 from stim_insitu._base.gf2 import Span
+from stim_insitu._spacetime.flat_circuit import CliffordOp, FlatCircuit, gate_action
 from stim_insitu._spacetime.parities import EMPTY, Parity, span_of, sparsify
-from stim_insitu._spacetime.steps import CliffordOp, FlatCircuit, gate_action
 from stim_insitu._spacetime.tracker import deterministic_parities
 
 
 @dataclass(frozen=True)
-class _SearchSettings:
+class _BasisSearchSettings:
     """How hard the search tries. It changes which basis is found, but never its span."""
 
     # Which faults are distinct depends on the basis, so they are listed anew up to this many times.
@@ -33,7 +33,7 @@ class _SearchSettings:
     outlier_ratio: float = 1.5
 
 
-_SETTINGS = _SearchSettings()
+_SETTINGS = _BasisSearchSettings()
 
 
 def localize(

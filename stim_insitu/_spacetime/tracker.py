@@ -4,8 +4,8 @@ import numpy as np
 
 from stim_insitu._base.arrays import Bools, Ints
 from stim_insitu._base.progress import progress
+from stim_insitu._spacetime.flat_circuit import CliffordOp, gate_action
 from stim_insitu._spacetime.parities import EMPTY, Parity, kernel_of
-from stim_insitu._spacetime.steps import CliffordOp, gate_action
 
 
 class _SignTracker:

@@ -11,7 +11,7 @@ from brute_force import channels_of, convolved, random_circuit
 from scipy.linalg import null_space
 
 from stim_insitu import InputError, analyze, check, count, fit, generate
-from stim_insitu._base.files import json_text
+from stim_insitu._base.json_text import json_text
 
 READOUT = "\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]"
 

@@ -9,8 +9,8 @@ from stim_insitu._codes.annotate import annotate, missing_checks
 from stim_insitu._codes.generate import generate
 from stim_insitu._codes.noise import add_noise
 from stim_insitu._codes.static import StaticCode
+from stim_insitu._spacetime.flat_circuit import flatten
 from stim_insitu._spacetime.parities import span_of
-from stim_insitu._spacetime.steps import flatten
 
 MATCHABLE = [
     "repetition_code:memory",

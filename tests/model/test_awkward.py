@@ -11,7 +11,7 @@ from brute_force import channels_of, convolved
 
 import stim_insitu
 from stim_insitu import InsituWarning, analyze, fit
-from stim_insitu._base.files import json_text
+from stim_insitu._base.json_text import json_text
 
 AWKWARD = Path(__file__).parents[1] / "awkward"
 SHOTS = 400_000

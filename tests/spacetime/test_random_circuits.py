@@ -12,9 +12,9 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._codes.annotate import annotate, missing_checks
 from stim_insitu._spacetime.code import SpacetimeCode
 from stim_insitu._spacetime.encoder import parts_of
+from stim_insitu._spacetime.flat_circuit import flatten
 from stim_insitu._spacetime.local import flipping_faults
 from stim_insitu._spacetime.parities import span_of
-from stim_insitu._spacetime.steps import flatten
 
 pytestmark = pytest.mark.filterwarnings("ignore:The circuit measures all its qubits at once")
 

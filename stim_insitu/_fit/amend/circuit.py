@@ -11,7 +11,7 @@ import stim
 
 from stim_insitu._base.gf2 import Span, lowest_bit
 from stim_insitu._fit.amend.errors import TAG, NewError
-from stim_insitu._spacetime.steps import NOISELESS
+from stim_insitu._spacetime.flat_circuit import NOISELESS
 
 _RESETTING = {"MR", "MRX", "MRY"}
 _BASES = {"M": "Z", "MR": "Z"}  # Every other name but MPP ends in its basis.
