@@ -68,3 +68,9 @@ def test_the_architecture_page_draws_the_layers_that_are_enforced():
         capture_output=True,
     )
     assert done.returncode == 0, done.stdout.decode()
+
+
+def test_no_folder_holds_more_than_fifteen_modules():
+    folders = [path.parent for path in ROOT.glob("stim_insitu/**/__init__.py")]
+    sizes = {folder.name: len(list(folder.glob("[a-z]*.py"))) for folder in folders}
+    assert max(sizes.values()) <= 15, sizes

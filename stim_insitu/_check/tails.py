@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from stim_insitu._base.arrays import Floats
+from stim_insitu._base.statistics import poisson_deviance
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 
 
@@ -21,8 +22,7 @@ def poisson_sigmas(
     """
     mean = np.asarray(variance / jump**2 + 1e-300)
     steps = np.maximum(np.abs(excess) / jump - 0.5, 0)
-    # `poisson_deviance(mean, steps / mean)` rounds differently, in the p-values' last digits.
-    deviance = 2 * ((mean + steps) * np.log1p(steps / mean) - steps)
+    deviance = poisson_deviance(mean, steps)
     return np.asarray(np.sign(excess) * np.sqrt(np.maximum(deviance, 0)))
 
 

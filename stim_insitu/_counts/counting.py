@@ -20,10 +20,6 @@ from stim_insitu._shots.batches import ShotStream
 _Result = TypeVar("_Result")
 
 
-def check_threads(threads: int) -> None:
-    require_threads(threads)
-
-
 def event_batches(stream: ShotStream, what: str) -> Iterator[Bytes]:
     """The stream's detection events, with a progress bar."""
     with progress(what, total=stream.num_shots, unit="shots") as advance:

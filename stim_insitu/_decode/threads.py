@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, TypeAlias
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -19,8 +20,13 @@ def thread_map(threads: int) -> Iterator[Mapper]:
     if threads == 1:
         yield map
         return
-    pool = ThreadPoolExecutor(threads)
+    pool, context = ThreadPoolExecutor(threads), copy_context()
+
+    def mapper(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        # The caller's context lets an error on any thread name its options rightly.
+        return pool.map(lambda item: context.copy().run(function, item), items)
+
     try:
-        yield pool.map
+        yield mapper
     finally:
         pool.shutdown(cancel_futures=True)

@@ -54,7 +54,7 @@ class Agreement:
         # Counts have a Poisson tail, which is longer than the normal one.
         count = variance[usable] * moments.shots**2
         rise = np.abs(residual[usable]) * moments.shots / count
-        deviance = poisson_deviance(count, rise)
+        deviance = poisson_deviance(count, count * rise)
         worst = math.sqrt(max(0.0, deviance.max(initial=0)))
         measured, explained, error = _event_variance(moments, class_weights)
         excess = abs(measured - explained) / error

@@ -23,7 +23,7 @@ def _deviance(score: Floats, information: Floats, variance: Floats) -> Floats:
     unshrunk = information / np.maximum(1 - variance * information, 1e-3)
     count = np.minimum(unshrunk**4 / information**3, 1e8)
     rise = np.maximum(score / np.sqrt(information * count), 1e-9 - 1)
-    return poisson_deviance(count, rise)
+    return poisson_deviance(count, count * rise)
 
 
 def find_unusual(
