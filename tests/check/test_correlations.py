@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import stim
-from check_devices import device, failed, flipped, learned, sample
+from check_devices import device, failed, flipped, learned, override, sample
 from outside_data import SYCAMORE, outside
 
 import stim_insitu
@@ -81,13 +81,17 @@ def test_a_pair_within_a_class_and_a_detector_that_nothing_flips_are_found():
     assert_listed(check(dem, shots), ([1, 2], 0.01), ([3], 0.002))
 
 
-def test_the_standard_errors_are_right(fit, shots):
-    pairs = [[a, 119 - a] for a in range(30)]
-    for pair in pairs:
-        shots = flipped(shots, pair, 0.004)
-    table = check(fit, shots).unmodelled
-    table = table.take([table["detectors"].index(pair) for pair in pairs])
-    assert 0.45 < np.sqrt(np.mean(((table["probability"] - 0.004) / table["stderr"]) ** 2)) < 1.7
+def test_the_standard_errors_are_right(fit):
+    pairs, errors = [[a, 119 - a] for a in range(30)], []
+    for seed in range(7):
+        shots = sample(device(5), 50_000, 10 + seed)
+        for pair in pairs:
+            shots = flipped(shots, pair, 0.008, seed)
+        table = check(fit, shots).unmodelled
+        table = table.take([table["detectors"].index(pair) for pair in pairs])
+        errors.append((table["probability"] - 0.008) / table["stderr"])
+    # The root mean square of 210 normal draws has a standard deviation of 0.05.
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=0.25)
 
 
 def test_one_coincidence_of_rare_events_is_no_correlation_but_a_dozen_are():
@@ -119,17 +123,14 @@ def test_bands_and_threads_do_not_change_the_result(fit, shots, monkeypatch):
     shots = flipped(flipped(shots, [3, 117], 0.002), [60, 119], 0.003)
     whole = check(fit, shots).to_json()
     assert check(fit, shots, threads=3).to_json() == whole
-    monkeypatch.setattr(check_pairs, "_BAND", 2000)
-    monkeypatch.setattr(check_pairs, "_PIECE", 700)
+    override(monkeypatch, check_pairs, pairs_per_pass=2000, pairs_at_once=700)
     banded = check(fit, shots).to_json()
     assert banded["p_values"] == pytest.approx(whole["p_values"], rel=1e-6, abs=0)
     assert [row["detectors"] for row in banded["unmodelled"]][:2] == [[60, 119], [3, 117]]
 
 
 def test_a_search_that_reaches_its_limits_keeps_the_strongest_and_says_so(fit, shots, monkeypatch):
-    monkeypatch.setattr(check_unmodelled, "_MOST_SEEDS", 1)
-    monkeypatch.setattr(check_unmodelled, "_MOST_CONNECTED", 10)
-    monkeypatch.setattr(check_unmodelled, "_MOST_TRIANGLES", 200)
+    override(monkeypatch, check_unmodelled, most_seeds=1, most_connected=10, most_triangles=200)
     result = check(fit, flipped(flipped(shots, [3, 117], 0.002), [30, 119], 0.01))
     assert result.unmodelled["detectors"] == [[30, 119]]
     assert "at least 1 error" in result.findings[0]
