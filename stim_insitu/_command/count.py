@@ -13,6 +13,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--windows", action="store_true", help="also count what --solver likelihood needs"
     )
+    parser.add_argument(
+        "--fold",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="sum the counts over repeated rounds (default: auto, where that pays)",
+    )
     options.add_seed(parser)
     options.add_threads(parser)
     options.add_output(parser, "--out", required=True, help="the counts of all the inputs")
@@ -25,26 +31,30 @@ def run(args: argparse.Namespace) -> int:
             f"--windows asks for windows, but there are none in {counts.name}. Count those shots "
             "again with --windows, or leave it out."
         )
-    if shots is not None:
-        from stim_insitu._fit.count import count
-
-        new = count(
-            options.load_source(args),
-            shots,
-            windows=args.windows,
-            threads=args.threads,
-            client=args.scheduler,
-        )
-        counts = new if counts is None else new + counts
-    elif counts is None:
+    if shots is None and counts is None:
         raise InputError(
             "Nothing to count. Pass shots with --in, or counts to merge with --counts."
         )
-    elif args.circuit or args.dem:
-        from stim_insitu._counts.plan import Plan
-        from stim_insitu._model.model import Model
+    if counts is None or shots is not None or args.circuit or args.dem:
+        from stim_insitu._counts.from_shots import count_shots, plan_for
 
-        Plan(Model(options.load_source(args))).accept(counts)
+        # New shots are counted as the counts that they join were, so that nothing is lost.
+        plan = plan_for(options.load_source(args), counts, args.fold, windows=args.windows)
+        if counts is not None:
+            counts = plan.adopt(counts)
+        if shots is not None:
+            new, _ = count_shots(
+                plan, shots, windows=args.windows, threads=args.threads, client=args.scheduler
+            )
+            counts = new if counts is None else new + counts
+        elif counts is not None:
+            plan.accept(counts)
+    elif args.fold == ("on" if counts.period is None else "off"):
+        raise InputError(
+            f"--fold {args.fold} does not match {counts.name}. Folding counts needs their "
+            "--circuit or --dem, and unrolling them needs their shots. Pass that, or leave it out."
+        )
+    assert counts is not None
     counts.to_file(args.out)
     options.say(args, f"Wrote the counts of {counts.shots:,} shots to {args.out}.")
     return 0

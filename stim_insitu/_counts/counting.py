@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from stim_insitu._base.arguments import require_threads
-from stim_insitu._base.arrays import Array, Bytes, Hashes, Ints, Ragged
+from stim_insitu._base.arrays import Bytes, Hashes, Ints
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counts import Counts
-from stim_insitu._counts.parities import MAX_ORDER
+from stim_insitu._counts.fold.folding import Folding
 from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._counts.plan import Plan
+from stim_insitu._counts.sliced.work import ParityRun, Sums, Work
 from stim_insitu._shots.batches import ShotStream
 
 _Result = TypeVar("_Result")
@@ -30,18 +32,17 @@ def event_batches(stream: ShotStream, what: str) -> Iterator[Bytes]:
 
 
 def sliced_blocks(batches: Iterable[Bytes], num_detectors: int) -> Iterator[tuple[Hashes, Ints]]:
-    """Blocks of shots, bit-sliced, with each shot's number of events. The arrays are reused."""
-    from stim_insitu._counts.kernels import BLOCK, WORDS, slice_block
+    """Blocks of shots, bit-sliced, with each shot's number of events. The blocks are reused."""
+    from stim_insitu._counts.kernels import BLOCK
+    from stim_insitu._counts.sliced.blocks import Slicer, events_per_shot
 
-    columns = -(-num_detectors // 64)
-    scratch = np.zeros((BLOCK, columns), np.uint64)
-    sliced, events = np.zeros((64 * columns, WORDS), np.uint64), np.zeros(BLOCK, np.int64)
+    slicer = Slicer(num_detectors)
     for batch in batches:
         for start in range(0, len(batch), BLOCK):
-            block = batch[start : start + BLOCK].view()
-            block.flags.writeable = False  # Else writable input would be compiled for again.
-            slice_block(block, scratch, sliced, events)
-            yield sliced, events[: len(block)]
+            shots = batch[start : start + BLOCK]
+            for sliced in (*slicer.add(shots), *slicer.rest()):
+                sliced[num_detectors:] = 0
+                yield sliced, events_per_shot(shots)
 
 
 def on_threads(
@@ -71,93 +72,67 @@ def on_threads(
 
 @dataclass(frozen=True, eq=False)
 class Counter:
-    """A plan cut down to what the kernels need, small enough to send to a cluster's workers."""
+    """A plan cut down to what the kernels need, small enough to send to a cluster's workers.
+
+    Attributes:
+        work: Its runs are the parity sets in the long model's order, and last those of the windows.
+    """
 
     fingerprint: str
-    num_detectors: int
-    families: list[tuple[Array, Array]]
-    patterns: Mapping[str, Windows]
+    folding: Folding | None
+    work: Work
 
     @staticmethod
     def of(
         plan: Plan, *, windows: bool = False, patterns: Mapping[str, Windows] | None = None
     ) -> "Counter":
-        patterns = plan.default_patterns if patterns is None else patterns
-        if not all(each.fit_in(plan.model.num_detectors) for each in patterns.values()):
-            raise ValueError("A window reaches past the last detector.")
-        alone = np.arange(plan.model.num_detectors + 1)
-        families = [plan.parities.sets, Ragged(alone, alone[:-1])]
-        families += [plan.windows.sets] if windows else []
-        return Counter(
-            plan.model.fingerprint,
-            plan.model.num_detectors,
-            [
-                (sets.sizes.astype(np.uint8), sets.values[sets.starts[1:] - 1].astype(np.uint32))
-                for sets in families
-            ],
-            dict(patterns),
-        )
+        """The counter of a plan. `patterns` takes the place of the plan's default ones."""
+        whole = ParityRun.of(plan.parities)
+        runs = [whole] if plan.folding is None else _folded_runs(whole, plan.folding)
+        runs.append(ParityRun.of(plan.windows) if windows else whole.part(slice(0)))
+        work = Work(plan.num_detectors, runs, plan.patterns_to_count(patterns))
+        return Counter(plan.fingerprint, plan.folding, work)
 
     def empty(self) -> Counts:
         """The counts of no shots."""
-        odd, fired, *windows = (np.zeros(len(depth), np.int64) for depth, _ in self.families)
-        events = np.zeros(self.num_detectors + 1, np.int64)
-        patterns = {
-            name: Patterns(each, np.zeros(each.starts[-1], np.int64))
-            for name, each in self.patterns.items()
-        }
-        return Counts(
-            self.fingerprint,
-            0,
-            odd,
-            fired,
-            events,
-            windows[0] if windows else odd[:0],
-            patterns=patterns,
-        )
+        return self._counts(self.work.zeros())
 
     def count(self, batches: Iterator[Bytes], *, threads: int = 1) -> Counts:
-        first, *others = on_threads(self._count, batches, threads)
+        """The counts of bit-packed shots, which do not depend on their order or their batches."""
+        from stim_insitu._counts.sliced.one_pass import one_pass
+
+        first, *others = map(self._counts, on_threads(partial(one_pass, self.work), batches, threads))
         return sum(others, first)
 
-    def _count(self, batches: Iterator[Bytes]) -> Counts:
-        from stim_insitu._counts.kernels import WORDS, count_parities
-        from stim_insitu._counts.pattern_kernels import finish_tallies, tally_windows
-
-        patterns = self.empty().patterns
-        odd = [np.zeros(len(depth), np.int64) for depth, _ in self.families]
-        histogram = np.zeros(self.num_detectors + 1, np.int64)
-        stack = np.zeros((MAX_ORDER + 1, WORDS), np.uint64)
-        for sliced, events in sliced_blocks(batches, self.num_detectors):
-            histogram += np.bincount(events, minlength=len(histogram))
-            for (depth, last), totals in zip(self.families, odd, strict=True):
-                count_parities(sliced, depth, last, stack, totals)
-            for each in patterns.values():
-                sets, copies, stride = (
-                    each.windows.detectors,
-                    each.windows.copies,
-                    each.windows.stride,
-                )
-                tally_windows(
-                    sliced,
-                    sets.starts,
-                    sets.values,
-                    copies,
-                    stride,
-                    each.windows.starts,
-                    each.histogram,
-                )
-        for each in patterns.values():
-            finish_tallies(
-                each.windows.starts, histogram.sum() * each.windows.copies, each.histogram
-            )
-        windows = odd[2] if len(odd) > 2 else odd[0][:0]
+    def _counts(self, sums: Sums) -> Counts:
+        *parts, window_odd = sums.odd
+        odd, end_odd = parts[0], window_odd[:0]
+        if self.folding is not None:
+            middle = len(parts) // 2
+            before, after = np.concatenate(parts[:middle]), np.concatenate(parts[middle + 1 :])
+            odd, end_odd = self.folding.join(before, parts[middle], after)
+        families = self.work.patterns.items()
         return Counts(
             self.fingerprint,
-            int(histogram.sum()),
-            odd[0],
-            odd[1],
-            histogram,
-            windows,
-            patterns=patterns,
+            int(sums.events.sum()),
+            odd,
+            sums.fired,
+            sums.events,
+            window_odd,
+            patterns={name: Patterns(each, sums.histograms[name]) for name, each in families},
+            folding=self.folding,
+            end_odd=end_odd,
         )
+
+
+def _folded_runs(whole: ParityRun, folding: Folding) -> list[ParityRun]:
+    """The head, each first copy of the body, the middle, each last copy, and the tail."""
+    body, ends = folding.body, folding.end_copies
+    size, copies = folding.period.detectors, folding.period.copies
+    return [
+        whole.part(slice(body.start)),
+        *(whole.part(body, copy * size) for copy in range(ends)),
+        whole.part(body, ends * size, folding.middle_copies, size),
+        *(whole.part(body, copy * size) for copy in range(copies - ends, copies)),
+        whole.part(slice(body.stop, None), (copies - 1) * size),
+    ]

@@ -1,16 +1,91 @@
-"""From any shots argument to counts."""
+"""From any shots argument to a plan and its counts."""
 
 from collections.abc import Mapping
 
-from stim_insitu._base.arguments import require_threads
+from stim_insitu._base.arguments import require_one_of, require_threads
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counting import Counter, event_batches
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.fold.folding import FOLD_CHOICES, fold_option
+from stim_insitu._counts.fold.views import NotPeriodicError
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
+from stim_insitu._model.fold import folded_model
+from stim_insitu._model.model import Model, Source, as_model
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._shots.stream import open_shots
+
+
+def plan_for(
+    source: Source | Model,
+    shots: Shots | Counts | None = None,
+    fold: str = "auto",
+    *,
+    windows: bool = False,
+    folds_by_default: bool = True,
+) -> Plan:
+    """The plan by which to count some shots, or to read some counts.
+
+    Args:
+        source: Under "auto", a `Model` is counted as it is, short or not.
+        shots: Counts that are folded keep their folding. Unrolled ones are folded only by "on".
+        fold: "auto" folds repeated rounds where that pays, "on" wherever it can, "off" nowhere.
+        windows: The plan's windows will be needed, which only an unrolled plan has.
+        folds_by_default: If not, "auto" folds only a model that is too large to unroll.
+    """
+    require_one_of("fold", fold, FOLD_CHOICES)
+    if isinstance(shots, Counts) and shots.period is not None:
+        if fold == "off":
+            raise InputError(
+                f"The rounds are folded in {shots.name}, and a sum over rounds cannot be taken "
+                f"apart. Count the shots again with {fold_option('off')}, or leave that out here."
+            )
+        return _plan_folded_like(source, shots)
+    if windows:
+        return _plan_with_windows(source, fold)
+    if fold == "off" or (fold == "auto" and isinstance(shots, Counts) and not _too_large(source)):
+        return Plan(_unrolled(source))
+    if isinstance(source, Model) and (fold == "auto" or source.fold is not None):
+        return Plan(source)
+    if fold == "auto" and not folds_by_default and not _too_large(source):
+        return Plan(_unrolled(source))
+    model = folded_model(_long_source(source), when="pays" if fold == "auto" else "possible")
+    try:
+        return Plan(model)
+    except NotPeriodicError:
+        return Plan(_unrolled(model))
+
+
+def _long_source(source: Source | Model) -> Source:
+    if not isinstance(source, Model):
+        return source
+    return source.source if source.fold is None else source.fold.source
+
+
+def _unrolled(source: Source | Model) -> Model:
+    if isinstance(source, Model) and source.fold is not None:
+        return source.fold.unrolled()[0]
+    return as_model(source)
+
+
+def _too_large(source: Source | Model) -> bool:
+    return False
+
+
+def _plan_folded_like(source: Source | Model, counts: Counts) -> Plan:
+    if isinstance(source, Model) and source.fold and source.fold.period == counts.period:
+        return Plan(source)
+    return Plan(folded_model(_long_source(source), period=counts.period))
+
+
+def _plan_with_windows(source: Source | Model, fold: str) -> Plan:
+    if fold == "on":
+        raise InputError(
+            "The windows of the likelihood solver cannot be summed over rounds. Leave out "
+            f"{fold_option('on')}, or use the default solver."
+        )
+    return Plan(_unrolled(source))
 
 
 def count_shots(
@@ -29,7 +104,8 @@ def count_shots(
     """The counts of some shots, and the opened shots, which are None if they were not read here.
 
     Args:
-        shots: As `open_shots` takes them, or counts, which are checked against the plan.
+        shots: As `open_shots` takes them, or counts, which are checked against the plan and
+            folded as it is.
         windows: Also count the windows. Counts that lack them are refused.
         patterns: The windows whose patterns to count, in place of the plan's default ones.
         replay: The opened shots will be read again.
@@ -44,8 +120,8 @@ def count_shots(
                 f"the shots again with {option('--windows', 'windows=True')}, or use another "
                 "solver."
             )
-        return shots, None
-    counter, source = Counter.of(plan, windows=windows, patterns=patterns), plan.model.source
+        return plan.adopt(shots), None
+    counter, source = Counter.of(plan, windows=windows, patterns=patterns), plan.source
     if client is not None:
         from stim_insitu._counts.cluster import count_on_cluster
 

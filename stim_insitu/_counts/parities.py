@@ -80,6 +80,24 @@ class Parities:
             of_class=position[of_class],
         )
 
+    @property
+    def first(self) -> Ints:
+        """Each set's first detector."""
+        return self.sets.values[self.sets.starts[:-1]]
+
+    @property
+    def last(self) -> Ints:
+        """Each set's last detector."""
+        return self.sets.values[self.sets.starts[1:] - 1]
+
+    def shifted(self, start: int, stop: int, shift: int) -> Ints:
+        """For the sets from `start` to `stop`, the index of each shifted by some detectors, or -1."""
+        own = self.sets.take(np.arange(start, stop))
+        moved = Ragged(own.starts, own.values + shift)
+        low, high = np.searchsorted(self.first, [moved.values[0], moved.values[own.starts[-2]] + 1])
+        found = find(self.keys[low:high], moved.hashes())
+        return np.where(found >= 0, found + low, -1)
+
     def subsets(self, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
         """In pieces of one size: positions in `rows`, and their subsets, indexed by bit mask."""
         sizes = self.sets.sizes[rows]

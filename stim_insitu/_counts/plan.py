@@ -5,12 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from stim_insitu._base.arrays import Ragged
+from stim_insitu._base.arrays import Ints, Ragged
 from stim_insitu._base.errors import InputError
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.fold.folding import Folding, fold_option
+from stim_insitu._counts.fold.long_classes import long_fingerprint
+from stim_insitu._counts.fold.views import Shifts
 from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.patterns import Windows
-from stim_insitu._model.model import Model
+from stim_insitu._model.fold.period import Period
+from stim_insitu._model.model import Model, Source
 
 WINDOW = 8
 _MAX_WINDOW_PARITIES = 20_000_000
@@ -20,7 +24,11 @@ class Plan:
     """The parities of a model's classes, and on demand those of a window around each class.
 
     Both depend on the classes alone. They fix the meaning of a counts file, so a change to either
-    needs a new format version.
+    needs a new format version. The plan of a short model counts the shots of the long one.
+
+    Attributes:
+        source: The circuit or DEM that the shots belong to.
+        num_detectors: Those of a shot.
     """
 
     def __init__(self, model: Model) -> None:
@@ -28,27 +36,80 @@ class Plan:
         self.model = model
         self.classes = model.classes.take(np.arange(model.num_classes))
         self.parities = Parities.of(self.classes)
+        fold = model.fold
+        self.source: Source = model.source if fold is None else fold.source
+        self.num_detectors: int = model.num_detectors if fold is None else fold.num_detectors
+        self._shifts = None if fold is None else Shifts.of(self.parities, self.classes, fold.period)
+
+    @property
+    def folding(self) -> Folding | None:
+        return None if self._shifts is None else self._shifts.folding
+
+    @property
+    def period(self) -> Period | None:
+        return None if self.folding is None else self.folding.period
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """That of the counts, which names the long model's classes."""
+        if self.period is None:
+            return self.model.fingerprint
+        return long_fingerprint(self.classes, self.period, self.num_detectors)
 
     def require_same_model(self, counts: Counts) -> None:
-        """Refuses counts that were made for another model."""
-        counts.require(self.model.fingerprint, len(self.parities), of="the model")
+        """Refuses counts that were made for another model, however either is folded."""
+        cut = 0 if self.folding is None else self.folding.cut_sets
+        counts.require(self.fingerprint, len(self.parities) + cut, of="the model")
+
+    def adopt(self, counts: Counts) -> Counts:
+        """Counts of this model, folded as this plan's are. Refuses those that cannot be."""
+        self.require_same_model(counts)
+        return counts.folded_as(self.folding, like="the model")
 
     def accept(self, counts: Counts) -> None:
-        """Refuses counts that cannot be fitted: those of another model, or of no shots."""
+        """Refuses counts that cannot be fitted: those of another model or fold, or of no shots."""
         self.require_same_model(counts)
+        if counts.folding != self.folding:
+            raise InputError(
+                f"The rounds are not folded in {counts.name} as they are in the model. Count the "
+                f"shots again with {fold_option('off' if self.folding is None else 'on')}."
+            )
         if not counts.shots:
             raise InputError(f"There are no shots in {counts.name}. Add shots before fitting.")
+
+    def views(self, counts: Counts) -> tuple[Ints, Ints, Ints]:
+        """The odd counts of each parity set for the rows of the head, the body and the tail.
+
+        They are read at shift 0, summed over all the body's shifts, and read at its last shift.
+        Each is valid for the supersets of its part's rows, and for all subsets of those. Unrolled
+        counts are the same in all three.
+        """
+        if self._shifts is None:
+            return counts.odd, counts.odd, counts.odd
+        return self._shifts.views(counts.odd, counts.end_odd)
 
     @cached_property
     def default_patterns(self) -> Mapping[str, Windows]:
         """The families of windows whose patterns are counted unless others are asked for."""
         return {}
 
+    def patterns_to_count(self, patterns: Mapping[str, Windows] | None) -> dict[str, Windows]:
+        """These families, which must lie within a shot, or for None the default ones."""
+        patterns = self.default_patterns if patterns is None else patterns
+        if not all(each.fit_in(self.num_detectors) for each in patterns.values()):
+            raise ValueError("A window reaches past the last detector.")
+        return dict(patterns)
+
     @cached_property
     def windows(self) -> Parities:
         """Each class with the detectors that share the most small classes with it."""
         from scipy import sparse
 
+        if self.folding is not None:
+            raise InputError(
+                "The windows of the likelihood solver cannot be summed over rounds. Use "
+                f"{fold_option('off')}, or the default solver."
+            )
         cores = self.parities.sets.take(self.parities.of_class)
         if (1 << np.maximum(cores.sizes, WINDOW)).sum() > _MAX_WINDOW_PARITIES:
             raise InputError(

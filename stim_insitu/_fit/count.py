@@ -1,5 +1,6 @@
 """`count`, `expected_counts` and the accumulator: shots reduced once, and fitted at will."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -8,18 +9,26 @@ import numpy as np
 from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
 from stim_insitu._counts.counting import Counter
-from stim_insitu._counts.counts import Counts
-from stim_insitu._counts.from_shots import count_shots
+from stim_insitu._counts.counts import Counts, warn_of_folding
+from stim_insitu._counts.expected_patterns import expected_patterns
+from stim_insitu._counts.fold.long_classes import unrolled_detectors
+from stim_insitu._counts.patterns import Windows
+from stim_insitu._base.errors import InputError
+from stim_insitu._solve.registry import SOLVERS
+from stim_insitu._counts.from_shots import count_shots, plan_for
 from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._model.model import Model, Source, as_model
+from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# With so many shots, rounding a count loses no more than a float does.
+_EXACT_SHOTS = 2**52
 
 
 def count(
@@ -30,6 +39,7 @@ def count(
     measurements: bool = False,
     sweep_bits: SideBits = None,
     windows: bool = False,
+    fold: str = "auto",
     threads: int = 1,
     client: "Client | str | None" = None,
 ) -> Counts:
@@ -39,6 +49,9 @@ def count(
         source: A circuit or a detector error model.
         detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`.
         windows: Also count what the `likelihood` solver needs, which takes far longer.
+            Such counts are not folded.
+        fold: Sum the counts over repeated rounds: `auto` where that pays, `on` wherever the rounds
+            repeat, or `off`.
         client: A `dask.distributed.Client`, or a scheduler's address. Its workers count shards of
             the files, which they must see under the same paths.
 
@@ -48,7 +61,7 @@ def count(
     3
     """
     return count_shots(
-        Plan(as_model(source)),
+        plan_for(source, detection_events, fold, windows=windows),
         detection_events,
         bit_packed=bit_packed,
         measurements=measurements,
@@ -59,36 +72,76 @@ def count(
     )[0]
 
 
-def expected_counts(source: Source, *, shots: int = 2**52, windows: bool = False) -> Counts:
+def expected_counts(source: Source, *, shots: int = _EXACT_SHOTS, windows: bool = False, fold: str = "auto") -> Counts:
     """The counts that the source's own noise gives on average, free of shot noise.
 
-    By default they stand for so many shots that they are exact expectations.
+    By default they stand for so many shots that they are exact expectations: 2**52, or fewer
+    where a sum over more than a thousand rounds needs the room. The options are those of `count`.
 
     >>> import stim
     >>> expected_counts(stim.DetectorErrorModel("error(0.25) D0"), shots=1000).fired.tolist()
     [250]
     """
     require_whole("shots", shots, 1, 2**62 - 1)
-    plan = Plan(as_model(source))
-    model = plan.model
+    return expected_for(plan_for(source, None, fold, windows=windows), int(shots), windows=windows)
+
+
+def expected_for(
+    plan: Plan,
+    shots: int = _EXACT_SHOTS,
+    *,
+    windows: bool = False,
+    patterns: Mapping[str, Windows] | None = None,
+) -> Counts:
+    """The expected counts of a plan. `windows` and `patterns` are as for `count_shots`."""
+    model, folding, families = plan.model, plan.folding, plan.patterns_to_count(patterns)
+    copies = 1 if folding is None else folding.period.copies
+    shots = _shots_that_fit(
+        shots, max([copies, *(int(each.copies.max(initial=1)) for each in families.values())])
+    )
     weights = model.class_weights(model.faults.prior)
     inverted = model.symptoms.take(np.flatnonzero(model.inverted_symptoms(model.faults.prior)))
-    flipped = np.bincount(inverted.values, minlength=model.num_detectors) % 2
+    flipped = np.bincount(inverted.values, minlength=model.num_detectors)[: model.num_detectors] % 2
 
-    def odd(family: Parities) -> Ints:
+    def odd_counts(family: Parities) -> Ints:
         signs = np.add.reduceat(flipped[family.sets.values], family.sets.starts[:-1]) % 2
         means = exact_means(family, model.classes, weights) * (1 - 2 * signs)
         return np.asarray(np.round((1 - means) / 2 * shots), np.int64)
 
-    alone = np.arange(model.num_detectors + 1)
+    alone, none = np.arange(model.num_detectors + 1), np.zeros(0, np.int64)
+    odd, end_odd = odd_counts(plan.parities), none
+    fired = odd_counts(Parities.of(Ragged(alone, alone[:-1])))
+    if folding is not None:
+        fired = unrolled_detectors(fired, folding.period, copies)
+        end_odd = np.tile(odd[folding.body], 2 * folding.end_copies)
+        odd[folding.body] *= copies
     return Counts(
-        model.fingerprint,
-        int(shots),
-        odd(plan.parities),
-        odd(Parities.of(Ragged(alone, alone[:-1]))),
-        np.zeros(model.num_detectors + 1, np.int64),
-        odd(plan.windows) if windows else np.zeros(0, np.int64),
+        plan.fingerprint,
+        shots,
+        odd,
+        fired,
+        np.zeros(plan.num_detectors + 1, np.int64),
+        odd_counts(plan.windows) if windows else none,
+        patterns={
+            name: expected_patterns(each, shots, model.classes, weights, flipped, plan.period)
+            for name, each in families.items()
+        },
+        folding=folding,
+        end_odd=end_odd,
     )
+
+
+def _shots_that_fit(shots: int, copies: int) -> int:
+    """The shots, if their sums over so many copies fit in 62 bits. The default is lowered to fit."""
+    most = (2**62 - 1) // copies
+    if shots == _EXACT_SHOTS:
+        return min(shots, 1 << (most.bit_length() - 1))
+    if shots > most:
+        raise InputError(
+            f"The counts of {shots:,} shots, summed over {copies:,} periods, would not fit in 64 "
+            f"bits. Ask for at most {most:,} shots."
+        )
+    return shots
 
 
 class Accumulator:
@@ -112,14 +165,16 @@ class Accumulator:
         solver: str = "pooled",
         split: str = "prior",
         tie_rounds: bool = False,
+        fold: str = "auto",
         seed: int | None = None,
         threads: int = 1,
     ) -> None:
         self._options = Options(solver=solver, split=split, tie_rounds=tie_rounds, seed=seed)
         self._threads = require_threads(threads)
-        self._plan = Plan(as_model(source))
-        empty = Counter.of(self._plan, windows=self._options.needs_windows).empty()
-        self._counts = replace(empty, name="the accumulator")
+        self._fold, windows = fold, self._options.needs_windows
+        by_default = SOLVERS[solver].folds_by_default
+        self._plan = plan_for(source, None, fold, windows=windows, folds_by_default=by_default)
+        self._counts = _no_counts(self._plan, windows)
         self._start: object = None
 
     @property
@@ -137,18 +192,40 @@ class Accumulator:
     ) -> None:
         """Adds shots or `Counts`, given as for `fit`. If they are refused, nothing is added."""
         windows = self._options.needs_windows
+        plan, total = self._plan, self._counts
+        if isinstance(detection_events, Counts):
+            plan, total = self._room_for(detection_events)
         counts, _ = count_shots(
-            self._plan,
+            plan,
             detection_events,
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
             windows=windows,
+            patterns={name: each.windows for name, each in total.patterns.items()},
             threads=self._threads,
         )
         if not windows:
             counts = replace(counts, window_odd=counts.window_odd[:0])
-        self._counts += counts
+        self._counts = replace(total + counts, name=total.name)
+        if isinstance(detection_events, Counts) and plan.folding is not None:
+            warn_of_folding(detection_events)
+        if plan is not self._plan:
+            self._plan, self._start = plan, None
+
+    def _room_for(self, counts: Counts) -> tuple[Plan, Counts]:
+        """The plan, and the counts so far, in a folding that these counts can join."""
+        plan, ours = self._plan, self._plan.folding
+        plan.require_same_model(counts)
+        can_join = counts.folding is None if ours is None else ours.follows_from(counts.folding)
+        if can_join or self._options.needs_windows:
+            return plan, self._counts
+        plan = plan_for(plan.source, counts, self._fold)
+        if not self._counts.shots:
+            return plan, _no_counts(plan, windows=False)
+        total = self._counts.folded_as(plan.folding, like=counts.name)
+        warn_of_folding(self._counts)
+        return plan, total
 
     def fit(self) -> FitResult:
         """The fit of all shots so far."""
@@ -157,3 +234,7 @@ class Accumulator:
         )
         warn_of_problems(result)
         return result
+
+
+def _no_counts(plan: Plan, windows: bool) -> Counts:
+    return replace(Counter.of(plan, windows=windows).empty(), name="the accumulator")

@@ -116,7 +116,7 @@ def test_any_number_of_threads_gives_the_same_counts(monkeypatch, threads):
 
 @pytest.mark.parametrize("detectors", [1, 1320, 3360, 15_600])
 def test_batches_fill_the_kernels_blocks(detectors):
-    assert layout.Layout("", (("D", detectors),)).batch_size % BLOCK == 0
+    assert layout.ShotLayout.of_bits(detectors).batch_size % BLOCK == 0
 
 
 def test_an_error_on_any_thread_reaches_the_caller():

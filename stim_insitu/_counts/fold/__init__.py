@@ -1,0 +1,1 @@
+"""Counts summed over the periods of a long experiment."""
