@@ -15,6 +15,7 @@ BLOCK = 64 * WORDS
 _ROWS_AT_ONCE = 32
 # So many bytes of shots are added up side by side. Their eight counters each fit the first cache.
 _LANES = 2048
+_LOWEST_BITS = np.uint64(0x0101010101010101)
 
 
 def _popcount(_context: Any, word: Any) -> Any:
@@ -126,17 +127,20 @@ def count_fired(data: Bytes, width: int, fired: Ints) -> None:
     Short shots are read several in a line, and long ones in pieces, so that all fill the lanes.
     """
     line = width * max(1, _LANES // width)
-    counters = np.zeros((8, _LANES), np.uint8)
+    words = np.zeros((8, _LANES // 8), np.uint64)
+    counters = words.view(np.uint8)  # Row `b` counts bit `b` of each byte.
     for top in range(0, len(data), 255 * line):  # A counter holds up to 255.
         for left in range(0, line, _LANES):
             lanes = min(_LANES, line - left)
-            counters[:] = 0
+            words[:] = 0
             for start in range(top + left, min(top + 255 * line, len(data)), line):
-                piece = data[start : start + lanes]
+                piece = data[start : start + _LANES]  # Lanes past the line's end are never read.
                 for bit in range(8):
-                    counter, mask = counters[bit], np.uint8(1 << bit)
-                    for k in range(len(piece)):
-                        counter[k] += np.uint8(piece[k] & mask != 0)
+                    row, shift = words[bit], np.uint64(bit)
+                    for k in range(len(piece) // 8):
+                        row[k] += word_at(piece, 8 * k) >> shift & _LOWEST_BITS
+                    for k in range(len(piece) // 8 * 8, len(piece)):
+                        counters[bit, k] += piece[k] >> bit & 1
             byte = left % width
             for k in range(lanes):
                 for bit in range(min(8, len(fired) - 8 * byte)):

@@ -9,9 +9,9 @@ from stim_insitu._counts.patterns import MAX_WINDOW
 
 # A window of up to this many detectors is tallied by parities, which cost 2**size for 64 shots.
 SMALL_WINDOW = 6
-# Neighbouring shots go to different tables, or each increment of a common pattern awaits the last.
-_TABLES = 4
-_TABLE = (1 << MAX_WINDOW) + 16  # The spare entries keep the tables on different cache sets.
+# Most shots show no event, and each increment of one counter would await the last. So those shots
+# are spread over some spare counters, and their number is found from the total.
+_SPARE = 64
 
 
 @kernel
@@ -30,7 +30,7 @@ def tally_windows(
     counts of its patterns. `finish_tallies` turns both into pattern counts.
     """
     rows = np.empty(16 * WORDS, np.uint64)
-    tables = np.zeros(_TABLES * _TABLE, np.uint32)
+    table = np.zeros((1 << MAX_WINDOW) + _SPARE, np.uint32)
     for i in range(len(copies)):
         window = detectors[starts[i] : starts[i + 1]]
         own = tallies[places[i] : places[i] + (1 << len(window))]
@@ -39,9 +39,9 @@ def tally_windows(
                 _add_parities(sliced[copy * stride :], window, rows, own)
             else:
                 _spell_patterns(sliced[copy * stride :], window, rows)
-                _add_patterns(rows.view(np.uint16), tables)
+                _add_patterns(rows.view(np.uint16), table)
                 if copy == copies[i] - 1 or copy % 1024 == 1023:
-                    _empty_tables(tables, own)
+                    _empty_table(table, own)
 
 
 @kernel
@@ -83,19 +83,20 @@ def _spell_patterns(sliced: Hashes, window: Ints, rows: Hashes) -> None:
 
 
 @kernel
-def _add_patterns(patterns: Array, tables: Array) -> None:
-    for s in range(BLOCK // _TABLES):
-        for t in range(_TABLES):
-            tables[np.uint64(t * _TABLE) + patterns[_TABLES * s + t]] += np.uint32(1)
+def _add_patterns(patterns: Array, table: Array) -> None:
+    for s in range(BLOCK):
+        spare = np.uint16((1 << MAX_WINDOW) + s % _SPARE)
+        patterns[s] = patterns[s] if patterns[s] else spare
+    for s in range(BLOCK // 8):
+        for t in range(8):
+            table[patterns[8 * s + t]] += np.uint32(1)
 
 
 @kernel
-def _empty_tables(tables: Array, counts: Ints) -> None:
-    for t in range(_TABLES):
-        table = tables[t * _TABLE :]
-        for pattern in range(len(counts)):
-            counts[pattern] += table[pattern]
-            table[pattern] = 0
+def _empty_table(table: Array, counts: Ints) -> None:
+    for pattern in range(len(counts)):
+        counts[pattern] += table[pattern]
+        table[pattern] = 0
 
 
 @kernel
