@@ -101,7 +101,9 @@ class Counter:
         """The counts of bit-packed shots, which do not depend on their order or their batches."""
         from stim_insitu._counts.sliced.one_pass import one_pass
 
-        first, *others = map(self._counts, on_threads(partial(one_pass, self.work), batches, threads))
+        first, *others = map(
+            self._counts, on_threads(partial(one_pass, self.work), batches, threads)
+        )
         return sum(others, first)
 
     def _counts(self, sums: Sums) -> Counts:

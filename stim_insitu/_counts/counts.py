@@ -133,8 +133,8 @@ class Counts:
             return self
         if folding is None or not folding.follows_from(self.folding):
             raise InputError(
-                f"The rounds are {_state(self.period)} in {self.name}, but "
-                f"{_state(folding and folding.period)} in {like}, and a sum over rounds cannot be "
+                f"The rounds are {_state(self.folding)} in {self.name}, but "
+                f"{_state(folding)} in {like}, and a sum over rounds cannot be "
                 "taken apart. Count all the shots with one circuit or DEM and the same "
                 f"{option('--fold', '`fold`')}."
             )
@@ -171,9 +171,10 @@ def warn_of_folding(counts: Counts) -> None:
         )
 
 
-def _state(period: Period | None) -> str:
-    if period is None:
+def _state(folding: Folding | None) -> str:
+    if folding is None:
         return "unrolled"
+    period = folding.period
     return (
         f"folded ({period.copies:,} periods of {period.detectors:,} detectors from D{period.start})"
     )

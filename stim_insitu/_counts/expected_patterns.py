@@ -76,7 +76,9 @@ def _distinct_copies(
     for k, (first, copies) in enumerate(shapes.T.tolist()):
         shifts = np.arange(copies) * windows.stride
         if period is not None:
-            periods = np.clip((first + shifts - settled) // period.detectors, 0, period.copies - kept)
+            periods = np.clip(
+                (first + shifts - settled) // period.detectors, 0, period.copies - kept
+            )
             shifts -= periods * period.detectors
         shifts, times = np.unique(shifts, return_counts=True)
         columns = np.broadcast_arrays(members[k][:, None], shifts, times)

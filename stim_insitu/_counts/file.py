@@ -139,7 +139,16 @@ def _read_version_2(archive: zipfile.ZipFile, header: dict[str, Any], name: str)
     odd, fired, events, window_odd = map(array, ("odd", "fired", "events", "window_odd"))
     fingerprint, shots = str(header["fingerprint"]), _whole(header["shots"], 0)
     return Counts(
-        fingerprint, shots, odd, fired, events, window_odd, name, patterns, folding, array("end_odd")
+        fingerprint,
+        shots,
+        odd,
+        fired,
+        events,
+        window_odd,
+        name,
+        patterns,
+        folding,
+        array("end_odd"),
     )
 
 

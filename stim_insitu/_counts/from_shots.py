@@ -1,6 +1,7 @@
 """From any shots argument to a plan and its counts."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 from stim_insitu._base.arguments import require_one_of, require_threads
 from stim_insitu._base.errors import InputError, option
@@ -10,8 +11,9 @@ from stim_insitu._counts.fold.folding import FOLD_CHOICES, fold_option
 from stim_insitu._counts.fold.views import NotPeriodicError
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
-from stim_insitu._model.fold import folded_model
-from stim_insitu._model.model import Model, Source, as_model
+from stim_insitu._model.fold.folding import folded_model
+from stim_insitu._model.limits import FIT_BYTES_PER_FAULT
+from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._shots.stream import open_shots
@@ -24,6 +26,7 @@ def plan_for(
     *,
     windows: bool = False,
     folds_by_default: bool = True,
+    tie_rounds: bool = False,
 ) -> Plan:
     """The plan by which to count some shots, or to read some counts.
 
@@ -33,6 +36,7 @@ def plan_for(
         fold: "auto" folds repeated rounds where that pays, "on" wherever it can, "off" nowhere.
         windows: The plan's windows will be needed, which only an unrolled plan has.
         folds_by_default: If not, "auto" folds only a model that is too large to unroll.
+        tie_rounds: As for `folded_model`. It does not change what is counted.
     """
     require_one_of("fold", fold, FOLD_CHOICES)
     if isinstance(shots, Counts) and shots.period is not None:
@@ -41,16 +45,18 @@ def plan_for(
                 f"The rounds are folded in {shots.name}, and a sum over rounds cannot be taken "
                 f"apart. Count the shots again with {fold_option('off')}, or leave that out here."
             )
-        return _plan_folded_like(source, shots)
+        return _plan_folded_like(source, shots, tie_rounds)
     if windows:
-        return _plan_with_windows(source, fold)
-    if fold == "off" or (fold == "auto" and isinstance(shots, Counts) and not _too_large(source)):
+        return _plan_with_windows(source, fold, tie_rounds)
+    if fold == "off":
         return Plan(_unrolled(source))
-    if isinstance(source, Model) and (fold == "auto" or source.fold is not None):
-        return Plan(source)
-    if fold == "auto" and not folds_by_default and not _too_large(source):
-        return Plan(_unrolled(source))
-    model = folded_model(_long_source(source), when="pays" if fold == "auto" else "possible")
+    if fold == "auto" and (isinstance(shots, Counts) or not folds_by_default):
+        model = _unrolled_unless_too_large(source, tie_rounds)
+    elif isinstance(source, Model) and (fold == "auto" or source.fold is not None):
+        model = source
+    else:
+        when: Literal["pays", "possible"] = "pays" if fold == "auto" else "possible"
+        model = folded_model(_long_source(source), when=when, tie_rounds=tie_rounds)
     try:
         return Plan(model)
     except NotPeriodicError:
@@ -64,28 +70,43 @@ def _long_source(source: Source | Model) -> Source:
 
 
 def _unrolled(source: Source | Model) -> Model:
-    if isinstance(source, Model) and source.fold is not None:
-        return source.fold.unrolled()[0]
-    return as_model(source)
+    if isinstance(source, Model) and source.fold is None:
+        return source
+    return Model(_long_source(source), bytes_per_fault=FIT_BYTES_PER_FAULT)
 
 
-def _too_large(source: Source | Model) -> bool:
-    return False
+def _unrolled_unless_too_large(source: Source | Model, tie_rounds: bool) -> Model:
+    try:
+        return _unrolled(source)
+    except InputError:
+        # Anything but its size is wrong with the short model too, and is raised again.
+        return folded_model(_long_source(source), when="possible", tie_rounds=tie_rounds)
 
 
-def _plan_folded_like(source: Source | Model, counts: Counts) -> Plan:
+def _plan_folded_like(source: Source | Model, counts: Counts, tie_rounds: bool) -> Plan:
     if isinstance(source, Model) and source.fold and source.fold.period == counts.period:
         return Plan(source)
-    return Plan(folded_model(_long_source(source), period=counts.period))
+    try:
+        return Plan(folded_model(_long_source(source), period=counts.period, tie_rounds=tie_rounds))
+    except InputError:
+        # The likelier cause is another circuit, and this error names the counts.
+        plan_for(source).require_same_model(counts)
+        raise
 
 
-def _plan_with_windows(source: Source | Model, fold: str) -> Plan:
+def _plan_with_windows(source: Source | Model, fold: str, tie_rounds: bool) -> Plan:
     if fold == "on":
         raise InputError(
             "The windows of the likelihood solver cannot be summed over rounds. Leave out "
             f"{fold_option('on')}, or use the default solver."
         )
-    return Plan(_unrolled(source))
+    model = _unrolled_unless_too_large(source, tie_rounds)
+    if model.fold is not None:
+        raise InputError(
+            "The model is too large to unroll, and the windows of the likelihood solver cannot be "
+            "summed over rounds. Use the default solver, which needs no windows, or fewer rounds."
+        )
+    return Plan(model)
 
 
 def count_shots(

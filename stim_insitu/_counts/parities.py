@@ -91,7 +91,7 @@ class Parities:
         return self.sets.values[self.sets.starts[1:] - 1]
 
     def shifted(self, start: int, stop: int, shift: int) -> Ints:
-        """For the sets from `start` to `stop`, the index of each shifted by some detectors, or -1."""
+        """The index of each set from `start` to `stop` when shifted by some detectors, or -1."""
         own = self.sets.take(np.arange(start, stop))
         moved = Ragged(own.starts, own.values + shift)
         low, high = np.searchsorted(self.first, [moved.values[0], moved.values[own.starts[-2]] + 1])

@@ -8,20 +8,20 @@ import numpy as np
 
 from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
+from stim_insitu._base.errors import InputError
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts, warn_of_folding
 from stim_insitu._counts.expected_patterns import expected_patterns
 from stim_insitu._counts.fold.long_classes import unrolled_detectors
-from stim_insitu._counts.patterns import Windows
-from stim_insitu._base.errors import InputError
-from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._counts.from_shots import count_shots, plan_for
 from stim_insitu._counts.parities import Parities
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
 if TYPE_CHECKING:
@@ -72,7 +72,9 @@ def count(
     )[0]
 
 
-def expected_counts(source: Source, *, shots: int = _EXACT_SHOTS, windows: bool = False, fold: str = "auto") -> Counts:
+def expected_counts(
+    source: Source, *, shots: int = _EXACT_SHOTS, windows: bool = False, fold: str = "auto"
+) -> Counts:
     """The counts that the source's own noise gives on average, free of shot noise.
 
     By default they stand for so many shots that they are exact expectations: 2**52, or fewer
@@ -132,7 +134,7 @@ def expected_for(
 
 
 def _shots_that_fit(shots: int, copies: int) -> int:
-    """The shots, if their sums over so many copies fit in 62 bits. The default is lowered to fit."""
+    """The shots, if their sums over so many copies fit in 62 bits. The default is lowered."""
     most = (2**62 - 1) // copies
     if shots == _EXACT_SHOTS:
         return min(shots, 1 << (most.bit_length() - 1))
@@ -173,7 +175,9 @@ class Accumulator:
         self._threads = require_threads(threads)
         self._fold, windows = fold, self._options.needs_windows
         by_default = SOLVERS[solver].folds_by_default
-        self._plan = plan_for(source, None, fold, windows=windows, folds_by_default=by_default)
+        self._plan = plan_for(
+            source, None, fold, windows=windows, folds_by_default=by_default, tie_rounds=tie_rounds
+        )
         self._counts = _no_counts(self._plan, windows)
         self._start: object = None
 
@@ -220,7 +224,7 @@ class Accumulator:
         can_join = counts.folding is None if ours is None else ours.follows_from(counts.folding)
         if can_join or self._options.needs_windows:
             return plan, self._counts
-        plan = plan_for(plan.source, counts, self._fold)
+        plan = plan_for(plan.source, counts, self._fold, tie_rounds=self._options.tie_rounds)
         if not self._counts.shots:
             return plan, _no_counts(plan, windows=False)
         total = self._counts.folded_as(plan.folding, like=counts.name)

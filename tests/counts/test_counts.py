@@ -46,13 +46,26 @@ def test_a_version_1_file_still_means_the_same():
 
 def test_the_file_is_as_documented(tmp_path):
     dem, shots = stim.DetectorErrorModel("error(0.1) D0 D1"), [[1, 1], [1, 0], [1, 1], [0, 0]]
-    count(dem, shots).to_file(tmp_path / "a")
+    count(dem, shots * 100).to_file(tmp_path / "a")
     with zipfile.ZipFile(tmp_path / "a") as archive:
         header = json.loads(archive.read("header.json"))
-        arrays = {n: np.frombuffer(archive.read(n), "<i8").tolist() for n in archive.namelist()[1:]}
+        arrays = {name: list(archive.read(name)) for name in archive.namelist()[1:]}
     assert len(header.pop("fingerprint")) == 32
-    assert header == {"format": "stim-insitu counts", "format_version": 1, "shots": 4}
-    assert arrays == {"odd": [3, 1, 2], "fired": [3, 2], "events": [1, 1, 2], "window_odd": []}
+    assert header == {
+        "format": "stim-insitu counts",
+        "format_version": 2,
+        "shots": 400,
+        "fold": None,
+        "patterns": [],
+        "widths": {"odd": 2, "fired": 2, "events": 1, "window_odd": 1, "end_odd": 1},
+    }
+    assert arrays == {
+        "odd": [300 - 256, 100, 200, 1, 0, 0],
+        "fired": [300 - 256, 200, 1, 0],
+        "events": [100, 100, 200],
+        "window_odd": [],
+        "end_odd": [],
+    }
 
 
 @pytest.mark.parametrize("windows", [False, True])
@@ -130,7 +143,7 @@ def test_no_changed_byte_gives_other_counts(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "counts format 2.*Upgrade"),
+        ({"format_version": 3}, "counts format 3.*Upgrade"),
         ({"format": "something else"}, "not a counts file"),
         ({"shots": 3}, "do not add up"),
         ({"shots": None}, "not a counts file"),

@@ -52,7 +52,9 @@ class _StretchCounter:
             sets = windows.detectors.take(held)
             sets = Ragged(sets.starts, sets.values + shift[done + held][sets.rows])
             stride, places = int(windows.stride), windows.starts[held]
-            self._families.append((sets, copies[done + held], stride, places, sums.histograms[name]))
+            self._families.append(
+                (sets, copies[done + held], stride, places, sums.histograms[name])
+            )
             done += len(windows)
 
     def add(self, sliced: Hashes) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Ints
 
-# A stretch is at least this many times as long as what it shares with the next, which is read twice.
+# What a stretch shares with the next is read twice, so its own part is this many times as long.
 _STEP_PER_OVERLAP = 4
 # And it has at least this many detectors, or the cost of starting a row would show.
 _SHORTEST_STEP = 512
