@@ -7,9 +7,10 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
-from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
+from stim_insitu._solve.registry import DEFAULT_SOLVER, FOLDS, SOLVERS, SPLITS
 
 if TYPE_CHECKING:
+    from stim_insitu._base.table import Table
     from stim_insitu._estimate.result import FitResult
 
 # What a joint fit cannot do, and each flag's default.
@@ -61,6 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--add_unmodelled", "add the correlations that no class explains to the model and DEM"),
     ):
         group.add_argument(flag, action="store_true", help=text)
+    group.add_argument(
+        "--fold",
+        default="auto",
+        choices=FOLDS,
+        help="let repeated rounds share their rates, which is much faster. default: auto, where "
+        "that pays and the rounds agree",
+    )
     options.add_seed(parser)
     options.add_threads(parser)
     group = parser.add_argument_group("outputs")
@@ -87,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         )
     experiments = [args, *_other_experiments(args)]
     (source, data, shots), *others = map(_load, experiments)
-    common = {"tie_rounds": args.tie_rounds, "seed": args.seed, "threads": args.threads}
+    common = {name: getattr(args, name) for name in ("tie_rounds", "fold", "seed", "threads")}
     if others:
         results = fit_jointly([(source, data), *(other[:2] for other in others)], **common)
     else:
@@ -101,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json_out:
         outputs[args.json_out] = json_text(result.to_json())
     if args.csv_out:
-        outputs[args.csv_out] = result.channels.to_csv()
+        outputs[args.csv_out] = _channels(result).to_csv()
     if args.device_out:
         from stim_insitu._device.device import Device
 
@@ -112,6 +120,16 @@ def run(args: argparse.Namespace) -> int:
     names = [f"{each.circuit or each.dem}: " if others else "" for each in experiments]
     options.say(args, "\n\n".join(f"{n}{r}" for n, r in zip(names, results, strict=True)))
     return 0
+
+
+def _channels(result: "FitResult") -> "Table":
+    if result.folded is None or result.folded.can_unroll:
+        return result.channels
+    warn(
+        "The model is too large to list every round, so --csv_out lists the folded channels. The "
+        "column `copies` says how many each stands for."
+    )
+    return result.folded.short_tables()["channels"]
 
 
 def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
@@ -135,8 +153,10 @@ def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
 
 def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
     """The model, its shots or counts to fit, and its shots to read again, if there are any."""
-    from stim_insitu._fit.count import count
+    from stim_insitu._counts.from_shots import count_shots
+    from stim_insitu._fit.fold_policy import plan_to_fit
     from stim_insitu._shots.stream import open_shots
+    from stim_insitu._solve.options import Options
 
     source = options.load_source(args)
     shots: Any = options.load_shots(args)
@@ -146,9 +166,9 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
             "Pass either the shots with --in FILE, or their counts with --counts FILE."
         )
     if shots is not None and args.scheduler is not None:
-        counts = count(
-            source, shots, windows=SOLVERS[args.solver].needs_windows, client=args.scheduler
-        )
+        chosen = Options(solver=args.solver, tie_rounds=args.tie_rounds)
+        plan = plan_to_fit(source, shots, args.fold, chosen)
+        counts, _ = count_shots(plan, shots, windows=chosen.needs_windows, client=args.scheduler)
     if shots is not None and args.report_out:
         shots = open_shots(source, shots, replay=True)
     return source, counts or shots, shots

@@ -10,6 +10,7 @@ from stim_insitu._base.arrays import Bools, Floats, Ints
 from stim_insitu._base.statistics import normal_tail, poisson_deviance
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._estimate.moments import Moments, own_variance
+from stim_insitu._estimate.parts import pair_products
 from stim_insitu._model.model import Model
 
 # Each test calls a correct model inconsistent at most this often. `check` makes eight in all.
@@ -38,12 +39,12 @@ class Agreement:
     @staticmethod
     def of(moments: Moments, class_weights: Floats, coincidence: Floats) -> "Agreement":
         """Compares the moments with the model. `coincidence` is their variance by that name."""
-        expected = moments.expected(class_weights)
-        variance = own_variance(np.abs(expected)) / moments.shots + moments.spread(coincidence)
+        expected, shots = moments.expected(class_weights), moments.row_shots
+        variance = own_variance(np.abs(expected)) / shots + moments.spread(coincidence)
         # The logarithm of a small mean strays further than its slope says.
         variance *= (1 + 4 * moments.roughness) ** 2
         # This keeps a single event in a rare class from looking like many sigmas.
-        variance += (3 / moments.shots) ** 2 + 1e-20
+        variance += (3 / shots) ** 2 + 1e-20
         usable = moments.spread(1.0 * moments.unreadable) == 0
         residual = (moments.weights - expected) * usable
         squares = (residual**2 / variance)[usable]
@@ -52,8 +53,8 @@ class Agreement:
         width = 2 / (9 * max(1.0, size / 4))
         bulk = ((squares.sum() / size) ** (1 / 3) - 1 + width) / math.sqrt(width)
         # Counts have a Poisson tail, which is longer than the normal one.
-        count = variance[usable] * moments.shots**2
-        rise = np.abs(residual[usable]) * moments.shots / count
+        count = (variance * shots**2)[usable]
+        rise = np.abs(residual * shots)[usable] / count
         deviance = poisson_deviance(count, count * rise)
         worst = math.sqrt(max(0.0, deviance.max(initial=0)))
         measured, explained, error = _event_variance(moments, class_weights)
@@ -105,13 +106,14 @@ def _event_variance(moments: Moments, class_weights: Floats) -> tuple[float, flo
     sizes, first = parities.sets.sizes, parities.sets.starts[:-1]
     alone = 1 - 2 * moments.counts.fired / moments.counts.shots
     a, b = (parities.sets.values[first[sizes == 2] + k] for k in (0, 1))
-    explained = (1 - alone**2).sum() / 4 + (means[sizes == 2] - alone[a] * alone[b]).sum() / 2
+    copies, products = pair_products(moments.model, alone, a, b)
+    explained = (1 - alone**2).sum() / 4 + (copies * (means[sizes == 2] - products)).sum() / 2
     # Exclusive faults also anticorrelate pairs that share no class, and these were not counted.
     real = moments.model.num_classes
     if len(class_weights) > real:
         pairs = sparse.triu(pair_moments(moments.model, class_weights), 1).tocoo()
         rest = ~np.isin(pairs.row * np.int64(len(alone)) + pairs.col, a * len(alone) + b)
-        products = (alone[pairs.row] * alone[pairs.col])[rest]
-        explained += products @ np.expm1(4 * pairs.data[rest]) / 2
+        copies, products = pair_products(moments.model, alone, pairs.row[rest], pairs.col[rest])
+        explained += (copies * products) @ np.expm1(4 * pairs.data[rest]) / 2
     fourth = max(float(share @ centred**4) - measured**2, measured**2)
     return measured, float(explained), math.sqrt(fourth / moments.shots) + 3 / moments.shots

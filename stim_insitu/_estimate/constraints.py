@@ -7,6 +7,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError, warn
+from stim_insitu._model.fold.fold import lowest_connected
 from stim_insitu._model.model import Model
 
 
@@ -61,6 +62,10 @@ class Constraints:
                     channels.origin, return_index=True, return_inverse=True
                 )
                 leads[span] = first + passes[origin]
+            if model.fold is not None:
+                members_twice = np.tile(np.arange(len(channels)), 2)
+                leaders = np.append(leads[span] - first, model.fold.leader)
+                leads[span] = first + lowest_connected(len(channels), members_twice, leaders)
             members = Ragged.from_pairs(
                 channels.kind, np.arange(len(channels)), len(channels.kinds)
             )

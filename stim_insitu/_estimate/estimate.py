@@ -1,6 +1,7 @@
 """What every solver returns: a probability for each fault, and draws of its error."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -32,6 +33,27 @@ class Estimate:
     saturated: Bools
     fixed: Bools
     spreads: dict[str, float] = field(default_factory=dict)
+
+    def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]:
+        """The standard errors of `matrix @ probabilities`, and the parts due to the prior."""
+        return (
+            root_mean_square(matrix @ self.deviations),
+            root_mean_square(matrix @ self.prior_deviations),
+        )
+
+
+class Rates(Protocol):
+    """What tables need of an `Estimate`, which is all but the draws themselves."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def probabilities(self) -> Floats: ...
+    @property
+    def saturated(self) -> Bools: ...
+    @property
+    def fixed(self) -> Bools: ...
+    def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]: ...
 
 
 def summing(group: Ints, size: int, coefficients: Array) -> sparse.csc_array:

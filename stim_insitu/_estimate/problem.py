@@ -36,10 +36,10 @@ class Problem:
         self.fault_starts = offsets(np.array([len(model.faults) for model in self.models]))
         self.row_starts = offsets(np.array([len(part) for part in moments]))
         self.measured = np.concatenate([part.weights for part in moments])
-        self.shots = np.concatenate([np.full(len(part), part.shots) for part in moments])
+        self.shots = np.concatenate([part.row_shots for part in moments])
         self.sizes = np.concatenate([part.sizes for part in moments])
         self.is_null = np.concatenate([np.arange(len(m)) >= m.model.num_classes for m in moments])
-        self.saturated = np.concatenate([part.saturated for part in moments])
+        self.saturated = np.concatenate([part.saturated[: len(part)] for part in moments])
         unmix = [part.unmix for part in moments]
         self.unmix: Matrix = sparse.block_diag(unmix, format="csr") if unmix[1:] else unmix[0]
         self.unmix_squared: Matrix = self.unmix.power(2)
@@ -66,6 +66,10 @@ class Problem:
     def split_rows(self, values: Array) -> list[Array]:
         """A value of each row, model by model."""
         return np.split(values, self.row_starts[1:-1])
+
+    def split_sources(self, values: Array) -> list[Array]:
+        """A value of each noise source, model by model."""
+        return np.split(values, np.cumsum([len(part.source_row) for part in self.moments])[:-1])
 
     def by_row(self, values: Floats) -> Floats:
         """The sum of a value of each fault over each row's class."""
@@ -99,11 +103,13 @@ class Problem:
         )
 
     def coincidence(self, point: Point) -> Floats:
-        """The variance that coincidences give each row's moment."""
-        parts = zip(self.moments, point.class_weights, strict=True)
-        variance = np.concatenate([part.coincidence(weights) for part, weights in parts])
-        # A saturated detector makes nonsense of the larger sets that hold it.
-        return np.where(self.saturated & (self.sizes > 1), 1e2, variance / self.shots)
+        """The variance that coincidences give each noise source: each column of `unmix`."""
+        variances = []
+        for part, weights in zip(self.moments, point.class_weights, strict=True):
+            # A saturated detector makes nonsense of the larger sets that hold it.
+            spoiled = part.saturated & (part.sizes[part.source_row] > 1)
+            variances.append(np.where(spoiled, 1e2, part.coincidence(weights) / part.shots))
+        return np.concatenate(variances)
 
 
 def _load(model: Model, probabilities: Floats) -> Floats:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Floats, label, sum_by
+from stim_insitu._base.arrays import Floats, Ints, label
 from stim_insitu._base.table import Table
 from stim_insitu._estimate import tables
 from stim_insitu._estimate.agreement import Agreement
-from stim_insitu._estimate.estimate import Estimate
+from stim_insitu._estimate.estimate import Estimate, Rates
+from stim_insitu._estimate.folded import FoldedFit
+from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
@@ -31,31 +33,68 @@ class FitResult:
     Attributes:
         shots: The number of shots that were fitted.
         solver: The solver's name.
-        estimate: The arrays behind the tables. Their layout may change between releases.
     """
 
     shots: int
     solver: str
-    estimate: Estimate
+    _solved: Estimate | FoldedFit
     _agreement: Agreement
     _fractions: Floats
+
+    @property
+    def estimate(self) -> Estimate:
+        """The arrays behind the tables. Their layout may change between releases.
+
+        They are those of the unrolled model, so a folded fit builds them when first asked.
+        """
+        solved = self._solved
+        return solved.unrolled_estimate if isinstance(solved, FoldedFit) else solved
+
+    @property
+    def folded(self) -> FoldedFit | None:
+        """The short model's arrays and the factors of the rounds, or None if not folded.
+
+        Like those of `estimate`, their layout may change between releases.
+        """
+        return self._solved if isinstance(self._solved, FoldedFit) else None
+
+    @property
+    def _fitted(self) -> Estimate:
+        """The estimate of the model that the solver saw."""
+        return self.folded.estimate if self.folded else self.estimate
+
+    @property
+    def _rates(self) -> Rates:
+        return self.folded.unrolled_rates if self.folded else self.estimate
+
+    def _mean_table(self, group: Ints, show: str | None = None) -> Table:
+        if not self.folded:
+            return tables.mean_table(self.estimate, group, show=show)
+        copies, factors = self.folded.fold.copies, self.folded.mean_factors
+        return tables.mean_table(self._fitted, group, show=show, copies=copies, factors=factors)
 
     def circuit_text(self, *, independent_errors: bool = False) -> str:
         """The calibrated circuit at full precision, which Stim's own printing does not keep.
 
         With `independent_errors`, Stim turns it into a DEM without `approximate_disjoint_errors`.
         """
-        model, probabilities = self.estimate.model, self.estimate.probabilities
+        model, probabilities = self._fitted.model, self._fitted.probabilities
+        if self.folded:
+            return self.folded.fold.circuit_text(
+                probabilities, self.folded.factors, independent=independent_errors
+            )
         return circuit_text_with(model, probabilities, independent=independent_errors)
 
     def dem_text(self) -> str:
         """The calibrated detector error model as text."""
+        if self.folded:
+            return self.folded.fold.dem_text(self._fitted.probabilities, self.folded.factors)
         return DemWriter(self.estimate.model).text(self.estimate.probabilities)
 
     @cached_property
     def circuit(self) -> stim.Circuit | None:
         """The circuit with the learned noise, or None if a DEM was fitted."""
-        return stim.Circuit(self.circuit_text()) if self.estimate.model.template else None
+        return stim.Circuit(self.circuit_text()) if self._fitted.model.template else None
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
@@ -65,28 +104,46 @@ class FitResult:
     @cached_property
     def classes(self) -> Table:
         """Each syndrome class, by its `detectors`. Its probability is that of a line in a DEM."""
-        return tables.class_table(self.estimate)
+        return tables.class_table(self._rates)
 
     @cached_property
     def channels(self) -> Table:
         """Each channel of the unrolled circuit, with its total probability and its `paulis`."""
-        return tables.channel_table(self.estimate)
+        return tables.channel_table(self._rates)
 
     @cached_property
     def sites(self) -> Table:
         """The mean channel of each kind on each set of qubits."""
-        return tables.mean_table(self.estimate, self.estimate.model.channels.site, show="qubits")
+        return self._mean_table(self._fitted.model.channels.site, show="qubits")
 
     @cached_property
     def kinds(self) -> Table:
         """The mean channel of each instruction and tag."""
-        return tables.mean_table(self.estimate, self.estimate.model.channels.kind)
+        return self._mean_table(self._fitted.model.channels.kind)
 
     @cached_property
     def layers(self) -> Table:
         """The mean channel of each kind in each layer."""
-        channels = self.estimate.model.channels
-        return tables.mean_table(self.estimate, label(channels.layer, channels.kind), show="layer")
+        channels = self._rates.model.channels
+        return tables.mean_table(self._rates, label(channels.layer, channels.kind), show="layer")
+
+    @cached_property
+    def rounds(self) -> Table:
+        """Each folded `round`, with the `factor` on its rates, its `stderr`, and `stands_out`.
+
+        The factors are exactly one unless the rounds differ significantly. The table is empty if
+        the fit was not folded.
+        """
+        rounds = self.folded.rounds if self.folded else RoundFactors.steady(0)
+        first = self.folded.fold.first_round if self.folded else 0
+        return Table(
+            {
+                "round": first + np.arange(len(rounds.factors)),
+                "factor": rounds.factors,
+                "stderr": rounds.stderr,
+                "stands_out": rounds.stands_out,
+            }
+        )
 
     @cached_property
     def unusual_sites(self) -> Table:
@@ -96,19 +153,16 @@ class FitResult:
     @cached_property
     def detectors(self) -> Table:
         """How often each detector fired (`measured`, `stderr`), and how often the `model` says."""
-        model, probabilities = self.estimate.model, self.estimate.probabilities
-        flips = model.symptoms.where(model.symptoms.values < model.num_detectors)
-        weight, inverted = (
-            sum_by(flips.values, values[flips.rows], model.num_detectors)
-            for values in (
-                model.symptom_weights(probabilities),
-                model.inverted_symptoms(probabilities),
+        if self.folded:
+            weight, inverted = self.folded.detector_weights()
+        else:
+            weight, inverted = tables.detector_weights(
+                self._fitted.model, self._fitted.probabilities
             )
-        )
         measured = self._fractions
         return Table(
             {
-                "detector": np.arange(model.num_detectors),
+                "detector": np.arange(len(measured)),
                 "measured": measured,
                 "stderr": np.sqrt((measured * (1 - measured) + 1 / self.shots) / self.shots),
                 "model": np.abs(inverted % 2 - probability_of(weight)),
@@ -118,7 +172,7 @@ class FitResult:
     @property
     def spreads(self) -> dict[str, float]:
         """The learned spread of log rates at each pooling level. Empty for the other solvers."""
-        return dict(self.estimate.spreads)
+        return dict(self._fitted.spreads)
 
     @property
     def consistent(self) -> bool:
@@ -132,7 +186,9 @@ class FitResult:
 
     def to_json(self) -> dict[str, Any]:
         """What `--json_out` holds."""
-        names = ("kinds", "sites", "unusual_sites", "layers", "classes", "channels")
+        names = ("kinds", "sites", "unusual_sites", "layers", "classes", "channels", "rounds")
+        short = self.folded.short_tables() if self.folded and not self.folded.can_unroll else {}
+        shown = {name: short[name] if name in short else getattr(self, name) for name in names}
         return {
             "format_version": FORMAT_VERSION,
             "shots": self.shots,
@@ -140,29 +196,37 @@ class FitResult:
             "consistent": self.consistent,
             "p_values": self.p_values,
             "spreads": self.spreads,
-            **{name: getattr(self, name).to_records() for name in names},
+            **{name: table.to_records() for name, table in shown.items()},
+            "folded": self.folded.to_json() if self.folded else None,
         }
 
     def _headline(self) -> str:
-        model = self.estimate.model
+        classes, channels = self._fitted.model.num_classes, len(self._fitted.model.channels)
+        if self.folded:
+            classes, channels = self.folded.class_copies.sum(), self.folded.fold.copies.sum()
         verdict = "agree with" if self.consistent else "do NOT agree with"
         return (
-            f"Fitted {model.num_classes:,} classes of {len(model.channels):,} channels to "
+            f"Fitted {classes:,} classes of {channels:,} channels to "
             f"{self.shots:,} shots ({self.solver}). The shots {verdict} the model."
         )
+
+    def _sentences(self) -> list[str]:
+        if not self.folded:
+            return [self._headline()]
+        return [self._headline(), *self.folded.sentences()]
 
     def _summary(self) -> Table:
         shown = ("instruction", "tag", "channels", "prior", "probability", "stderr", "decided_by")
         return self.kinds.select(*shown)
 
     def __str__(self) -> str:
-        return f"{self._headline()}\n\n{self._summary().to_text()}"
+        return "\n".join([*self._sentences(), "", self._summary().to_text()])
 
     def __repr__(self) -> str:
         return f"<stim_insitu.FitResult: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(self._headline())}</p>{self._summary().to_html()}"
+        return f"<p>{escape(' '.join(self._sentences()))}</p>{self._summary().to_html()}"
 
 
 def fit_in(value: object) -> FitResult | None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Ints, Ragged, label, sum_by
 from stim_insitu._base.table import Table
-from stim_insitu._estimate.estimate import Estimate, root_mean_square, summing
+from stim_insitu._estimate.estimate import Rates, summing
 from stim_insitu._model.exclusive import probability_of
+from stim_insitu._model.model import Model
 
 _VERDICTS = np.array(["data", "prior", "fixed", "saturated"])
 # The prior has not decided a rate if the error that it leaves is below this share of the rate.
@@ -16,7 +17,7 @@ _SLIGHT, _SLIGHT_IF_SPLIT = 0.1, 0.03
 
 
 def rate_columns(
-    estimate: Estimate, group: Ints, values: Floats, slopes: Array | None = None
+    estimate: Rates, group: Ints, values: Floats, slopes: Array | None = None
 ) -> dict[str, Any]:
     """The columns that every table has, for values that are sums of faults over groups.
 
@@ -26,8 +27,7 @@ def rate_columns(
     """
     model, size = estimate.model, len(values)
     matrix = summing(group, size, np.ones(len(group)) if slopes is None else slopes)
-    stderr = root_mean_square(matrix @ estimate.deviations)
-    from_prior = root_mean_square(matrix @ estimate.prior_deviations)
+    stderr, from_prior = estimate.errors(matrix)
 
     def any_of(faults: Array) -> Array:
         return sum_by(group + 1, faults, size + 1)[1:] > 0
@@ -49,7 +49,7 @@ def rate_columns(
     }
 
 
-def class_table(estimate: Estimate) -> Table:
+def class_table(estimate: Rates) -> Table:
     model, probabilities = estimate.model, estimate.probabilities
     real = model.num_classes
 
@@ -69,13 +69,13 @@ def class_table(estimate: Estimate) -> Table:
     )
 
 
-def _names(estimate: Estimate, channels: Ints) -> dict[str, Any]:
+def _names(estimate: Rates, channels: Ints) -> dict[str, Any]:
     table = estimate.model.channels
     kinds = [table.kinds[k] for k in table.kind[channels].tolist()]
     return {"instruction": [k.instruction for k in kinds], "tag": [k.tag for k in kinds]}
 
 
-def channel_table(estimate: Estimate) -> Table:
+def channel_table(estimate: Rates) -> Table:
     model = estimate.model
     faults, channels = model.faults, model.channels
     # The links of a chain may repeat a Pauli, and then they are reported as one.
@@ -108,11 +108,26 @@ def channel_table(estimate: Estimate) -> Table:
     )
 
 
-def mean_table(estimate: Estimate, group: Ints, *, show: str | None = None) -> Table:
-    """The mean total probability of the channels in each group, with their `qubits` or `layer`."""
+def mean_table(
+    estimate: Rates,
+    group: Ints,
+    *,
+    show: str | None = None,
+    copies: Ints | None = None,
+    factors: Floats | None = None,
+) -> Table:
+    """The mean total probability of the channels in each group, with their `qubits` or `layer`.
+
+    Args:
+        copies: How many channels each one stands for; by default one.
+        factors: The mean factor on the fitted rates of those channels; by default one.
+    """
     model = estimate.model
-    example, members = np.unique(group, return_index=True)[1], np.bincount(group)
+    example = np.unique(group, return_index=True)[1]
+    members = np.bincount(group, copies).astype(np.int64)
     of_fault = group[model.faults.channel]
+    times = 1 if copies is None else copies[model.faults.channel]
+    scale = times if factors is None else times * factors[model.faults.channel]
 
     def mean(values: Floats) -> Floats:
         return sum_by(of_fault, values, len(members)) / members
@@ -122,8 +137,20 @@ def mean_table(estimate: Estimate, group: Ints, *, show: str | None = None) -> T
         columns["qubits"] = model.channels.qubits.take(example).to_lists
     elif show == "layer":
         columns["layer"] = model.channels.layer[example]
-    rates = rate_columns(estimate, of_fault, mean(estimate.probabilities), 1 / members[of_fault])
-    return Table({**columns, "channels": members, **rates, "prior": mean(model.faults.prior)})
+    values = mean(estimate.probabilities * scale)
+    rates = rate_columns(estimate, of_fault, values, scale / members[of_fault])
+    prior = mean(model.faults.prior * times)
+    return Table({**columns, "channels": members, **rates, "prior": prior})
+
+
+def detector_weights(model: Model, probabilities: Floats) -> tuple[Floats, Floats]:
+    """For each detector, the weight of the errors that flip it, and how many are inverted."""
+    flips = model.symptoms.where(model.symptoms.values < model.num_detectors)
+    weight, inverted = (
+        sum_by(flips.values, values[flips.rows], model.num_detectors)
+        for values in (model.symptom_weights(probabilities), model.inverted_symptoms(probabilities))
+    )
+    return weight, inverted
 
 
 def ranked_sites(sites: Table) -> Table:

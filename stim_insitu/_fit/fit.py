@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
-from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._model.model import Model, Source, as_model
+from stim_insitu._fit.fold_policy import experiment_to_fit, plan_to_fit
+from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
@@ -22,6 +22,7 @@ def fit(
     solver: str = "pooled",
     split: str = "prior",
     tie_rounds: bool = False,
+    fold: str = "auto",
     uniformity: int = 0,
     drop_outliers: bool = False,
     add_unmodelled: bool = False,
@@ -40,6 +41,9 @@ def fit(
         split: How the solvers but `pooled` share a class among its faults: in the `prior`'s
             ratios, `uniform`, or by `gate`, where each fault takes the mean prior of its kind.
         tie_rounds: Every pass of a REPEAT block gets the same rates, so the block is kept.
+        fold: Repeated rounds share their rates, up to a factor for each round, so that the cost
+            hardly grows with their number: `auto` where that pays and the rounds agree, `on`
+            wherever they repeat, or `off`.
         uniformity: For `nonlinear`, the number of randomly chosen faults that the paper's
             uniformity constraints pull towards the mean of the rest.
         drop_outliers: Leave out the shots that `check` calls outliers.
@@ -56,7 +60,8 @@ def fit(
     options = Options(
         solver=solver, split=split, tie_rounds=tie_rounds, uniformity=uniformity, seed=seed
     )
-    plan, amends = Plan(as_model(source)), drop_outliers or add_unmodelled
+    amends = drop_outliers or add_unmodelled
+    plan = plan_to_fit(source, detection_events, fold, options, amends=amends)
     counts, stream = count_shots(
         plan,
         detection_events,
@@ -78,7 +83,7 @@ def fit(
         plan, counts = amended(
             plan, counts, stream, options, drop_outliers, add_unmodelled, threads
         )
-    (result,), _ = solve([(plan, counts)], options)
+    (result,), _ = solve([experiment_to_fit(plan, counts, stream, fold, options, threads)], options)
     warn_of_problems(result)
     return result
 
@@ -90,6 +95,7 @@ def fit_jointly(
     measurements: bool = False,
     sweep_bits: Sequence[SideBits] | None = None,
     tie_rounds: bool = False,
+    fold: str = "auto",
     seed: int | None = None,
     threads: int = 1,
 ) -> list[FitResult]:
@@ -102,7 +108,7 @@ def fit_jointly(
     Args:
         experiments: Pairs of a circuit and its shots or counts, as for `fit`.
         sweep_bits: One entry for each experiment, None where its circuit has no sweep bits.
-        bit_packed, measurements, tie_rounds, seed, threads: As for `fit`.
+        bit_packed, measurements, tie_rounds, fold, seed, threads: As for `fit`.
 
     >>> import stim
     >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
@@ -122,8 +128,8 @@ def fit_jointly(
         )
     data = []
     for (source, shots), sweep in zip(pairs, sweeps, strict=True):
-        plan = Plan(as_model(source))
-        counts, _ = count_shots(
+        plan = plan_to_fit(source, shots, fold, options)
+        counts, stream = count_shots(
             plan,
             shots,
             bit_packed=bit_packed,
@@ -131,7 +137,7 @@ def fit_jointly(
             sweep_bits=sweep,
             threads=threads,
         )
-        data.append((plan, counts))
+        data.append(experiment_to_fit(plan, counts, stream, fold, options, threads))
     results, _ = solve(data, options)
     for result in results:
         warn_of_problems(result)

@@ -61,4 +61,5 @@ SOLVERS = {
     "analytic": SolverEntry(home="unpooled.solver:solve_analytic"),
 }
 DEFAULT_SOLVER = "pooled"
+FOLDS = ("auto", "on", "off")
 SPLITS = ("prior", "uniform", "gate")

@@ -21,7 +21,7 @@ import stim_insitu
 from stim_insitu._command.main import COMMANDS, command_parser
 
 # The estimator's own state, which `FitResult` holds but the manual never offered.
-_INTERNAL = {"fit().estimate"}
+_INTERNAL = {"fit().estimate", "fit().folded"}
 
 
 def call_facts(name, function):

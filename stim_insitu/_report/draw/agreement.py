@@ -32,7 +32,7 @@ def detection_fractions(subject: Subject, ax: Axes, *, relative: bool = False) -
         marks.legend(ax, [marks.key("two standard errors", marks.FAINT, "s")])
     else:
         unfitted = replace(fit.estimate, probabilities=subject.model.faults.prior)
-        dots(measured, replace(fit, estimate=unfitted).detectors["model"], marks.GREY, 0.55)
+        dots(measured, replace(fit, _solved=unfitted).detectors["model"], marks.GREY, 0.55)
         dots(measured, table["model"], blue, 0.9)
         middle = float(measured.mean())
         ax.axline((middle, middle), slope=1, color=marks.INK, linewidth=0.8, zorder=1)

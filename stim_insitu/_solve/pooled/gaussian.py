@@ -89,7 +89,8 @@ class Gaussian:
 
     def noise(self, rng: np.random.Generator, draws: int) -> Array:
         """Draws of the rows' noise."""
-        own, chance = rng.standard_normal((2, len(self._own_noise), draws))
+        own = rng.standard_normal((len(self._own_noise), draws))
+        chance = rng.standard_normal((len(self._coincidence), draws))
         chance *= np.sqrt(self._coincidence)[:, None]
         return np.asarray(own * np.sqrt(self._own_noise)[:, None] + self._problem.unmix @ chance)
 
@@ -100,7 +101,7 @@ class Gaussian:
         moments *= self._coincidence[:, None]
         result = self._problem.unmix @ moments
         result += self._by_node @ (self._ancestors @ effects)
-        result += np.multiply(self._private[:, None], x, out=moments)
+        result += np.multiply(self._private[:, None], x, out=moments[: len(x)])
         return np.asarray(result)
 
     def scores_of(self, rows: Floats, *, tolerance: float) -> Floats:

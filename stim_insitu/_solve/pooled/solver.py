@@ -147,7 +147,7 @@ class PooledFit:
     def _agreements(self, point: Point, coincidence: Floats, shift: Floats) -> list[Agreement]:
         """Tests each model, with its rows' weights moved by `shift`."""
         problem, agreements = self._problem, []
-        rows = map(problem.split_rows, (coincidence, shift))
+        rows = problem.split_sources(coincidence), problem.split_rows(shift)
         for part, weights, variance, moved in zip(
             problem.moments, point.class_weights, *rows, strict=True
         ):

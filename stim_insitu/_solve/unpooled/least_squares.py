@@ -17,7 +17,12 @@ MAX_CLASSES = 20_000
 
 
 class LeastSquares:
-    """Fits `-log(mean) / 2` of the chosen parities, which is `flips @ class weights` exactly."""
+    """Fits `-log(mean) / 2` of the chosen parities, which is `flips @ class weights` exactly.
+
+    A folded model's parities have the noise of different numbers of copies, which would pass from
+    one class to the next. So its data are the classes' measured weights in place of means, each
+    counted by its shots.
+    """
 
     def __init__(self, split: Split) -> None:
         self._split, moments = split, split.problem.moments[0]
@@ -28,14 +33,20 @@ class LeastSquares:
                 f"at most {MAX_CLASSES:,}. Use the default solver, or "
                 f"{option('--solver analytic', 'solver=' + repr('analytic'))}."
             )
-        self._moments, self._chosen = moments, minimal_parities(plan)
+        self._moments = moments
+        if model.fold:
+            self._real = sparse.diags_array(np.sqrt(split.precision), format="csr")
+            return
+        self._chosen = minimal_parities(plan)
         sets = plan.parities.sets.take(self._chosen)
         self._flips = flip_matrix(sets, model.classes, model.num_detectors)
         self._real = self._flips[:, : model.num_classes]
         self._solve_weights = BoundedSolver(self._real).solve
 
     def _residual(self, means: Floats, point: Point) -> Floats:
-        target = -self._moments.logs(means[self._chosen]) / 2
+        if self._moments.model.fold:
+            return np.asarray(self._real @ (means - point.expected))
+        target = -self._moments.logs(means[self._chosen], self._moments.counts.shots) / 2
         return np.asarray(target - self._flips @ point.class_weights[0])
 
     def linear(self, means: Floats, near: Point) -> Floats:
@@ -53,7 +64,7 @@ class LeastSquares:
         split = self._split
         scales = np.ones(split.num_groups)
         point = split.at(scales)
-        close_enough = max(1e-13, 0.02 / self._moments.shots**0.75)
+        close_enough = max(1e-13, 0.02 / self._moments.row_shots.max() ** 0.75)
         for _ in range(60 if split.measured.any() else 0):
             scales = self.stepper(scales, point, uniform)(means)
             before, point = point, split.at(scales)

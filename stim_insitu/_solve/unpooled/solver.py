@@ -23,6 +23,7 @@ from stim_insitu._solve.unpooled.split import Split
 
 # A replica draws at most this many shots, and its noise is scaled down to the real number.
 _REPLICA_SHOTS = 20_000
+_FOLDED_REPLICAS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,17 @@ class _ClosedForm:
     point: Point
     coincidence: Floats
 
+    def noise(self, rng: np.random.Generator, draws: int) -> Array:
+        """Draws of the shot noise of the measured class weights."""
+        own = rng.standard_normal((len(self.moments), draws))
+        chance = rng.standard_normal((len(self.coincidence), draws))
+        # A class that came out empty may well have half an event's worth of weight.
+        shots = self.moments.row_shots
+        poisson = (own_variance(self.point.expected) + 0.5 / shots) / shots
+        noise = own * np.sqrt(poisson)[:, None]
+        noise += self.moments.unmix @ (chance * np.sqrt(self.coincidence)[:, None])
+        return np.asarray(noise)
+
 
 @dataclass(frozen=True)
 class _ClassSolver:
@@ -52,8 +64,8 @@ class _ClassSolver:
         options: Options,
         warm_start: object,
     ) -> Solution:
-        ((plan, counts),) = experiments
-        moments = Moments(plan, counts)
+        ((plan, counts, rounds),) = experiments
+        moments = Moments(plan, counts, rounds)
         groups = Split(Problem([moments], constraints), options.split)
         _, point = groups.match(moments.weights)
         # Clipping at zero inflates the rates, and the noise with them, so that is taken unclipped.
@@ -75,13 +87,8 @@ class _ClassSolver:
 @_ClassSolver
 def solve_analytic(start: _ClosedForm, _: Options, rng: np.random.Generator) -> tuple[Point, Array]:
     """The closed form itself, with its shot noise in closed form too."""
-    moments, point = start.moments, start.point
-    draws = int(np.clip(400_000 // len(moments), 32, 512))
-    own, chance = rng.standard_normal((2, len(moments), draws))
-    # A class that came out empty may well have half an event's worth of weight.
-    poisson = (own_variance(point.expected) + 0.5 / moments.shots) / moments.shots
-    noise = own * np.sqrt(poisson)[:, None]
-    noise += moments.unmix @ (chance * np.sqrt(start.coincidence)[:, None])
+    point, draws = start.point, int(np.clip(400_000 // len(start.moments), 32, 512))
+    noise = start.noise(rng, draws)
     # No rate falls below zero. Random signs keep the bias of that in the draws' size.
     noise = np.maximum(noise, -start.groups.problem.by_row(point.slope)[:, None])
     return point, noise * rng.choice([-1, 1], draws)
@@ -101,10 +108,15 @@ def solve_likelihood(
 
 
 @_ClassSolver
-def solve_linear(start: _ClosedForm, _: Options, rng: np.random.Generator) -> tuple[Point, Array]:
+def solve_linear(
+    start: _ClosedForm, options: Options, rng: np.random.Generator
+) -> tuple[Point, Array]:
     """Least squares in the class weights."""
     from stim_insitu._solve.unpooled.least_squares import LeastSquares
 
+    if start.moments.model.fold:
+        # It has as many equations as classes, and the folded ones are the closed form's.
+        return solve_analytic.rule(start, options, rng)
     moments, solver = start.moments, LeastSquares(start.groups)
     means = moments.unsigned(moments.signed_means)
     point = start.groups.match(solver.linear(means, start.point))[1]
@@ -127,6 +139,12 @@ def solve_nonlinear(
             "Ask for at most that many constraints."
         )
     uniform = rng.choice(candidates, options.uniformity, replace=False)
+    if moments.model.fold:
+        scales, point = solver.nonlinear(moments.weights, uniform)
+        step, noise = solver.stepper(scales, point, uniform), start.noise(rng, _FOLDED_REPLICAS)
+        errors = [groups.at(step(point.expected + draw)).expected for draw in noise.T]
+        signs = rng.choice([-1, 1], _FOLDED_REPLICAS)
+        return point, (np.transpose(errors) - point.expected[:, None]) * signs
     scales, point = solver.nonlinear(moments.unsigned(moments.signed_means), uniform)
     # Without constraints it is the linear solver in other variables, and that one is cheaper.
     if not options.uniformity and groups.is_plain:

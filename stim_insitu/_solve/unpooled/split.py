@@ -48,6 +48,8 @@ class Split:
             ]
             ratios = np.where(constraints.uniform, prior * keep, ratios)
         self.offset = np.log(ratios / prior)
+        # All ones, unless the model is folded.
+        self.precision: Floats = problem.shots / problem.shots.max()
 
         size, bound = len(prior), constraints.tied | constraints.uniform
         key = np.where(constraints.uniform, size + channel[leader], leader)
@@ -59,8 +61,9 @@ class Split:
         self._moving = constraints.free & problem.seen
         self.measured = np.bincount(self.group, self._moving, self.num_groups) > 0
         # A rate of zero would take an edge away from the decoder, so it stops at 0.1 events.
-        share = sum_by(self.group, ratios * self._moving, self.num_groups)
-        self.floor = np.minimum(0.1 / problem.shots[0] / np.maximum(share, 1e-300), 1.0)
+        seen = self._moving * self.precision[problem.row_of_fault]
+        share = sum_by(self.group, ratios * seen, self.num_groups)
+        self.floor = np.minimum(0.1 / problem.shots.max() / np.maximum(share, 1e-300), 1.0)
 
     def at(self, scales: Floats) -> Point:
         """The model at these scales. Undetectable faults take the mean scale of the others."""
@@ -74,9 +77,14 @@ class Split:
         shape = (len(self.problem), self.num_groups)
         return sparse.csr_array((point.slope, (self.problem.row_of_fault, self.group)), shape)
 
+    def _totals(self, jacobian: Matrix, least: float) -> tuple[Floats, Floats]:
+        """Each class's Poisson variance, and the information on each group's log scale."""
+        rows, columns = jacobian.sum(axis=1) / self.precision, self.precision @ jacobian
+        return np.maximum(rows, least), np.maximum(columns, least)
+
     def _steps(self, jacobian: Matrix, residual: Array) -> Array:
         """Relative changes of the scales that share out each class's residual in proportion."""
-        rows, columns = (np.maximum(jacobian.sum(axis=axis), 1e-300) for axis in (1, 0))
+        rows, columns = self._totals(jacobian, 1e-300)
         shares = sparse.diags_array(1 / columns) @ (jacobian.T @ sparse.diags_array(1 / rows))
         return np.asarray(shares.astype(residual.dtype) @ residual)
 
@@ -84,7 +92,7 @@ class Split:
         """The scales at which the exclusive channels give these class weights, or come nearest."""
         scales = np.ones(self.num_groups)
         point = self.at(scales)
-        close_enough = max(1e-13, 1e-3 / self.problem.shots[0])
+        close_enough = max(1e-13, 1e-3 / self.problem.shots.max())
         for _ in range(200 if self.is_plain else 10):
             jacobian = self.jacobian(point)
             factor = np.clip(1 + self._steps(jacobian, weights - point.expected), 0, 1e6)
@@ -98,12 +106,12 @@ class Split:
         """Weighted least squares, since sharing in proportion crawls where ties overlap."""
         from stim_insitu._solve.unpooled.bounded import descend
 
-        shots, by = self.problem.shots[0], sparse.diags_array
+        shots, by = self.problem.shots.max(), sparse.diags_array
         # A group that noise has pushed to zero must neither stick there nor outweigh the others.
         typical = np.maximum(scales, 0.3 * np.minimum(scales[self.measured], 100).mean())
         jacobian = self.jacobian(point) @ by(typical / scales)
-        rows = (jacobian.sum(axis=1) + 1 / shots) ** -0.5
-        unit = typical / np.sqrt(np.maximum(jacobian.sum(axis=0), 1e-30))
+        rows = (jacobian.sum(axis=1) / self.precision + 1 / shots / self.precision**2) ** -0.5
+        unit = typical / np.sqrt(self._totals(jacobian, 1e-30)[1])
         for _ in range(40):
             matrix = sparse.csr_array(by(rows) @ self.jacobian(point) @ by(unit / scales))
             low, high = np.minimum(self.floor - scales, 0) / unit, 10 * (scales + typical) / unit
@@ -119,7 +127,7 @@ class Split:
         if self.is_plain:
             return self._steps(jacobian, residual)
         # Conjugate gradients on the normal equations, all columns at once.
-        rows, columns = (np.maximum(jacobian.sum(axis=axis), 1e-30) ** -0.5 for axis in (1, 0))
+        rows, columns = (total**-0.5 for total in self._totals(jacobian, 1e-30))
         matrix = sparse.csr_array(sparse.diags_array(rows) @ jacobian @ sparse.diags_array(columns))
         left = residual * rows[:, None]
         gradient = direction = matrix.T @ left

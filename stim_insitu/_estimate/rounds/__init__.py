@@ -1,0 +1,1 @@
+"""How the rounds of a folded experiment differ from each other."""

@@ -1,0 +1,67 @@
+"""When a fit folds repeated rounds, and when it takes that back."""
+
+from contextlib import closing
+
+from stim_insitu._base.arguments import require_one_of
+from stim_insitu._base.errors import InputError, option
+from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.from_shots import count_shots, plan_for
+from stim_insitu._counts.plan import Plan
+from stim_insitu._estimate.solution import Experiment
+from stim_insitu._model.model import Model, Source
+from stim_insitu._shots.arguments import Shots
+from stim_insitu._shots.batches import ShotStream
+from stim_insitu._solve.registry import FOLDS, SOLVERS
+from stim_insitu._solve.solve import Options, experiment_of
+
+# An unrolled fit of this many faults takes about a minute and 2 GiB. More must be asked for.
+_MOST_FAULTS_TO_UNROLL = 1_500_000
+
+
+def plan_to_fit(
+    source: Source | Model,
+    shots: Shots | Counts | None,
+    fold: str,
+    options: Options,
+    *,
+    amends: bool = False,
+) -> Plan:
+    """The plan for a fit. `amends` says that outliers are dropped or errors added."""
+    require_one_of("fold", fold, FOLDS)
+    from_shots = not isinstance(shots, Counts)
+    if amends and from_shots:
+        if fold == "on":
+            raise InputError(
+                "Dropping outliers and adding unmodelled correlations need the unrolled model. "
+                f"Leave out {option('--fold on', 'fold=' + repr('on'))}."
+            )
+        fold = "off"
+    elif fold == "auto" and options.tie_rounds and from_shots and not options.needs_windows:
+        fold = "on"
+    entry = SOLVERS[options.solver]
+    return plan_for(
+        source, shots, fold, windows=entry.needs_windows, folds_by_default=entry.folds_by_default
+    )
+
+
+def experiment_to_fit(
+    plan: Plan, counts: Counts, stream: ShotStream | None, fold: str, options: Options, threads: int
+) -> Experiment:
+    """These counts, or unrolled ones if the rounds differ too much and that was left open."""
+    experiment, model = experiment_of(plan, counts), plan.model
+    if fold != "auto" or options.tie_rounds or model.fold is None or experiment.rounds is None:
+        return experiment
+    affordable = model.fold.copies[model.faults.channel].sum() <= _MOST_FAULTS_TO_UNROLL
+    if not (experiment.rounds.scatter.matters and affordable and stream and _can_reread(stream)):
+        return experiment
+    plan = plan_for(model, stream, "off")
+    return Experiment(plan, count_shots(plan, stream, threads=threads)[0])
+
+
+def _can_reread(stream: ShotStream) -> bool:
+    try:
+        with closing(stream.batches()) as batches:  # type: ignore[type-var]
+            next(batches)
+    except InputError:  # A pipe.
+        return False
+    return True
