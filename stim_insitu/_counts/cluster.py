@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,8 @@ def count_on_cluster(counter: Counter, source: Source, files: Any, client: Any) 
             "them where the workers see them and pass the path, or leave the client out."
         )
     with collected_warnings():  # Cutting the shards will say them.
-        open_shots(source, files)  # A mistake in the files should not wait for the scheduler.
+        # A mistake in the files should not wait for the scheduler.
+        shots = open_shots(source, files).num_shots
     with _connected(client) as connection, _failures_explained():
         _check_releases(connection)
         threads = sum(connection.nthreads().values())
@@ -47,7 +49,7 @@ def count_on_cluster(counter: Counter, source: Source, files: Any, client: Any) 
             warn("The cluster has no workers yet. Counting starts when one joins.")
         size = _shots_per_shard(source, files, max(threads, 1))
         pieces = shards(source, files, shots_per_shard=size)
-        return _gather(connection, counter, _bare(source), pieces)
+        return _gather(connection, counter, _bare(source), pieces, shots)
 
 
 @contextmanager
@@ -141,15 +143,18 @@ def _bare(source: Source) -> Source:
     return stim.DetectorErrorModel(f"detector D{source.num_detectors - 1}\n{last}")
 
 
-def _gather(client: Any, counter: Counter, source: Source, pieces: list[Shard]) -> Counts:
+def _gather(
+    client: Any, counter: Counter, source: Source, pieces: list[Shard], shots: int | None
+) -> Counts:
     from distributed import as_completed
 
     # Scattered data would die with its worker, whereas the scheduler can run a task again.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        job = client.submit(_Job, counter, source, pure=False)
+        job = client.submit(_Job, counter, source, shots, pure=False)
+    firsts = [0, *accumulate(piece.shots.count or 0 for piece in pieces[:-1])]
     # Dask would answer pure tasks from memory, though the files may have changed since.
-    waiting = set(client.map(_count_shard, pieces, job=job, pure=False))
+    waiting = set(client.map(_count_shard, pieces, firsts, job=job, pure=False))
     total = counter.empty()
     said: dict[str, str] = {}
     try:
@@ -174,11 +179,11 @@ def _gather(client: Any, counter: Counter, source: Source, pieces: list[Shard]) 
 class _Job:
     """What all shards share. It is sent once, and the workers pass it among themselves."""
 
-    def __init__(self, counter: Counter, source: Source) -> None:
-        self.counter, self.source = counter, source
+    def __init__(self, counter: Counter, source: Source, shots: int | None) -> None:
+        self.counter, self.source, self.shots = counter, source, shots
 
 
-def _count_shard(shard: Shard, *, job: _Job) -> tuple[Counts, list[str]]:
+def _count_shard(shard: Shard, first: int, *, job: _Job) -> tuple[Counts, list[str]]:
     """Runs on a worker. Its warnings travel back with the counts, where the user sees them."""
     with collected_warnings() as messages:
         if not Path(shard.shots.path).exists():
@@ -186,5 +191,5 @@ def _count_shard(shard: Shard, *, job: _Job) -> tuple[Counts, list[str]]:
                 f"A worker cannot see {shard.shots.path}. Put the shots on a file system that "
                 "every worker has under the same path."
             )
-        batches = open_shots(job.source, shard).batches()
-        return job.counter.count(batch.detection_events for batch in batches), messages
+        batches = (batch.detection_events for batch in open_shots(job.source, shard).batches())
+        return job.counter.count(batches, total=job.shots, first=first), messages

@@ -15,11 +15,12 @@ from stim_insitu._base.arrays import Bytes, Hashes, Ints
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.fold.folding import Folding
-from stim_insitu._counts.patterns import Patterns, Windows
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.sliced.work import ParityRun, Sums, Work
 from stim_insitu._shots.batches import ShotStream
 
+_Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")
 
 
@@ -46,14 +47,14 @@ def sliced_blocks(batches: Iterable[Bytes], num_detectors: int) -> Iterator[tupl
 
 
 def on_threads(
-    work: Callable[[Iterator[Bytes]], _Result], batches: Iterator[Bytes], threads: int
+    work: Callable[[Iterator[_Batch]], _Result], batches: Iterator[_Batch], threads: int
 ) -> list[_Result]:
     """Runs `work` on each thread, with the batches dealt to whichever is free."""
     if require_threads(threads) == 1:
         return [work(batches)]
     lock, stop = threading.Lock(), threading.Event()
 
-    def share() -> Iterator[Bytes]:
+    def share() -> Iterator[_Batch]:
         while not stop.is_set():
             with lock:
                 batch = next(batches, None)
@@ -97,14 +98,25 @@ class Counter:
         """The counts of no shots."""
         return self._counts(self.work.zeros())
 
-    def count(self, batches: Iterator[Bytes], *, threads: int = 1) -> Counts:
-        """The counts of bit-packed shots, which do not depend on their order or their batches."""
+    def count(
+        self,
+        batches: Iterator[Bytes],
+        *,
+        threads: int = 1,
+        total: int | None = None,
+        first: int = 0,
+    ) -> Counts:
+        """The counts of bit-packed shots, which do not depend on the batches or the threads.
+
+        Args:
+            total: If these are the shots from index `first` on of so many, windows that have
+                `enough_shots` are counted in a share of them.
+        """
         from stim_insitu._counts.sliced.one_pass import one_pass
 
-        first, *others = map(
-            self._counts, on_threads(partial(one_pass, self.work), batches, threads)
-        )
-        return sum(others, first)
+        sums = on_threads(partial(one_pass, self.work, total), numbered(batches, first), threads)
+        own, *others = map(self._counts, sums)
+        return sum(others, own)
 
     def _counts(self, sums: Sums) -> Counts:
         *parts, window_odd = sums.odd
@@ -113,7 +125,6 @@ class Counter:
             middle = len(parts) // 2
             before, after = np.concatenate(parts[:middle]), np.concatenate(parts[middle + 1 :])
             odd, end_odd = self.folding.join(before, parts[middle], after)
-        families = self.work.patterns.items()
         return Counts(
             self.fingerprint,
             int(sums.events.sum()),
@@ -121,10 +132,17 @@ class Counter:
             sums.fired,
             sums.events,
             window_odd,
-            patterns={name: Patterns(each, sums.histograms[name]) for name, each in families},
+            patterns=sums.patterns,
             folding=self.folding,
             end_odd=end_odd,
         )
+
+
+def numbered(batches: Iterable[Bytes], first: int = 0) -> Iterator[tuple[int, Bytes]]:
+    """Each batch with the index of its first shot."""
+    for batch in batches:
+        yield first, batch
+        first += len(batch)
 
 
 def _folded_runs(whole: ParityRun, folding: Folding) -> list[ParityRun]:

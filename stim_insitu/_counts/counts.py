@@ -30,7 +30,8 @@ class Counts:
         events: `events[k]` shots had `k` detection events. All zero in expected counts.
         window_odd: Like `odd`, for the windows of the `likelihood` solver. Empty unless asked for.
         name: What messages call these counts.
-        patterns: The pattern counts of families of windows, by name.
+        patterns: The pattern counts of families of windows, by name. Each says in how many of the
+            shots it was counted.
         folding: Where the body lies in `odd`. None unless the counts are folded.
         end_odd: The body's part of `odd` for each of its first and last few copies by itself.
     """
@@ -81,7 +82,7 @@ class Counts:
         return self.shots * max([1 if self.period is None else int(self.period.copies), *copies])
 
     def __add__(self, other: "Counts") -> "Counts":
-        """The counts of both sets of shots. What only one has is lost, with a warning."""
+        """The counts of both sets of shots. A warning says what only one of them has."""
         if not isinstance(other, Counts):
             return NotImplemented
         other.require(self.fingerprint, self.unrolled_sets, of=self.name)
@@ -195,16 +196,26 @@ def _folded_alike(a: Counts, b: Counts) -> tuple[Counts, Counts]:
 
 
 def _summed_patterns(a: Counts, b: Counts) -> dict[str, Patterns]:
-    """The families that both have, for equal windows."""
-    kept = {
-        name: Patterns(ours.windows, ours.histogram + b.patterns[name].histogram)
-        for name, ours in a.patterns.items()
-        if name in b.patterns and ours.windows == b.patterns[name].windows
-    }
-    if lost := sorted({*a.patterns, *b.patterns} - {*kept}):
-        warn(
-            f"The sum lacks the pattern counts {', '.join(map(repr, lost))}, which {a.name} and "
-            f"{b.name} do not both have for the same windows. To keep them, count every part with "
-            "the same release and options."
-        )
-    return kept
+    """Each family, summed if both have it for equal windows, and else that of one of them."""
+    families = {}
+    for name in sorted({*a.patterns, *b.patterns}):
+        ours, theirs = a.patterns.get(name), b.patterns.get(name)
+        if ours and theirs and ours.windows == theirs.windows:
+            histogram = ours.histogram + theirs.histogram
+            families[name] = Patterns(ours.windows, histogram, ours.shots + theirs.shots)
+            continue
+        families[name] = kept = max(filter(None, (ours, theirs)), key=_worth)
+        if (lacking := b if kept is ours else a).shots:
+            warn(
+                f"The pattern counts {name!r} of the sum leave out the {lacking.shots:,} shots of "
+                f"{lacking.name}, where they are missing or are those of other windows. All else "
+                "is summed. For the most accurate fit, count every part with the same release "
+                "and options."
+            )
+    return families
+
+
+def _worth(patterns: Patterns) -> tuple[bool, int, bytes]:
+    """Counts come before none, folded before unrolled, then more shots, whatever the order."""
+    folded = patterns.windows.stride > 0
+    return folded and patterns.shots > 0, patterns.shots, patterns.histogram.tobytes()

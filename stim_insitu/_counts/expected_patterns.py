@@ -47,7 +47,7 @@ def expected_patterns(
     owner = np.repeat(np.arange(len(windows)), np.diff(starts))
     commonest = np.lexsort([histogram, owner])[starts[1:] - 1]
     histogram[commonest] += shots * windows.copies - np.diff(offsets(histogram)[starts])
-    return Patterns(windows, histogram)
+    return Patterns(windows, histogram, shots)
 
 
 def _settled(classes: Ragged, period: Period) -> int:

@@ -33,7 +33,7 @@ def to_bytes(counts: Counts) -> bytes:
     families = []
     for k, (name, patterns) in enumerate(sorted(counts.patterns.items())):
         windows = patterns.windows
-        families.append({"name": name, "stride": int(windows.stride)})
+        families.append({"name": name, "stride": int(windows.stride), "shots": patterns.shots})
         arrays[f"patterns/{k}/sizes"] = windows.detectors.sizes
         arrays[f"patterns/{k}/detectors"] = windows.detectors.values
         arrays[f"patterns/{k}/copies"] = windows.copies
@@ -127,7 +127,7 @@ def _read_version_2(archive: zipfile.ZipFile, header: dict[str, Any], name: str)
             array(f"patterns/{k}/{key}") for key in ("sizes", "detectors", "copies", "histogram")
         )
         windows = Windows(Ragged(offsets(sizes), detectors), copies, _whole(family["stride"], 0))
-        patterns[str(family["name"])] = Patterns(windows, histogram)
+        patterns[str(family["name"])] = Patterns(windows, histogram, _whole(family["shots"], 0))
     folding = None
     if (fold := header["fold"]) is not None:
         folding = Folding(
@@ -196,8 +196,11 @@ def _odd_adds_up(counts: Counts) -> bool:
 def _patterns_add_up(patterns: Patterns, shots: int, num_detectors: int) -> bool:
     windows, histogram = patterns.windows, patterns.histogram
     return (
-        windows.fit_in(num_detectors)
+        patterns.shots <= shots
+        and windows.fit_in(num_detectors)
         and len(histogram) == windows.starts[-1]
         and _within(histogram, MOST_READINGS)
-        and np.array_equal(np.diff(offsets(histogram)[windows.starts]), shots * windows.copies)
+        and np.array_equal(
+            np.diff(offsets(histogram)[windows.starts]), patterns.shots * windows.copies
+        )
     )

@@ -157,4 +157,5 @@ def count_shots(
         sweep_bits=sweep_bits,
         replay=replay,
     )
-    return counter.count(event_batches(stream, "counting"), threads=threads), stream
+    batches = event_batches(stream, "counting")
+    return counter.count(batches, threads=threads, total=stream.num_shots), stream

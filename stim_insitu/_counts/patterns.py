@@ -17,11 +17,14 @@ class Windows:
         detectors: Each window's 1 to `MAX_WINDOW` detectors of the long model, in rising order.
         copies: Window `i` is summed over its shifts by 0, `stride`, ... `(copies[i] - 1) * stride`.
         stride: In detectors. It may be zero if every window has one copy.
+        enough_shots: A pass that knows that it has more shots counts the windows in about so many,
+            spread evenly over all. It is neither stored nor compared.
     """
 
     detectors: Ragged
     copies: Ints
     stride: int
+    enough_shots: int | None = None
 
     def __post_init__(self) -> None:
         starts, values, sizes = self.detectors.starts, self.detectors.values, self.detectors.sizes
@@ -63,6 +66,10 @@ class Windows:
         """The last detector of each window's first copy."""
         return self.detectors.values[self.detectors.starts[1:] - 1]
 
+    def share_of(self, shots: int | None) -> float:
+        """The share of so many shots in which to count the windows. All, if that is unknown."""
+        return min(1.0, self.enough_shots / shots) if self.enough_shots and shots else 1.0
+
     def fit_in(self, num_detectors: int) -> bool:
         """Whether every copy of every window lies within a shot."""
         room = num_detectors - 1 - self.last
@@ -75,15 +82,17 @@ class Patterns:
 
     Attributes:
         histogram: For each window in turn, the counts of its `2**size` patterns. Bit `k` of a
-            pattern is the window's `k`-th detector. They add up to the shots times its copies.
+            pattern is the window's `k`-th detector. They add up to `shots` times its copies.
+        shots: The shots in which they were counted: all those of the `Counts`, or fewer.
     """
 
     windows: Windows
     histogram: Ints
+    shots: int
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Patterns)
-            and self.windows == other.windows
+            and (self.windows, self.shots) == (other.windows, other.shots)
             and np.array_equal(self.histogram, other.histogram)
         )

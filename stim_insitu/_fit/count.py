@@ -206,7 +206,6 @@ class Accumulator:
             measurements=measurements,
             sweep_bits=sweep_bits,
             windows=windows,
-            patterns={name: each.windows for name, each in total.patterns.items()},
             threads=self._threads,
         )
         if not windows:

@@ -17,6 +17,7 @@ from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
 from stim_insitu._decode.registry import DECODERS
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.count import Accumulator
+from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.model import Model
 from stim_insitu._tune.result import TuneResult
 
@@ -143,7 +144,7 @@ class SelfCalibrating(_MatchingWithDems):
         self, *, dem: stim.DetectorErrorModel
     ) -> "CheckedDecoder | _SelfCalibratingCompiled":
         prior = _dem_for_task(self.given, dem) if self.given else dem
-        model = Model(prior)
+        model = folded_model(prior)
         if not model.num_classes:
             return compile_decoder(self.matching, prior)
         return _SelfCalibratingCompiled(self.matching, model)
@@ -153,7 +154,10 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
     """Decodes each shot with a fit of earlier ones only, however the shots are batched."""
 
     def __init__(self, matching: str, prior: Model) -> None:
-        self._matching, self._decoder = matching, compile_decoder(matching, prior.source)
+        self._matching, self._decoder = (
+            matching,
+            compile_decoder(matching, prior.source if prior.fold is None else prior.fold.source),
+        )
         self._accumulator = Accumulator(prior)
         self._uncounted: list[Bytes] = []
         self._seen, self._next_fit = 0, _FIRST_FIT

@@ -50,6 +50,8 @@ class Stretches:
 
 def cut(spans: Spans) -> list[Stretches]:
     """Stretches that between them hold every copy of every span once."""
+    if not len(spans.first):
+        return []
     stride = np.maximum(spans.stride, 1)
     parts = []
     for start, step, number in _zones(spans, stride):

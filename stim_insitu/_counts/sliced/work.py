@@ -8,7 +8,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Array, Ints
 from stim_insitu._counts.parities import Parities
-from stim_insitu._counts.patterns import Windows
+from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._counts.sliced.stretches import Spans, Stretches, cut
 
 
@@ -44,10 +44,10 @@ class ParityRun:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """The odd counts of each run, the histogram of each family of windows, and the totals."""
+    """The odd counts of each run, the patterns of each family of windows, and the totals."""
 
     odd: list[Ints]
-    histograms: dict[str, Ints]
+    patterns: dict[str, Patterns]
     fired: Ints
     events: Ints
 
@@ -63,7 +63,10 @@ class Work:
     def zeros(self) -> Sums:
         return Sums(
             [np.zeros(len(run.last), np.int64) for run in self.runs],
-            {name: np.zeros(each.starts[-1], np.int64) for name, each in self.patterns.items()},
+            {
+                name: Patterns(each, np.zeros(each.starts[-1], np.int64), 0)
+                for name, each in self.patterns.items()
+            },
             np.zeros(self.num_detectors, np.int64),
             np.zeros(self.num_detectors + 1, np.int64),
         )
@@ -71,7 +74,7 @@ class Work:
     @cached_property
     def stretches(self) -> list[Stretches]:
         """How a shot is cut. The spans are the runs, and then each family's windows."""
-        spans = [np.array([run.span for run in self.runs], np.int64).T]
+        spans = [np.array([run.span for run in self.runs], np.int64).reshape(-1, 4).T]
         for each in self.patterns.values():
             stride = np.full(len(each), each.stride)
             spans.append(np.stack([each.first, each.last, each.copies, stride]))
