@@ -7,7 +7,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
-from stim_insitu._solve.registry import DEFAULT_SOLVER, FOLDS, SOLVERS, SPLITS
+from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
 
 if TYPE_CHECKING:
     from stim_insitu._base.table import Table
@@ -62,11 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--add_unmodelled", "add the correlations that no class explains to the model and DEM"),
     ):
         group.add_argument(flag, action="store_true", help=text)
-    group.add_argument(
-        "--fold",
-        default="auto",
-        choices=FOLDS,
-        help="let repeated rounds share their rates, which is much faster. default: auto, where "
+    options.add_fold(
+        group,
+        "let repeated rounds share their rates, which is much faster. default: auto, where "
         "that pays and the rounds agree",
     )
     options.add_seed(parser)
@@ -106,6 +104,12 @@ def run(args: argparse.Namespace) -> int:
         outputs[args.circuit_out] = result.circuit_text(independent_errors=args.independent_errors)
     if args.dem_out:
         outputs[args.dem_out] = result.dem_text()
+    folded_rows = result.folded is not None and not result.folded.can_unroll
+    if folded_rows and (args.json_out or args.csv_out):
+        warn(
+            "The model is too large to list every round, so the layers, classes and channels of "
+            "the repeated rounds are listed once. `copies` says how many each row stands for."
+        )
     if args.json_out:
         outputs[args.json_out] = json_text(result.to_json())
     if args.csv_out:
@@ -125,10 +129,6 @@ def run(args: argparse.Namespace) -> int:
 def _channels(result: "FitResult") -> "Table":
     if result.folded is None or result.folded.can_unroll:
         return result.channels
-    warn(
-        "The model is too large to list every round, so --csv_out lists the folded channels. The "
-        "column `copies` says how many each stands for."
-    )
     return result.folded.short_tables()["channels"]
 
 

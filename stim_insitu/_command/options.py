@@ -218,6 +218,11 @@ def load_counts(args: argparse.Namespace) -> "Counts | None":
     return sum(map(Counts.from_file, args.counts[1:]), Counts.from_file(args.counts[0]))
 
 
+def add_fold(parser: Flags, text: str) -> None:
+    """Adds `--fold`, with this help."""
+    parser.add_argument("--fold", default="auto", choices=registry.FOLDS, help=text)
+
+
 def add_seed(parser: Flags, *, default: int | None = None) -> None:
     """Adds `--seed`."""
     parser.add_argument(

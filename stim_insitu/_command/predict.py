@@ -48,6 +48,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the rounds in a shot, to get the rate per round",
     )
+    options.add_fold(
+        group,
+        "let repeated rounds share their rates in the fit, and extrapolate the rate from two "
+        "shorter lengths. default: auto, where that pays",
+    )
     options.add_seed(group)
     options.add_threads(group, default=1)
     group = parser.add_argument_group("post-selection")
@@ -102,7 +107,9 @@ def run(args: argparse.Namespace) -> int:
         has_flips = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
         stream = open_shots(source, files, replay=has_flips)
         solver = args.solver or "pooled"
-        source = fit(source, stream, solver=solver, seed=args.seed, threads=args.threads)
+        source = fit(
+            source, stream, solver=solver, fold=args.fold, seed=args.seed, threads=args.threads
+        )
     prediction = predict(
         source,
         decoder=decoder,
@@ -111,6 +118,7 @@ def run(args: argparse.Namespace) -> int:
         precision=args.precision,
         max_decodes=args.max_decodes,
         rounds=args.rounds,
+        fold=args.fold,
         postselection_mask=detector_mask,
         postselected_observables_mask=observable_mask,
         max_flags=args.max_flags,
@@ -141,6 +149,8 @@ def _summary(result: "Prediction") -> str:
         ("logical error rate", rate + ("" if result.converged else ", NOT CONVERGED")),
         ("method", f"{result.method}, {result.decodes:,} decodes by {result.decoder}"),
     ]
+    if result.extrapolated_from:
+        rows.append(("extrapolated", "from {} and {} rounds".format(*result.extrapolated_from)))
     if result.per_round:
         rows.append(("per round", str(result.per_round)))
     if len(result.observables) > 1:

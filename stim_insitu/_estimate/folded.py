@@ -5,19 +5,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import stim
 from numpy.lib.stride_tricks import sliding_window_view
 
-from stim_insitu._base.arrays import Floats, Ints, label
+from stim_insitu._base.arrays import Floats, Ints, Ragged, label
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._estimate import tables
 from stim_insitu._estimate.estimate import Estimate
-from stim_insitu._estimate.parts import copies_of, part_of
+from stim_insitu._estimate.parts import TAIL, copies_of, part_of
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._estimate.rounds.mixture import end_factors, follows_factors
 from stim_insitu._estimate.rounds.words import findings
 from stim_insitu._estimate.unrolled import UnrolledRates
 from stim_insitu._model.fold.fold import Fold
+from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +69,37 @@ class FoldedFit:
         return np.where(follows, self.rounds.factors.mean(), 1.0)
 
     @property
+    def num_faults(self) -> int:
+        """The number of faults of the long model."""
+        return int(self.fold.copies[self.estimate.model.faults.channel].sum())
+
+    @property
     def class_copies(self) -> Ints:
         """How many classes of the long model each short one stands for."""
-        model, period = self.estimate.model, self.fold.period
+        return copies_of(self.fold.period, self._class_parts)
+
+    @property
+    def _class_parts(self) -> Ints:
+        model = self.estimate.model
         first = model.classes.values[model.classes.starts[: model.num_classes]]
-        return copies_of(period, part_of(period, first))
+        return part_of(self.fold.period, first)
+
+    @property
+    def first_classes(self) -> Ragged:
+        """For each short class, the detectors of the first long class that it stands for."""
+        model = self.estimate.model
+        classes = model.classes.take(np.arange(model.num_classes))
+        shift = self.fold.period.cut * (self._class_parts == TAIL)
+        return Ragged(classes.starts, classes.values + shift[classes.rows])
+
+    @property
+    def first_layers(self) -> Ints:
+        """For each short channel, the layer of the first long channel that it stands for."""
+        model, long = self.estimate.model, self.fold.source
+        if not (isinstance(long, stim.Circuit) and isinstance(model.source, stim.Circuit)):
+            return model.channels.layer
+        later = np.arange(len(model.channels)) > np.flatnonzero(self.fold.copies > 1)[-1]
+        return np.asarray(model.channels.layer + later * (long.num_ticks - model.source.num_ticks))
 
     @cached_property
     def unrolled_rates(self) -> UnrolledRates:
@@ -84,8 +112,9 @@ class FoldedFit:
 
     @property
     def can_unroll(self) -> bool:
+        """Whether the machine has the memory for tables that list every round."""
         try:
-            self.fold.unrolled()
+            check_size(faults=self.num_faults, bytes_per_fault=FIT_BYTES_PER_FAULT)
         except InputError:
             return False
         return True
@@ -113,21 +142,25 @@ class FoldedFit:
         return weight, inverted
 
     def short_tables(self) -> dict[str, Table]:
-        """`layers`, `classes` and `channels` of the short model, each row with its `copies`."""
-        estimate, copies = self.estimate, self.fold.copies
-        channels = estimate.model.channels
-        layer = label(channels.layer, channels.kind)
-        layers = tables.mean_table(estimate, layer, show="layer")
-        layer_copies = np.zeros(len(layers), np.int64)
-        np.maximum.at(layer_copies, layer, copies)
-        found = {
-            "layers": (layers, layer_copies),
-            "classes": (tables.class_table(estimate), self.class_copies),
-            "channels": (tables.channel_table(estimate), copies),
-        }
+        """`layers`, `classes` and `channels` of the short model, at a factor of one.
+
+        Each row has its `copies`, and the layer or the detectors of the first of them.
+        """
+        estimate, copies, layers = self.estimate, self.fold.copies, self.first_layers
+        group = label(layers, estimate.model.channels.kind, copies)
+        example = np.unique(group, return_index=True)[1]
+
+        def changed(table: Table, **columns: Any) -> Table:
+            return Table({**{name: table[name] for name in table.columns}, **columns})
+
+        means = tables.mean_table(estimate, group, show="layer")
+        detectors = self.first_classes.to_lists()
         return {
-            name: Table({**{column: table[column] for column in table.columns}, "copies": times})
-            for name, (table, times) in found.items()
+            "layers": changed(means, layer=layers[example], copies=copies[example]),
+            "classes": changed(
+                tables.class_table(estimate), detectors=detectors, copies=self.class_copies
+            ),
+            "channels": changed(tables.channel_table(estimate), layer=layers, copies=copies),
         }
 
     def sentences(self) -> list[str]:
@@ -145,6 +178,7 @@ class FoldedFit:
             "detectors_per_round": int(period.detectors),
             "copies": int(period.copies),
             "drifts": self.found.drifts,
+            "stand_out": (self.fold.first_round + np.flatnonzero(self.found.stands_out)).tolist(),
             "channel_scatter": scatter.of_channels,
             "unrolled_rows": self.can_unroll,
         }

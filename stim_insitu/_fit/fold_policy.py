@@ -3,10 +3,11 @@
 from contextlib import closing
 
 from stim_insitu._base.arguments import require_one_of
-from stim_insitu._base.errors import InputError, option
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots, plan_for
 from stim_insitu._counts.plan import Plan
+from stim_insitu._estimate.rounds import words
 from stim_insitu._estimate.solution import Experiment
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots
@@ -40,7 +41,12 @@ def plan_to_fit(
         fold = "on"
     entry = SOLVERS[options.solver]
     return plan_for(
-        source, shots, fold, windows=entry.needs_windows, folds_by_default=entry.folds_by_default
+        source,
+        shots,
+        fold,
+        windows=entry.needs_windows,
+        folds_by_default=entry.folds_by_default,
+        tie_rounds=options.tie_rounds,
     )
 
 
@@ -54,6 +60,11 @@ def experiment_to_fit(
     affordable = model.fold.copies[model.faults.channel].sum() <= _MOST_FAULTS_TO_UNROLL
     if not (experiment.rounds.scatter.matters and affordable and stream and _can_reread(stream)):
         return experiment
+    if experiment.rounds.stands_out.any():
+        warn(
+            f"{words.of_bursts(experiment.rounds, model.fold.first_round)} The rounds also differ "
+            "in other ways, so they were not folded, and each has rates of its own."
+        )
     plan = plan_for(model, stream, "off")
     return Experiment(plan, count_shots(plan, stream, threads=threads)[0])
 

@@ -10,7 +10,7 @@ from stim_insitu._base.arrays import Array, Bytes, Floats, Ints, Ragged, offsets
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.exclusive import hadamard
-from stim_insitu._model.model import Model, as_model
+from stim_insitu._model.model import Model, Source
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._predict.kernels import draw_exclusive, flip, random_state
 
@@ -46,6 +46,21 @@ def require_observables(source: stim.Circuit | stim.DetectorErrorModel) -> None:
         "The detector error model has no observables, so it has no logical error rate. Mark the "
         "errors that flip one, as in `error(0.1) D0 L0`."
     )
+
+
+def long_source(source: "NoiseSource | Model | NoiseSampler") -> Source:
+    """The circuit or the DEM behind some noise, with all its rounds and with observables."""
+    if isinstance(source, NoiseSampler | Model):
+        source = (source.model if isinstance(source, NoiseSampler) else source).source
+    elif (fit := fit_in(source)) is not None:
+        source = fit.folded.fold.source if fit.folded else fit.estimate.model.source
+    if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
+        raise InputError(
+            "Expected a stim.Circuit, a stim.DetectorErrorModel or the result of fit, but got "
+            f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
+        )
+    require_observables(source)
+    return source
 
 
 class NoiseSampler:
@@ -92,12 +107,7 @@ class NoiseSampler:
             found = fit.estimate
             tuned = source if isinstance(source, Tuned) else None
             return NoiseSampler(found.model, found.probabilities, found.deviations, tuned=tuned)
-        if not isinstance(source, stim.Circuit | stim.DetectorErrorModel | Model):
-            raise InputError(
-                "Expected a stim.Circuit, a stim.DetectorErrorModel or the result of fit, but got "
-                f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
-            )
-        model = as_model(source)
+        model = source if isinstance(source, Model) else Model(long_source(source))
         return NoiseSampler(model, model.faults.prior)
 
     def dem(self) -> stim.DetectorErrorModel:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import InputError
-from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._model.model import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +24,15 @@ class PostSelection:
 
     @staticmethod
     def of(
-        noise: NoiseSampler,
+        model: Source,
         postselection_mask: ArrayLike | None = None,
         postselected_observables_mask: ArrayLike | None = None,
         flags: Sequence[Sequence[int]] | None = None,
         max_flags: int | None = None,
     ) -> "PostSelection":
         """Checks the arguments of `predict` that have these names."""
-        model = noise.model
         if flags is None and max_flags is not None:
-            flags = [[detector] for detector in flagged_detectors(model.source)]
+            flags = [[detector] for detector in flagged_detectors(model)]
         if max_flags is not None:
             require_whole("max_flags", max_flags, 0)
         if flags is None:
@@ -64,6 +63,11 @@ class PostSelection:
     def reads_detectors(self) -> bool:
         """Whether detection events alone can discard a shot."""
         return bool(self.detectors.any()) or len(self.flags) > self.max_flags
+
+    @property
+    def discards(self) -> bool:
+        """Whether any shot can be discarded."""
+        return self.reads_detectors or bool(self.observables.any())
 
     def violations(self, events: Bytes) -> Ints:
         """How far each shot is from being kept, in detection events and raised flags."""

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stim_insitu._base.arguments import require_whole
+from stim_insitu._base.arguments import require_one_of, require_whole
 from stim_insitu._base.errors import InputError, warn
+from stim_insitu._counts.fold.folding import FOLD_CHOICES
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._predict.budget import error_budget
-from stim_insitu._predict.counted import compare, count_failures
-from stim_insitu._predict.estimate import EstimatorOptions, estimate, seeded_rng
-from stim_insitu._predict.noise import NoiseSampler, NoiseSource
+from stim_insitu._predict.counted import compare
+from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
+from stim_insitu._predict.experiment import WholeExperiment
+from stim_insitu._predict.long.experiment import LongExperiment
+from stim_insitu._predict.noise import NoiseSampler, NoiseSource, long_source
 from stim_insitu._predict.postselection import PostSelection
-from stim_insitu._predict.prediction import Interval, Prediction, per_round
+from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate, fit_uncertainty, widened
 from stim_insitu._predict.shot_decoder import ShotDecoder
-from stim_insitu._predict.splits import extreme_splits
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import open_shots
 
@@ -31,6 +34,7 @@ def predict(
     precision: float = 0.1,
     max_decodes: int | None = None,
     rounds: int | None = None,
+    fold: str = "auto",
     postselection_mask: ArrayLike | None = None,
     postselected_observables_mask: ArrayLike | None = None,
     flags: Sequence[Sequence[int]] | None = None,
@@ -59,6 +63,9 @@ def predict(
         max_decodes: Stops after about this many decodes; by default 30 million, or fewer for
             `bposd`.
         rounds: The number of rounds in a shot, to get the rate per round.
+        fold: Whether the rate of a folded fit, or of a model with one long loop, is extrapolated
+            from two shorter lengths: `auto` if it has over 500,000 faults, `on` wherever that is
+            shorter, or `off`.
         postselection_mask: The detectors that discard a shot, as bools or packed as in Sinter.
         postselected_observables_mask: The observables that discard a shot if predicted wrongly.
         flags: Lists of detectors. A flag is raised if any of its detectors fires. By default each
@@ -87,15 +94,21 @@ def predict(
     resolve_decoder(decoder)
     if rounds is not None:
         require_whole("rounds", rounds, 1)
-    noise = NoiseSampler.of(source)
+    require_one_of("fold", fold, FOLD_CHOICES)
+    whole = long_source(source)
     selection = PostSelection.of(
-        noise, postselection_mask, postselected_observables_mask, flags, max_flags
+        whole, postselection_mask, postselected_observables_mask, flags, max_flags
     )
-    shot_decoder = ShotDecoder(noise, decoder, decoder_dem, selection)
+    experiment: LongExperiment | WholeExperiment | None = LongExperiment.of(
+        source, decoder, decoder_dem, fold, selects=selection.discards
+    )
+    if experiment is None:
+        noise = NoiseSampler.of(source)
+        experiment = WholeExperiment(noise, ShotDecoder(noise, decoder, decoder_dem, selection))
     counts = None
     if detection_events is not None:
         stream = open_shots(
-            noise.model.source,
+            whole,
             detection_events,
             observable_flips=observable_flips,
             bit_packed=bit_packed,
@@ -107,36 +120,44 @@ def predict(
                 "detection_events is for counting failures, which needs observable_flips too. To "
                 "predict from the shots' noise, use predict(fit(circuit, detection_events))."
             )
-        counts = count_failures(stream, shot_decoder, threads)
+        counts = experiment.count(stream, threads)
     elif observable_flips is not None or sweep_bits is not None:
         name = "sweep_bits" if observable_flips is None else "observable_flips"
         raise InputError(f"{name} needs the detection_events of the same shots.")
     # With more shots than the user has, the comparison is as sharp as the data allow.
-    estimated = estimate(noise, shot_decoder, options, rng, least=8 * counts[0] if counts else 0)
+    estimated = experiment.estimate(options, rng, 8 * counts[0] if counts else 0)
     warn_if_imprecise(estimated, precision)
+    is_fitted = experiment.noise.deviations is not None
+    extremes = experiment.extremes(options, rng) if is_fitted else []
+    found = _prediction(experiment.noise, estimated, extremes, experiment.decoder_name)
+    log_stderr = math.hypot(estimated.log_stderr, found.fit_error or 0)
+    found = experiment.finished(found, rounds)
+    if counts is None:
+        return found
+    predicted = Interval(found.logical_error_rate, found.low, found.high)
+    return replace(found, counted=compare(counts, predicted, log_stderr))
 
-    rate, fit_error, width, splits = estimated.rate, None, 0.0, None
+
+def _prediction(
+    noise: NoiseSampler, estimated: RateEstimate, extremes: list[RateEstimate], decoder: str
+) -> Prediction:
+    """An estimate, widened by the fit's uncertainty and by the best and the worst split."""
+    rate, fit_error, width = estimated.rate, None, 0.0
     if noise.deviations is not None and rate > 0:
         fit_error, width = fit_uncertainty([(1.0, estimated.sensitivity, noise.deviations)])
         warn_of_zero_rates(noise)
     low, high = widened(rate, estimated.low, estimated.high, width)
     observables = _observable_intervals(estimated, width)
-    if noise.deviations is not None:
-        splits = rate, rate
-        if extremes := extreme_splits(noise, shot_decoder):
-            best, worst = (estimate(other, shot_decoder, options, rng) for other in extremes)
-            splits = min(rate, best.rate), max(rate, worst.rate)
-            low = min(low, widened(best.rate, best.low, best.high, width)[0])
-            high = max(high, widened(worst.rate, worst.low, worst.high, width)[1])
-            observables = [
-                Interval(each.value, min(each.low, widened(*at_best, width)[0]), high)
-                for each, at_best in zip(observables, best.observables, strict=True)
-            ]
-    each_round = None
-    if rounds is not None:
-        count = noise.model.num_observables - int(np.bitwise_count(selection.observables).sum())
-        each_round = Interval(*(per_round(x, rounds, count) for x in (rate, low, high)))
-    log_stderr = math.hypot(estimated.log_stderr, fit_error or 0)
+    splits = None if noise.deviations is None else (rate, rate)
+    if extremes:
+        best, worst = extremes
+        splits = min(rate, best.rate), max(rate, worst.rate)
+        low = min(low, widened(best.rate, best.low, best.high, width)[0])
+        high = max(high, widened(worst.rate, worst.low, worst.high, width)[1])
+        observables = [
+            Interval(each.value, min(each.low, widened(*at_best, width)[0]), high)
+            for each, at_best in zip(observables, best.observables, strict=True)
+        ]
     return Prediction(
         logical_error_rate=rate,
         low=low,
@@ -148,13 +169,13 @@ def predict(
         fit_error=fit_error,
         splits=splits,
         observables=tuple(observables),
-        per_round=each_round,
+        per_round=None,
         acceptance=acceptance(noise, estimated),
         budget=error_budget(noise, estimated.sensitivity)
         if rate > 0 and not estimated.failure_reason
         else None,
-        counted=compare(counts, Interval(rate, low, high), log_stderr) if counts else None,
-        decoder=shot_decoder.name,
+        counted=None,
+        decoder=decoder,
         decodes=estimated.decodes,
     )
 

@@ -90,6 +90,9 @@ class Prediction:
         counted: The rate in the shots that were given, if any.
         decoder: The decoder's name.
         decodes: The number of shots and fault sets that were tried.
+        extrapolated_from: The two numbers of rounds that were sampled, if the experiment itself
+            was too long. Then `per_round` is always given, and `fit_error` and `budget` are those
+            of the rate per round, since that of a whole shot may have saturated.
     """
 
     logical_error_rate: float
@@ -108,11 +111,13 @@ class Prediction:
     counted: Counted | None
     decoder: str
     decodes: int
+    extrapolated_from: tuple[int, int] | None = None
 
     def __repr__(self) -> str:
+        how = f", extrapolated_from={self.extrapolated_from}" if self.extrapolated_from else ""
         return (
             f"Prediction(logical_error_rate={self.logical_error_rate:.3g}, low={self.low:.3g}, "
-            f"high={self.high:.3g}, method={self.method!r}, converged={self.converged})"
+            f"high={self.high:.3g}, method={self.method!r}, converged={self.converged}{how})"
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -48,19 +48,23 @@ class ShotDecoder:
     """A decoder with its DEM and the post-selection. It takes the rows of a `NoiseSampler`.
 
     `loss` maps the wrong observables of failed shots to a cost of at most 1; by default it is 1.
+    Shots that are only decoded need no noise, and then `noise` is the decoder's DEM.
     """
 
     def __init__(
         self,
-        noise: NoiseSampler,
+        noise: NoiseSampler | stim.DetectorErrorModel,
         decoder: DecoderLike,
         decoder_dem: NoiseSource | None = None,
         selection: PostSelection | None = None,
         loss: Callable[[Bools], Floats] | None = None,
     ) -> None:
-        model = noise.model
         self.name, self.capabilities = decoder_name(decoder), capabilities_of(decoder)
-        self.decoder_dem = decoder_dem_for(noise, decoder_dem, self.name)
+        if isinstance(noise, NoiseSampler):
+            model = noise.model.source
+            self.decoder_dem = decoder_dem_for(noise, decoder_dem, self.name)
+        else:
+            model = self.decoder_dem = noise
         found = self.decoder_dem.num_detectors, self.decoder_dem.num_observables
         if found != (model.num_detectors, model.num_observables):
             raise InputError(
@@ -68,9 +72,9 @@ class ShotDecoder:
                 f"the noise has {model.num_detectors} and {model.num_observables}. Give it a "
                 "model of the same circuit."
             )
-        self.selection = selection or PostSelection.of(noise)
+        self.selection = selection or PostSelection.of(model)
         self._decoder, self._loss = decoder, loss
-        self._event_bytes, self._observables = noise.event_bytes, model.num_observables
+        self._event_bytes, self._observables = (found[0] + 7) // 8, model.num_observables
         self._local = threading.local()
         self._local.compiled = compile_decoder(decoder, self.decoder_dem)
 

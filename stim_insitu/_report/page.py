@@ -8,7 +8,8 @@ from stim_insitu._base.progress import progress
 from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._predict.prediction import Prediction
+from stim_insitu._estimate.rounds import words
+from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._report import marks, markup, sections
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
@@ -58,6 +59,7 @@ def report(
         "chip": ("The chip" if subject.is_circuit else "The detectors", sections.chip(subject)),
         "kinds": ("Learned against prior", sections.kinds(subject)),
         "layers": ("Layers", sections.layers(subject)),
+        **({"rounds": ("Rounds", sections.rounds(subject))} if subject.fit.folded else {}),
         "sites": ("Worst sites", sections.sites(subject)),
         "agreement": ("Detection fractions", sections.agreement(subject)),
         "unmodelled": ("Unexplained correlations", sections.unmodelled(subject)),
@@ -96,15 +98,17 @@ def _or_reason(parts: Iterator[Html]) -> Iterator[Html]:
 
 
 def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterator[Html]:
-    fit, model, check = subject.fit, subject.model, subject.check
+    fit, check = subject.fit, subject.check
+    channels, classes = subject.copies.sum(), subject.classes["copies"].sum()
     yield tag("p", "stim-insitu noise report", class_="over")
     yield tag("h1", title)
     yield markup.text(
-        f"{fit.shots:,} shots of {model.num_detectors:,} detectors, fitted by the {fit.solver} "
-        f"solver to {len(model.channels):,} channels in {model.num_classes:,} classes."
+        f"{fit.shots:,} shots of {len(fit.detectors):,} detectors, fitted by the {fit.solver} "
+        f"solver to {channels:,} channels in {classes:,} classes."
     )
     yield tag("div", *_cards(subject, predicted), class_="cards")
-    findings = list(check.findings if check else ())
+    of_rounds = words.findings(fit.folded.found, fit.folded.fold.first_round) if fit.folded else []
+    findings = list(dict.fromkeys([*(check.findings if check else ()), *of_rounds]))
     if not (check or fit).consistent:
         findings.append(
             "The rates below are the nearest Pauli model, and their error bars may be too small."
@@ -145,8 +149,11 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
     if isinstance(predicted, str):
         yield _card("budget", name, "Not given", "the error budget says why")
     else:
-        rate = f"{predicted.logical_error_rate:.3g}" if predicted.converged else "Bounds only"
-        span = f"95%: {predicted.low:.3g} to {predicted.high:.3g}, {predicted.decoder}"
+        shown = Interval(predicted.logical_error_rate, predicted.low, predicted.high)
+        if predicted.extrapolated_from and predicted.per_round:
+            name, shown = "Logical errors per round, predicted", predicted.per_round
+        rate = f"{shown.value:.3g}" if predicted.converged else "Bounds only"
+        span = f"95%: {shown.low:.3g} to {shown.high:.3g}, {predicted.decoder}"
         yield _card("budget", name, rate, span)
 
     name = "Site furthest from its prior"
@@ -159,7 +166,6 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
     else:
         yield _card("sites", name, "None", "differs by two standard errors")
 
-    decided_by = subject.fit.classes["decided_by"]
-    count = int((decided_by == "data").sum())
-    share, part = f"{100 * count // len(decided_by)}%", f"{count:,} of {len(decided_by):,}"
+    count, total = subject.classes_decided_by("data"), int(subject.classes["copies"].sum())
+    share, part = f"{100 * count // total}%", f"{count:,} of {total:,}"
     yield _card("learnability", "Classes that the data decided", share, part)

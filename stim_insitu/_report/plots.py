@@ -20,6 +20,7 @@ PLOTS: dict[str, Callable[..., None]] = {
     "chip": draw_chip.chip,
     "kinds": draw_rates.kinds,
     "layers": draw_rates.layers,
+    "rounds": draw_rates.rounds,
     "worst_sites": draw_rates.worst_sites,
     "detection_fractions": draw_agreement.detection_fractions,
     "unmodelled": draw_agreement.unmodelled,
@@ -48,7 +49,8 @@ def plot(
     Args:
         result: What `fit`, `check` or `tune` returned.
         name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
-            `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`.
+            `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`;
+            for a folded fit also `rounds`.
         ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
         relative: For the first four, show learned over prior. For `detection_fractions`, show
             each detector's distance from the model.

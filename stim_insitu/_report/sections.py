@@ -114,6 +114,8 @@ def layers(subject: Subject) -> Iterator[Html]:
         f"The mean of each kind {'in each layer' if subject.is_circuit else 'at each time'}. "
         "Against the prior, a slope is noise that builds up during a shot, as leakage does."
     )
+    if subject.folded:
+        yield text("The folded rounds are left out here, but for a few that have their mean rates.")
     draw = partial(figure, height=3.3 + 0.04 * len(np.unique(shown["family"])), wide=True)
     plot = partial(draw_rates.layers, subject)
     panes = [
@@ -122,7 +124,18 @@ def layers(subject: Subject) -> Iterator[Html]:
     ]
     yield markup.tabs("layer", panes)
     if subject.is_circuit:
-        yield markup.download("layers.csv", subject.fit.layers)
+        table = subject.folded.short_tables()["layers"] if subject.folded else subject.fit.layers
+        yield markup.download("layers.csv", table)
+
+
+def rounds(subject: Subject) -> Iterator[Html]:
+    assert subject.fit.folded is not None
+    yield text(
+        f"{' '.join(subject.fit.folded.sentences())} Each round's factor multiplies those rates. "
+        "It is exactly one unless the rounds differ significantly."
+    )
+    yield figure(partial(draw_rates.rounds, subject), "Factor of each round", height=2.4, wide=True)
+    yield markup.download("rounds.csv", subject.fit.rounds)
 
 
 def sites(subject: Subject) -> Iterator[Html]:
@@ -150,6 +163,8 @@ def agreement(subject: Subject) -> Iterator[Html]:
         "model, so a match proves little. A miss means that it cannot explain both these and "
         "the correlations between detectors."
     )
+    if len(subject.fit.detectors) > draw_agreement.MOST_DETECTORS:
+        yield text(f"The plots show a random {draw_agreement.MOST_DETECTORS:,} of the detectors.")
     yield pair(
         figure(draw, "Detection fractions", height=3.5),
         figure(partial(draw, relative=True), "What is left over", height=3.5),
@@ -221,6 +236,13 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
         f"{marks.with_error(shares.total.sensitivity, shares.total.stderr)}. The bars are the "
         "sampling's error alone, and the marks say what decided the rate behind each share."
     )
+    if prediction.extrapolated_from:
+        yield text(
+            "The rate was extrapolated from {} and {} rounds. ".format(
+                *prediction.extrapolated_from
+            )
+            + f"The sensitivities are those of the rate per round, {prediction.per_round}."
+        )
     draw = partial(draw_budget.budget, subject, prediction=prediction)
     height, few = _height(min(len(shares.sites), draw_budget.MOST_ROWS)), len(shares.kinds)
     yield pair(
@@ -230,25 +252,27 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
 
 
 def learnability(subject: Subject) -> Iterator[Html]:
-    fit, analysis = subject.fit, subject.analysis
+    analysis = subject.analysis
     yield text(
         "Faults that flip the same detectors form a class, and shots measure only its total. How "
         "that is shared out rests on the prior and on like gates elsewhere, at any number of shots."
     )
     draw, height = partial(draw_rates.learnability, subject), _height(len(subject.kinds))
     yield figure(draw, "What the detectors can tell apart", height=height, wide=True)
-    levels = {"Classes": fit.classes, "Sites": subject.sites, "Kinds": subject.kinds}
-    rows = [
+    levels = {"Sites": subject.sites, "Kinds": subject.kinds}
+    rows = [["Classes", *(f"{subject.classes_decided_by(v):,}" for v in _DECIDED_BY)]] + [
         [name, *(f"{(table['decided_by'] == verdict).sum():,}" for verdict in _DECIDED_BY)]
         for name, table in levels.items()
     ]
     yield markup.table(["Decided by", *map(mark, _DECIDED_BY)], rows)
-    if len(saturated := np.flatnonzero(fit.estimate.saturated)):
-        first = [_detectors(row) for row in subject.model.classes.take(saturated[:8]).to_lists()]
-        if len(saturated) > len(first):
+    if len(saturated := np.flatnonzero(subject.estimate.saturated)):
+        classes = subject.folded.first_classes if subject.folded else subject.model.classes
+        first = [_detectors(row) for row in classes.take(saturated[:8]).to_lists()]
+        number = subject.classes["copies"][saturated].sum()
+        if number > len(first):
             first.append("...")
         yield text(
-            f"{len(saturated):,} class(es) are saturated: their detectors are coin tosses, so the "
+            f"{number:,} class(es) are saturated: their detectors are coin tosses, so the "
             f"shots give no rate. Look for a dead qubit or an inverted detector at "
             f"{', '.join(first)}.",
             class_="warning",

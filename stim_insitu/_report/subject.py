@@ -1,5 +1,6 @@
 """What a report is about: a fit, perhaps with its check, and its rates grouped for display."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,18 @@ from stim_insitu._base.arrays import Array, Ints, label, number, sum_by
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._check.result import CheckResult
+from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.result import FitResult, fit_in
-from stim_insitu._estimate.tables import ranked_sites, rate_columns
+from stim_insitu._estimate.rounds.factors import RoundFactors
+from stim_insitu._estimate.tables import class_table, ranked_sites, rate_columns
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._report.layout import ChipLayout, detector_times, layout_of
 
 # With more kinds than this, colours and tabs stop telling them apart.
 _MOST_FAMILIES = 10
+# A folded fit with more faults than this is shown through its short model, to bound the cost.
+_MOST_UNROLLED_FAULTS = 300_000
 
 
 class Unavailable(InputError):
@@ -37,6 +42,8 @@ class Subject:
 
     Attributes:
         check: The check, if the result is one.
+        folded: The folded fit, if it is shown through its short model. Then `estimate` and `model`
+            are the short ones, and `copies` says how many channels each stands for.
         families: The names of the *families*: groups of kinds that differ only in their `tie=`,
             and are drawn in one colour.
         family_of_kind, family_of_channel: Indices into those.
@@ -50,7 +57,13 @@ class Subject:
             )
         self.fit = fit
         self.check = result if isinstance(result, CheckResult) else None
-        self.model = fit.estimate.model
+        is_long = fit.folded is not None and fit.folded.num_faults > _MOST_UNROLLED_FAULTS
+        self.folded = fit.folded if is_long else None
+        self.estimate = self.folded.estimate if self.folded else fit.estimate
+        self.model = self.estimate.model
+        ones = np.ones(len(self.model.channels), np.int64)
+        self.copies = self.folded.fold.copies if self.folded else ones
+        self._factors = self.folded.mean_factors if self.folded else ones
         self.is_circuit = self.model.template is not None
         self.families, self.family_of_kind = _families(self.model.channels.kinds)
         self.family_of_channel: Ints = self.family_of_kind[self.model.channels.kind]
@@ -61,23 +74,46 @@ class Subject:
         The column `example` is a channel of the group. With `by_class`, the mean is over the
         group's classes and not its channels, since a DEM may spread one class over many lines.
         """
-        model, estimate = self.model, self.fit.estimate
+        model, estimate = self.model, self.estimate
         size, of_fault = int(group.max(initial=-1)) + 1, group[model.faults.channel]
-        members = group  # Below, groups are shifted by one so that -1 has a bin, which is dropped.
+        # Below, groups are shifted by one so that -1 has a bin, which is dropped.
+        members, times, of_faults = group, self.copies, self.copies[model.faults.channel]
         if by_class:
             units = label(of_fault + 1, model.class_of_fault + 1)
-            members = of_fault[np.unique(units, return_index=True)[1]]
-        count = np.bincount(members + 1, minlength=size + 1)[1:]
-        coefficients = np.append(1 / np.maximum(count, 1), 0)[of_fault]
+            first = np.unique(units, return_index=True)[1]
+            members, times = of_fault[first], of_faults[first]
+        count = sum_by(members + 1, times, size + 1)[1:].astype(np.int64)
+        shares = of_faults * np.append(1 / np.maximum(count, 1), 0)[of_fault]
+        coefficients = shares * self._factors[model.faults.channel]
         learned, prior = (
-            sum_by(of_fault + 1, values * coefficients, size + 1)[1:]
-            for values in (estimate.probabilities, model.faults.prior)
+            sum_by(of_fault + 1, values, size + 1)[1:]
+            for values in (estimate.probabilities * coefficients, model.faults.prior * shares)
         )
         example = np.zeros(size + 1, np.int64)
         example[group] = np.arange(len(group))
         columns = {"example": example[:-1], "count": count, "prior": prior}
         table = Table({**columns, **rate_columns(estimate, of_fault, learned, coefficients)})
         return table.take(prior > 0)
+
+    @cached_property
+    def classes(self) -> Table:
+        """What decided each class, and the `copies` of it in the whole experiment."""
+        if not self.folded:
+            decided_by = self.fit.classes["decided_by"]
+            return Table({"decided_by": decided_by, "copies": np.ones(len(decided_by), np.int64)})
+        decided_by = class_table(self.estimate)["decided_by"]
+        return Table({"decided_by": decided_by, "copies": self.folded.class_copies})
+
+    def classes_decided_by(self, verdict: str) -> int:
+        return int(self.classes["copies"][self.classes["decided_by"] == verdict].sum())
+
+    @cached_property
+    def prior_fractions(self) -> Array:
+        """How often each detector of the whole experiment would fire under the prior."""
+        unfitted = replace(self.estimate, probabilities=self.model.faults.prior)
+        steady = RoundFactors.steady(self.folded.fold.num_rounds if self.folded else 0)
+        solved = FoldedFit(unfitted, steady, steady) if self.folded else unfitted
+        return np.asarray(replace(self.fit, _solved=solved).detectors["model"])
 
     @cached_property
     def layout(self) -> ChipLayout | str:

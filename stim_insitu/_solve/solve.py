@@ -9,7 +9,6 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.folded import FoldedFit
-from stim_insitu._estimate.parts import TAIL, part_of
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds import words
 from stim_insitu._estimate.rounds.find import find_round_factors
@@ -53,9 +52,8 @@ def warn_of_problems(result: FitResult) -> None:
     if len(saturated):
         detectors, number = estimate.model.classes[int(saturated[0])], len(saturated)
         if folded:
-            period, number = folded.fold.period, folded.class_copies[saturated].sum()
-            if part_of(period, detectors[:1])[0] == TAIL:
-                detectors = detectors + period.cut
+            detectors = folded.first_classes[int(saturated[0])]
+            number = folded.class_copies[saturated].sum()
         first = " ".join(f"D{d}" for d in detectors)
         warn(
             f"{number} class(es) are saturated, the first being {first}: a parity of their "

@@ -1,7 +1,5 @@
 """`tune`: from a fit to the prior that serves one decoder best."""
 
-from typing import cast
-
 import numpy as np
 import stim
 
@@ -14,8 +12,8 @@ from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_deco
 from stim_insitu._decode.threads import thread_map
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
-from stim_insitu._model.model import Source
-from stim_insitu._predict.noise import require_observables
+from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
+from stim_insitu._predict.noise import long_source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
 from stim_insitu._tune.registry import choose_tuner
@@ -27,6 +25,10 @@ __all__ = ["TuneResult", "tune"]
 FOLDS = 4
 # The tuned DEM is kept only if its held-out gain exceeds this many standard errors.
 REQUIRED_SIGMAS = 2.0
+_TOO_LONG = (
+    "Tuning decodes whole shots and gives each round weights of its own. Tune on an experiment "
+    "with fewer rounds, or decode with the fit's DEM, which keeps its loop."
+)
 
 
 def tune(
@@ -77,9 +79,7 @@ def tune(
     if max_shots is not None:
         require_whole("max_shots", max_shots, 1)
     fitted = fit_in(source)
-    model = cast(Source, source) if fitted is None else fitted.estimate.model.source
-    if isinstance(model, stim.Circuit | stim.DetectorErrorModel):
-        require_observables(model)
+    model = long_source(source)
     stream = open_shots(
         model,
         detection_events,
@@ -92,6 +92,11 @@ def tune(
     events, flips = _read(stream, max_shots)
     if fitted is None:
         fitted = fit(model, stream, seed=seed, threads=threads)
+
+    if fitted.folded:
+        check_size(
+            faults=fitted.folded.num_faults, bytes_per_fault=FIT_BYTES_PER_FAULT, remedy=_TOO_LONG
+        )
 
     method, text = "none", fitted.dem_text()
     before = after = _mistakes(decoder, fitted.dem, events, flips)

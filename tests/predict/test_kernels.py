@@ -53,7 +53,9 @@ def test_chains_reach_the_failing_sets_that_rejection_sampling_gives(penalty):
     """)
     noise, rng, size = NoiseSampler.of(dem), np.random.default_rng(1), 6000
     mask = np.array([False, penalty > 0, False])
-    shot_decoder = ShotDecoder(noise, "pymatching", None, PostSelection.of(noise, mask))
+    shot_decoder = ShotDecoder(
+        noise, "pymatching", None, PostSelection.of(noise.model.source, mask)
+    )
     rates = PoissonNoise.of(noise, np.ones(3, bool))
 
     def table(hits):

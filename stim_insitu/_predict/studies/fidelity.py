@@ -115,7 +115,7 @@ def logical_fidelity(
     for noise, dem, (scale, loss) in zip(noises, dems, losses, strict=True):
         if noise.deviations is not None:
             undetermined_splits(noise.model, "The fidelity rests on the prior's ratios.")
-        selection = PostSelection.of(noise, postselection_mask, None, flags, max_flags)
+        selection = PostSelection.of(noise.model.source, postselection_mask, None, flags, max_flags)
         estimated = estimate(noise, ShotDecoder(noise, decoder, dem, selection, loss), options, rng)
         warn_if_imprecise(estimated, precision)
         parts.append((scale, estimated))

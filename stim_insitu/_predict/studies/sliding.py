@@ -76,7 +76,7 @@ def sliding_scale(
     require_threads(threads)
     noise, rng = NoiseSampler.of(source), seeded_rng(seed)
     selection = PostSelection.of(
-        noise, postselection_mask, postselected_observables_mask, flags, max_flags
+        noise.model.source, postselection_mask, postselected_observables_mask, flags, max_flags
     )
     shot_decoder = ShotDecoder(noise, decoder, decoder_dem, selection)
     if noise.deviations is not None:

@@ -1,7 +1,5 @@
 """The shots against the fitted model: detection fractions, unexplained correlations and drift."""
 
-from dataclasses import replace
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -12,12 +10,16 @@ from stim_insitu._report import marks
 from stim_insitu._report.subject import Subject, Unavailable
 
 _MOST_ROWS = 12
+MOST_DETECTORS = 100_000  # Of more, a random sample is drawn.
 _NEEDS_SHOTS = "This takes a second pass over the shots themselves, which a fit does not keep."
 
 
 def detection_fractions(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
     """Each detector's modelled rate against its measured one; if `relative`, their difference."""
-    fit, table = subject.fit, subject.fit.detectors
+    table, shown = subject.fit.detectors, np.arange(len(subject.fit.detectors))
+    if len(shown) > MOST_DETECTORS:
+        shown = np.sort(np.random.default_rng(0).choice(shown, MOST_DETECTORS, replace=False))
+        table = table.take(shown)
     measured, rasterized = table["measured"], len(table) > marks.MOST_VECTOR
     size, blue = 2 if rasterized else 7, marks.colour(0)
 
@@ -31,8 +33,7 @@ def detection_fractions(subject: Subject, ax: Axes, *, relative: bool = False) -
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         marks.legend(ax, [marks.key("two standard errors", marks.FAINT, "s")])
     else:
-        unfitted = replace(fit.estimate, probabilities=subject.model.faults.prior)
-        dots(measured, replace(fit, _solved=unfitted).detectors["model"], marks.GREY, 0.55)
+        dots(measured, subject.prior_fractions[shown], marks.GREY, 0.55)
         dots(measured, table["model"], blue, 0.9)
         middle = float(measured.mean())
         ax.axline((middle, middle), slope=1, color=marks.INK, linewidth=0.8, zorder=1)

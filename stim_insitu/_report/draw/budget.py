@@ -1,6 +1,7 @@
 """The error budget: a prediction of bounded effort, and its largest shares."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +9,8 @@ from matplotlib.axes import Axes
 from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._decode.decoders import first_hyperedge
+from stim_insitu._predict.long.experiment import sampled_copies
+from stim_insitu._predict.long.noise import LongNoise
 from stim_insitu._predict.predict import predict
 from stim_insitu._predict.prediction import Budget, Prediction
 from stim_insitu._report import marks
@@ -42,17 +45,21 @@ def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
     model, fit = subject.model, subject.fit
     if not model.num_observables:
         raise Unavailable("There are no observables, so there is no logical error to account for.")
-    if len(model.faults) > _MOST_FAULTS:
+    long = LongNoise.of(fit) if subject.folded else None
+    fold, faults = "on" if long else "off", len(model.faults)
+    if long:
+        faults = long.faults(min(sampled_copies(long)[1], long.fold.period.copies))
+    if faults > _MOST_FAULTS:
         raise _needs_more_decoding(
-            f"With {len(model.faults):,} faults, the model is too large to predict its logical "
+            f"With {faults:,} faults, the model is too large to predict its logical "
             "error rate in the few seconds that a report allows."
         )
-    decoder, max_decodes = (
-        "pymatching",
-        int(_MATCHING_WORK / (fit.estimate.probabilities.sum() + 4)),
-    )
-    if first_hyperedge(fit.dem):
-        decoder, max_decodes = "bposd", int(min(_BPOSD_WORK / len(model.symptoms) ** 2, 100_000))
+    longer = faults / len(model.faults)
+    decoder = "pymatching"
+    max_decodes = int(_MATCHING_WORK / (longer * subject.estimate.probabilities.sum() + 4))
+    if first_hyperedge(long.short.dem() if long else fit.dem):
+        symptoms = longer * len(model.symptoms)
+        decoder, max_decodes = "bposd", int(min(_BPOSD_WORK / symptoms**2, 100_000))
         if max_decodes < _FEWEST_DECODES:
             raise _needs_more_decoding(
                 "Matching cannot decode this model, and BP+OSD needs more than the few seconds "
@@ -61,17 +68,11 @@ def quick_prediction(subject: Subject) -> tuple[Prediction, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InsituWarning)
         try:
-            found = predict(fit, decoder=decoder, precision=0.2, max_decodes=max_decodes, seed=0)
+            run = partial(predict, fit, decoder=decoder, max_decodes=max_decodes, fold=fold, seed=0)
+            found = run(precision=0.2)
             # A site's share needs many more failures than the rate does.
             if found.method == "direct" and found.converged and 2 * found.decodes < max_decodes:
-                found = predict(
-                    fit,
-                    decoder=decoder,
-                    method="direct",
-                    precision=0.04,
-                    max_decodes=max_decodes,
-                    seed=0,
-                )
+                found = run(method="direct", precision=0.04)
         except InputError as error:
             raise Unavailable(f"The logical error rate cannot be predicted. {error}") from None
     notes = [str(each.message) for each in caught if issubclass(each.category, InsituWarning)]

@@ -91,6 +91,28 @@ def layers(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
     marks.legend(ax, [*families, *marks.decided_by_keys(table["decided_by"]), prior], columns=6)
 
 
+def rounds(subject: Subject, ax: Axes) -> None:
+    """The factor of each folded round, with its standard error and the rounds that stand out."""
+    if subject.fit.folded is None:
+        raise Unavailable("The fit was not folded, so its rounds have no factors. See `layers`.")
+    found, blue = subject.fit.folded.found, marks.colour(0)
+    at = subject.fit.folded.fold.first_round + np.arange(len(found.factors))
+    line = np.flatnonzero(~found.stands_out)[:: 1 + len(at) // marks.MOST_VECTOR]
+    smooth, error = found.smooth[line], found.stderr[line]
+    ax.axhline(1, color=marks.GREY, linewidth=1.5)
+    ax.fill_between(at[line], smooth - error, smooth + error, color=blue, alpha=0.25, linewidth=0)
+    ax.plot(at[line], smooth, color=blue)
+    keys = [marks.key("smooth factor", blue, "_", markersize=10)]
+    if (apart := found.stands_out).any():
+        style = {"color": marks.ALARM, "rasterized": apart.sum() > marks.MOST_VECTOR}
+        ax.errorbar(at[apart], found.factors[apart], found.stderr[apart], fmt="o", **style)
+        keys.append(marks.key("stands out", marks.ALARM))
+    ax.set(xlabel="round", ylabel="factor on the shared rates")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    marks.finish_axes(ax, grid="y")
+    marks.legend(ax, keys)
+
+
 def learnability(subject: Subject, ax: Axes) -> None:
     """The share of each family's faults that is learnable in each way."""
     table, shown = subject.analysis.kinds, subject.kinds["family"]
