@@ -3,7 +3,7 @@
 Usage: python benchmarks/checks.py NAME [ARGUMENT ...]
 
 NAME is one of: false_alarms [SHOTS [RUNS]], crosstalk, bursts, drift, decoding,
-sycamore, speed DISTANCE.
+sycamore, speed DISTANCE, folded ROUNDS SHOTS [RUNS [DISTANCE]].
 """
 
 import resource
@@ -169,9 +169,26 @@ def speed(distance):
     print(result)
 
 
+def folded(rounds, shots, runs=20, distance=5):
+    """False alarms in a long experiment, and then one undeclared error in every round."""
+    prior = memory(int(distance), int(rounds))
+    per_round, alarms = int(distance) ** 2 - 1, Counter()
+    for seed in seeds(runs):
+        shots_taken = sample(common.uneven(prior, seed), int(shots), seed)
+        result = check(prior, shots_taken, fold="on")
+        alarms.update(row["test"] for row in result.tests if row["verdict"] == "failed")
+        alarms.update(["any"] * (not result.consistent) + ["layers"] * result.layer_drift)
+    print(f"{runs} correct models: {dict(alarms) or 'no alarm'}")
+    first = np.arange(per_round, prior.num_detectors - 4 * per_round, per_round)
+    fires = np.random.default_rng(0).random((int(shots), len(first))) < 0.001
+    for offset in (0, 3 * per_round - 1):
+        shots_taken[:, first + offset] ^= fires
+    print(check(prior, shots_taken, fold="on").unmodelled.to_text())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", InsituWarning)
-    jobs = (false_alarms, crosstalk, bursts, drift, sycamore, decoding, speed)
+    jobs = (false_alarms, crosstalk, bursts, drift, sycamore, decoding, speed, folded)
     job = {job.__name__: job for job in jobs}.get("".join(sys.argv[1:2]))
     if job is None:
         sys.exit(__doc__)

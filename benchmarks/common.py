@@ -24,6 +24,27 @@ def memory(distance, rounds=None, p=0.003):
     )
 
 
+def uneven(circuit, seed):
+    """The circuit with a lognormal factor on each site's noise. It keeps its REPEAT blocks."""
+    rng, factors = np.random.default_rng(seed), {}
+
+    def scaled(block):
+        result = stim.Circuit()
+        for op in block:
+            if isinstance(op, stim.CircuitRepeatBlock):
+                result += scaled(op.body_copy()) * op.repeat_count
+            elif stim.gate_data(op.name).is_noisy_gate and op.gate_args_copy():
+                for group in op.target_groups():
+                    factor = factors.setdefault((op.name, *group), rng.lognormal(0, 0.4))
+                    arguments = [factor * p for p in op.gate_args_copy()]
+                    result.append(op.name, group, arguments, tag=op.tag)
+            else:
+                result.append(op)
+        return result
+
+    return scaled(circuit)
+
+
 def outside(name):
     """A folder of outside data."""
     if not (DATA / name).is_dir():

@@ -12,20 +12,21 @@ from stim_insitu._check import findings
 from stim_insitu._check.correlations.unmodelled import find_unmodelled
 from stim_insitu._check.detectors import stuck_detectors
 from stim_insitu._check.drift import Drift
-from stim_insitu._check.layers import LayerDrift
+from stim_insitu._check.fold.policy import plan_to_check
+from stim_insitu._check.fold.rounds import RoundsAndLayers
+from stim_insitu._check.fold.search import find_repeated_errors
 from stim_insitu._check.mismatch import diagnose
 from stim_insitu._check.outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._check.result import CheckResult
 from stim_insitu._check.shots import SMALLEST_BLOCK, OrdinaryShots
 from stim_insitu._check.unseen import agreement_with_unseen, is_fit_of
-from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.result import FitResult, fit_in
-from stim_insitu._model.model import Source, as_model
+from stim_insitu._model.model import Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.options import Options
 from stim_insitu._solve.solve import solve
@@ -44,6 +45,7 @@ def check(
     sweep_bits: SideBits = None,
     blocks: int | None = None,
     fit_blocks: bool = False,
+    fold: str = "auto",
     seed: int | None = None,
     threads: int = 1,
 ) -> CheckResult:
@@ -58,6 +60,8 @@ def check(
         blocks: The number of runs of consecutive shots that are compared for drift. By default
             20, or fewer if they would have under 50 shots.
         fit_blocks: Also fit each block by itself, as `block_fits`.
+        fold: Test the sums over repeated rounds: `auto` in a long or large experiment, `on`
+            wherever the rounds repeat, or `off`. A `FitResult` is checked as it was fitted.
         seed: Seeds the fits that are made. None is the same as 0. The tests draw nothing.
 
     >>> import stim
@@ -77,17 +81,14 @@ def check(
             f"and {option('--fit_blocks', 'fit_blocks')}."
         )
     fit = fit_in(source)
-    if fit is None:
-        assert not isinstance(source, FitResult)
-        plan = Plan(as_model(source))
-    else:
-        plan = Plan(fit.estimate.model)
+    plan = plan_to_check(source if fit is None else fit, detection_events, fold)
     counts, stream = count_shots(
         plan,
         detection_events,
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
+        patterns=None if fit is None else {},
         replay=True,
         threads=threads,
     )
@@ -102,9 +103,9 @@ def check(
 
     own_shots = is_fit_of(fit, counts)
     agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts)
-    layers = LayerDrift.of(fit.estimate)
+    layers = RoundsAndLayers.of(fit)
     p_stuck, stuck = stuck_detectors(plan.model, counts)
-    outliers = Outliers.of(fit.estimate, counts.events)
+    outliers = Outliers.of(fit._fitted, counts.events)
     on_shots = _TestsOnShots()
     if stream is not None:
         shots = OrdinaryShots(stream, outliers.limit, threads)
@@ -128,7 +129,8 @@ def check(
             *findings.of_selection(agreement),
             *on_shots.findings,
             *findings.of_agreement(agreement, own_shots),
-            *findings.of_layers(layers, lacks_errors=len(on_shots.unmodelled) > 0),
+            *layers.sentences(lacks_errors=len(on_shots.unmodelled) > 0),
+            *on_shots.limits,
         ]
     return CheckResult(
         shots=counts.shots,
@@ -142,7 +144,7 @@ def check(
         block_fits=on_shots.block_fits,
         drifting_detectors=on_shots.drifting_detectors,
         layers=layers.table,
-        layer_drift=layers.p_value < FALSE_ALARMS_PER_TEST,
+        layer_drift=layers.differ,
         stuck_detectors=stuck,
         mismatch=mismatch,
     )
@@ -158,6 +160,7 @@ class _TestsOnShots:
 
     p_values: dict[str, float] = field(default_factory=dict)
     findings: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
     unmodelled: Table = field(
         default_factory=lambda: _empty_table("detectors", "probability", "stderr", "sigmas")
     )
@@ -184,15 +187,19 @@ def _test_shots(
     block_fits: list[FitResult] = []
 
     def fit_block(counts: Counts) -> None:
-        if block_options is not None:
-            block_fits.extend(solve([(plan, counts)], block_options)[0])
+        assert block_options is not None
+        block_fits.extend(solve([(plan, counts)], block_options)[0])
 
-    blocks = shots.count_blocks(Counter.of(plan), num_shots, num_blocks, fit_block)
-    drift = Drift.of(blocks)
-    errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance)
+    blocks = shots.count_blocks(plan, num_shots, num_blocks, fit_block if block_options else None)
+    drift = Drift.of(blocks, plan.model.class_weights(fit._fitted.probabilities))
+    if fit.folded:
+        errors = find_repeated_errors(plan, fit.folded, shots, blocks, drift.variance)
+    else:
+        errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance)
     return _TestsOnShots(
         p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
         findings=(*findings.of_drift(drift), *findings.of_correlations(errors)),
+        limits=tuple(findings.of_span(errors)),
         unmodelled=errors.table,
         outlier_shots=blocks.outliers,
         blocks=drift.blocks,

@@ -2,9 +2,11 @@
 
 Each detector has a rare outcome: firing, or not firing if the prior says that it mostly fires. Two
 one-sided tests ask whether that outcome is impossibly absent, or impossibly common. Both are
-Bonferroni-corrected for twice the number of detectors.
+Bonferroni-corrected for twice the number of detectors. In a folded model, the sum over a detector's
+copies is tested too, which shows a stuck readout in a few long shots.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import special
 
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
 from stim_insitu._base.table import Table
+from stim_insitu._check.fold.copies import Copies
 from stim_insitu._counts.counts import Counts
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._model.exclusive import probability_of, weight_of
@@ -50,8 +53,9 @@ def prior_rates(model: Model) -> Floats:
     return np.asarray(np.abs(inverted - probability_of(weights)))
 
 
-def typical_factor(measured: Floats, prior: Floats) -> float:
-    """The median over the detectors of their measured weight divided by their prior weight."""
+def typical_factor(measured: Floats, prior: Floats, samples: Ints) -> float:
+    """The median ratio of measured to prior weight, over the detectors with the most samples."""
+    measured, prior = measured[samples == samples.max()], prior[samples == samples.max()]
     informative = (prior > 0) & (np.abs(prior - 0.5) > 0.5 - SETTINGS.random_rate)
     if not informative.any():
         return 1.0
@@ -60,44 +64,54 @@ def typical_factor(measured: Floats, prior: Floats) -> float:
 
 
 def stuck_detectors(model: Model, counts: Counts) -> tuple[float, Table]:
-    """The p-value of the test, and a table of the detectors that fail it."""
-    shots, prior = counts.shots, prior_rates(model)
-    measured, prior_weights = counts.fired / shots, weight_of(prior)
-    rare_outcomes = np.where(prior > 0.5, shots - counts.fired, counts.fired)
-    comparisons = 2 * model.num_detectors
+    """The p-value of the test, and a table of the long model's detectors that fail it."""
+    copies, prior = Copies.of(model), prior_rates(model)
+    fired, samples = copies.summed(counts.fired), counts.shots * copies.number
+    scale = min(typical_factor(fired / samples, prior, samples), SETTINGS.largest_scale)
+    comparisons = 2 * (len(counts.fired) + copies.period.detectors)
 
-    scale = min(typical_factor(measured, prior), SETTINGS.largest_scale)
-    silence = _chance_of_silence(np.minimum(prior_weights * scale, 1), shots)
-    p_too_rare = comparisons * np.where(rare_outcomes == 0, silence, 1)
-    highest = np.maximum(SETTINGS.random_rate, probability_of(SETTINGS.times_prior * prior_weights))
-    p_too_common = comparisons * _binomial_tail(rare_outcomes, shots, highest)
-    p_values = np.minimum(p_too_rare, p_too_common)
+    def tested(
+        fired: Ints, samples: Ints, of_each: Callable[[Array], Array]
+    ) -> tuple[Floats, Ints]:
+        """The p-value and the state of each count. `of_each` takes a short detector's values."""
+        weights, shots = weight_of(prior), of_each(samples)
+        rare_outcomes = np.where(of_each(prior > 0.5), shots - fired, fired)
+        silence = _chance_of_silence(np.minimum(weights * scale, 1), samples)
+        p_values = np.where(rare_outcomes == 0, of_each(silence), 1)
+        highest = np.maximum(SETTINGS.random_rate, probability_of(SETTINGS.times_prior * weights))
+        often = np.flatnonzero(rare_outcomes > SETTINGS.random_rate * shots)
+        outcomes = rare_outcomes[often], shots[often]
+        p_values[often] = _binomial_tail(*outcomes, of_each(highest)[often])
+        above_half = np.zeros(len(fired), bool)
+        above_half[often] = comparisons * _binomial_tail(*outcomes, 0.5) < FALSE_ALARMS_PER_TEST
+        return comparisons * p_values, np.select(
+            [fired == 0, fired == shots, above_half], [0, 1, 2], 3
+        )
 
-    above_half = comparisons * _binomial_tail(rare_outcomes, shots, 0.5) < FALSE_ALARMS_PER_TEST
-    states = np.select(
-        [counts.fired == 0, counts.fired == shots, above_half],
-        ["silent", "always", "inverted"],
-        "random",
-    )
+    p_values, states = tested(counts.fired, np.full(len(prior), counts.shots), copies.repeated)
+    if model.fold is not None:
+        p_summed, state_summed = map(copies.repeated, tested(fired, samples, np.asarray))
+        states = np.where(p_summed < FALSE_ALARMS_PER_TEST, state_summed, states)
+        p_values = np.minimum(p_values, p_summed)
     stuck = np.flatnonzero(p_values < FALSE_ALARMS_PER_TEST)
     table = Table(
         {
             "detector": stuck,
-            "state": states[stuck],
-            "measured": measured[stuck],
-            "prior": prior[stuck],
+            "state": np.array(["silent", "always", "inverted", "random"])[states[stuck]],
+            "measured": counts.fired[stuck] / counts.shots,
+            "prior": copies.repeated(prior)[stuck],
         }
     )
     return min(1.0, float(p_values.min())), table
 
 
-def _binomial_tail(successes: Ints, shots: int, rate: Floats | float) -> Floats:
+def _binomial_tail(successes: Ints, shots: Ints, rate: Floats | float) -> Floats:
     """P(X >= successes) for X ~ Binomial(shots, rate)."""
     tail = special.betainc(np.maximum(successes, 1), shots - successes + 1, rate)
     return np.where(successes > 0, tail, 1.0)
 
 
-def _chance_of_silence(weights: Floats, shots: int) -> Floats:
+def _chance_of_silence(weights: Floats, shots: Ints) -> Floats:
     """The chance that each detector never fires, if its weight is `weights * exp(N(0, 1))`.
 
     A good gate may be far quieter than its prior, so the weight itself cannot be trusted. The
@@ -105,4 +119,6 @@ def _chance_of_silence(weights: Floats, shots: int) -> Floats:
     """
     log_factors = np.linspace(-9, 3, 49)
     rates = probability_of(weights[:, None] * np.exp(log_factors))
-    return np.asarray(np.exp(shots * np.log1p(-rates)) @ special.softmax(-(log_factors**2) / 2))
+    return np.asarray(
+        np.exp(shots[:, None] * np.log1p(-rates)) @ special.softmax(-(log_factors**2) / 2)
+    )

@@ -2,7 +2,8 @@
 
 The shots are cut into blocks of consecutive shots. A count that is taken in each block is tested
 twice: for a linear trend, by a z-test, and for scatter between the blocks, by a chi-squared test.
-The counts are the events of all detectors together, and those of each detector.
+The counts are the events of all detectors together, and those of each detector. In a folded
+model, a detector's count is the sum over its copies.
 """
 
 import math
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stim_insitu._base.arrays import Floats
+from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._base.table import Table
 from stim_insitu._check.shots import BlockCounts
 from stim_insitu._check.tails import poisson_sigmas
@@ -57,20 +58,22 @@ class Drift:
     detectors: Table
 
     @staticmethod
-    def of(blocks: BlockCounts) -> "Drift":
-        """Runs the test."""
-        total = blocks.total.shots
+    def of(blocks: BlockCounts, class_weights: Floats) -> "Drift":
+        """Runs the test. The fitted weights say how a detector's copies are correlated."""
+        total, copies = blocks.total.shots, blocks.copies.number
+        clump = 1 + 2 * blocks.copies.autocorrelation(class_weights)
         event_variance, jump = _events_per_shot(blocks)
         p_common = _p_common(blocks, event_variance, jump)
 
         # A detector that mostly fires is counted by its rarer outcome.
-        shots = blocks.shots[:, None] * 1.0
-        fired = np.where(blocks.total.fired > total / 2, shots - blocks.fired, blocks.fired)
-        rates = fired.sum(axis=0) / total
-        factor, slope, scaled_rates = _fit_factors(fired / shots, rates)
+        shots = blocks.shots[:, None] * 1.0 * copies
+        mostly_fires = blocks.fired.sum(axis=0) > total * copies / 2
+        fired = np.where(mostly_fires, shots - blocks.fired, blocks.fired)
+        rates = fired.sum(axis=0) / (total * copies)
+        factor, slope, scaled_rates = _fit_factors(fired / shots, rates, copies)
         # A detector drifts by itself if it neither stays the same nor follows the rest.
-        p_steady = _p_detectors(blocks, fired, rates)
-        p_following = _p_detectors(blocks, fired, scaled_rates)
+        p_steady = _p_detectors(blocks, fired, rates, clump)
+        p_following = _p_detectors(blocks, fired, scaled_rates, clump)
         p_alone = (2 * len(rates)) * np.maximum(p_steady, p_following)
 
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -118,15 +121,15 @@ def _p_common(blocks: BlockCounts, event_variance: float, jump: float) -> float:
     return 2 * float(_p_trend_or_scatter(blocks, excess, shots * event_variance, jump)[0])
 
 
-def _p_detectors(blocks: BlockCounts, fired: Floats, rates: Floats) -> Floats:
-    """Each detector's p-value, if it fires with these rates in the blocks."""
-    expected = blocks.shots[:, None] * rates
-    variance = expected * (1 - rates) + SETTINGS.variance_floor
-    return _p_trend_or_scatter(blocks, fired - expected, variance, 1.0)
+def _p_detectors(blocks: BlockCounts, fired: Floats, rates: Floats, clump: Floats) -> Floats:
+    """Each detector's p-value, given its rates in the blocks and the clumps of its copies."""
+    expected = blocks.shots[:, None] * rates * blocks.copies.number
+    variance = clump * expected * (1 - rates) + SETTINGS.variance_floor
+    return _p_trend_or_scatter(blocks, fired - expected, variance, clump)
 
 
 def _p_trend_or_scatter(
-    blocks: BlockCounts, excess: Floats, variance: Floats, jump: float
+    blocks: BlockCounts, excess: Floats, variance: Floats, jump: Floats | float
 ) -> Floats:
     """A p-value for each column of `excess`, which has a row for each block."""
     time = blocks.first_shots - np.average(blocks.first_shots, weights=blocks.shots)
@@ -149,10 +152,10 @@ def _drifting_detectors(blocks: BlockCounts, p_values: Floats) -> Table:
     """The detectors that fail, by rising p-value."""
     failed = np.count_nonzero(p_values < FALSE_ALARMS_PER_TEST)
     order = np.argsort(p_values, kind="stable")[:failed]
-    rates = blocks.fired[:, order] / blocks.shots[:, None]
+    rates = blocks.fired[:, order] / (blocks.shots[:, None] * blocks.copies.number[order])
     return Table(
         {
-            "detector": order,
+            "detector": blocks.copies.first(order),
             "lowest": rates.min(axis=0),
             "highest": rates.max(axis=0),
             "p_value": p_values[order],
@@ -160,7 +163,7 @@ def _drifting_detectors(blocks: BlockCounts, p_values: Floats) -> Table:
     )
 
 
-def _fit_factors(block_rates: Floats, rates: Floats) -> tuple[Floats, Floats, Floats]:
+def _fit_factors(block_rates: Floats, rates: Floats, copies: Ints) -> tuple[Floats, Floats, Floats]:
     """Solves `sum_d probability_of(f * w_d) = events per shot` for each block's factor f.
 
     `w_d` is the weight of detector d over all shots. The method is Newton's.
@@ -170,13 +173,14 @@ def _fit_factors(block_rates: Floats, rates: Floats) -> tuple[Floats, Floats, Fl
         detector's rate in each block, were the factors all that changed.
     """
     usable = rates < SETTINGS.saturated_rate
-    weights, events = weight_of(rates[usable]), block_rates[:, usable].sum(axis=1)
+    weights, copies = weight_of(rates[usable]), copies[usable]
+    events = block_rates[:, usable] @ copies
     factor, slope = np.ones(len(block_rates)), np.zeros(len(block_rates))
     if weights.any():
         for _ in range(SETTINGS.newton_steps):
             chances = probability_of(factor[:, None] * weights)
-            slope = (1 - 2 * chances) @ weights
-            step = (events - chances.sum(axis=1)) / np.maximum(slope, 1e-300)
+            slope = (1 - 2 * chances) @ (weights * copies)
+            step = (events - chances @ copies) / np.maximum(slope, 1e-300)
             step = np.minimum(step, factor + 1)
             factor = np.maximum(factor + step, 0)
             if np.abs(step).max() < SETTINGS.newton_tolerance:

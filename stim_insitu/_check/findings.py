@@ -88,9 +88,15 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
     if len(found.table):
         first = found.table[0]
         at_least = "at least " if found.truncated else ""
+        flips = named(first["detectors"])
+        if first.get("copies", 1) > 1:
+            flips += (
+                f", and likewise every {first['stride']:,} detectors later ({first['copies']:,} "
+                "copies in all), on average"
+            )
         yield (
             f"The model lacks {at_least}{len(found.table):,} error(s). The "
-            f"most significant flips {named(first['detectors'])} with probability "
+            f"most significant flips {flips} with probability "
             f"{first['probability']:.3g} +- {first['stderr']:.1g}. `fit --add_unmodelled` adds "
             "them to the model."
         )
@@ -99,6 +105,15 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
             f"{len(found.anticorrelated):,} pair(s) of detectors fire together too seldom, most of "
             f"all {named(found.anticorrelated[0])}. No further error can explain that. Look for "
             "post-selected shots, or for faults that exclude each other."
+        )
+
+
+def of_span(found: Unmodelled) -> Iterator[str]:
+    """What the search for correlations leaves out in a folded model."""
+    if found.span is not None:
+        yield (
+            f"The rounds were folded: correlations were summed over them, and sought up to "
+            f"{found.span} periods apart. `--fold off` tests each round and every pair by itself."
         )
 
 

@@ -39,7 +39,7 @@ class LayerDrift:
     def of(estimate: Estimate) -> "LayerDrift":
         """Compares the layers of a fit."""
         model = estimate.model
-        layer = _layer_of_fault(model)
+        layer = layer_of_fault(model)
         step = label(model.channels.site, model.channels.role)[model.faults.channel]
         used = _comparable_faults(estimate, step, layer)
         layers, index = np.unique(layer[used], return_inverse=True)
@@ -87,7 +87,7 @@ def _comparable_faults(estimate: Estimate, step: Ints, layer: Ints) -> Bools:
     return np.asarray(used & (num_layers[step] > 1))
 
 
-def _layer_of_fault(model: Model) -> Ints:
+def layer_of_fault(model: Model) -> Ints:
     """Each fault's layer, or -1. A DEM has no layers, so there it is the fault's round."""
     if model.template is not None:
         return model.channels.layer[model.faults.channel]

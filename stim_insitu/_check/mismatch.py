@@ -14,6 +14,7 @@ from scipy import sparse
 from stim_insitu._base.arrays import Bytes, Floats, Ints, label
 from stim_insitu._base.table import Table
 from stim_insitu._check.detectors import prior_rates, typical_factor
+from stim_insitu._check.fold.copies import Copies
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import pair_moments
@@ -72,19 +73,24 @@ def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None
 
     Args:
         unmodelled: The errors that the search for correlations found.
-        sample: Some of the shots, bit-packed. Without them no other order can be tried.
+        sample: Some of the shots, bit-packed. Without them, or if the model is folded, no other
+            order is tried.
     """
     model, prior = plan.model, prior_rates(plan.model)
-    if tosses := _coin_tosses(counts, prior):
+    copies = Copies.of(model)
+    samples = counts.shots * copies.number
+    rates = copies.summed(counts.fired) / samples
+    if tosses := _coin_tosses(rates, samples, prior, copies.number):
         return (
-            f"{tosses:,} of the {len(prior):,} detectors fire in about half of the shots, so "
-            "these do not look like detection events. If they are raw measurements, pass "
+            f"{tosses:,} of the {len(counts.fired):,} detectors fire in about half of the shots, "
+            "so these do not look like detection events. If they are raw measurements, pass "
             "--measurements; if you did, check that they and the sweep bits are this circuit's."
         )
-    links = _strongest_links(plan, counts, prior)
+    links = _strongest_links(plan, counts, rates, samples, prior)
     if len(links.a) < SETTINGS.fewest_links:
         return None
-    if sample is not None and (order := _better_order(model, links.a, links.b, sample)):
+    can_reorder = sample is not None and model.fold is None
+    if can_reorder and (order := _better_order(model, links.a, links.b, np.asarray(sample))):
         return (
             f"The detectors seem to be in another order: the shots fit far better if {order}. "
             "Put them in the circuit's order and check again."
@@ -96,35 +102,41 @@ def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None
             "order: the pairs of detectors that the model flips together show only "
             f"{max(measured, 0) / expected:.0%} of the expected correlation. {_REMEDY}"
         )
-    moved = _moved_links(links, unmodelled, model.num_detectors)
+    moved = _moved_links(links, unmodelled, copies)
     if len(moved) >= max(SETTINGS.fewest_links, SETTINGS.moved_share * len(links.a)):
+        a, b = copies.first(np.array([links.a[moved[0]], links.b[moved[0]]]))
         return (
             "The shots seem to belong to another circuit, or to have some detectors in another "
             f"order: {len(moved):,} pairs that the model flips together, such as "
-            f"D{links.a[moved[0]]} D{links.b[moved[0]]}, fire with other detectors instead. "
+            f"D{a} D{b}, fire with other detectors instead. "
             f"{_REMEDY}"
         )
     return None
 
 
-def _coin_tosses(counts: Counts, prior: Floats) -> int:
+def _coin_tosses(rates: Floats, samples: Ints, prior: Floats, copies: Ints) -> int:
     """The number of quiet detectors that fire in half of the shots, or 0 unless many do."""
-    rates = counts.fired / counts.shots
-    tosses = (np.abs(rates - 0.5) < 0.05 + 2 * counts.shots**-0.5) & (prior < 0.25)
+    tosses = (np.abs(rates - 0.5) < 0.05 + 2 * samples**-0.5) & (prior < 0.25)
     if len(rates) < SETTINGS.fewest_links or tosses.mean() <= SETTINGS.coin_toss_share:
         return 0
     # With few shots the window above is wide, so the mean over the detectors must agree too.
-    return int(tosses.sum()) if rates[tosses].mean() > 0.45 else 0
+    return (
+        int(copies[tosses].sum()) if np.average(rates[tosses], weights=copies[tosses]) > 0.45 else 0
+    )
 
 
-def _strongest_links(plan: Plan, counts: Counts, prior: Floats) -> _StrongestLinks:
+def _strongest_links(
+    plan: Plan, counts: Counts, rates: Floats, samples: Ints, prior: Floats
+) -> _StrongestLinks:
     """Measures each link's weight as `ln(m_ab / (m_a m_b)) / 4`, where m is a parity's mean."""
     model, sets = plan.model, plan.parities.sets
-    rates = counts.fired / counts.shots
-    means = np.abs(1 - 2 * counts.fired / counts.shots)
     rows = np.flatnonzero(sets.sizes == 2)
     a, b = sets.values[sets.starts[rows]], sets.values[sets.starts[rows] + 1]
-    pair_means = np.abs(1 - 2 * counts.odd[rows] / counts.shots)
+    if (period := plan.period) is not None:
+        # The first detectors of the tail are read in every copy, as later ones of the body.
+        twin = np.arange(period.start, model.num_detectors) - period.start
+        rates = np.append(rates[: period.start], rates[period.start + twin % period.detectors])
+    means, pair_means = np.abs(1 - 2 * rates), np.abs(1 - 2 * counts.odd[rows] / samples[a])
     moments = sparse.csr_array(pair_moments(model, model.class_weights(model.faults.prior)))
     expected = moments[a, b] if len(rows) else np.zeros(0)
 
@@ -132,25 +144,29 @@ def _strongest_links(plan: Plan, counts: Counts, prior: Floats) -> _StrongestLin
     np.maximum.at(strongest, a, expected)
     np.maximum.at(strongest, b, expected)
     keep = (expected > 0) & (expected >= np.minimum(strongest[a], strongest[b]))
+    keep &= samples[a] == samples.max()  # In a folded model, only the body has enough of them.
     keep &= np.minimum(pair_means, means[a] * means[b]) > SETTINGS.smallest_mean
     a, b, pair_means, expected = a[keep], b[keep], pair_means[keep], expected[keep]
 
     # Where a detector is quieter than most, its links must be too.
     ratio = weight_of(rates) / np.maximum(weight_of(prior), 1e-300)
-    expected = expected * np.minimum(np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior))
+    expected = expected * np.minimum(
+        np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior, samples)
+    )
     product = (means[a] * means[b]) ** 2
     variance = (1 - means[a] ** 2) * (1 - means[b] ** 2) / product / 16
     variance += SETTINGS.missing_share * expected
     measured = np.log(pair_means**2 / product) / 8
-    return _StrongestLinks(a, b, expected, measured, np.sqrt(variance / counts.shots))
+    return _StrongestLinks(a, b, expected, measured, np.sqrt(variance / samples[a]))
 
 
-def _moved_links(links: _StrongestLinks, unmodelled: Table, num_detectors: int) -> Ints:
+def _moved_links(links: _StrongestLinks, unmodelled: Table, copies: Copies) -> Ints:
     """The missing links that have a detector which unmodelled errors flip with others instead."""
-    elsewhere = np.zeros(num_detectors)
+    elsewhere = np.zeros(copies.number.sum())
     for detectors, chance in zip(unmodelled["detectors"], unmodelled["probability"], strict=True):
         if len(detectors) > 1:
             elsewhere[detectors] += chance
+    elsewhere = copies.summed(elsewhere)
     least = SETTINGS.missing_share * links.expected
     missing = links.measured + 2 * links.stderr < least
     return np.flatnonzero(missing & (np.maximum(elsewhere[links.a], elsewhere[links.b]) > least))

@@ -57,9 +57,12 @@ class Outliers:
         The fit gives only the sizes of the faults. The mean and variance are those of the shots
         below the limit, so that neither bursts nor a mere excess of variance can move it.
         """
-        model, shots = estimate.model, int(histogram.sum())
+        num_detectors, shots = len(histogram) - 1, int(histogram.sum())
         if shots < FEWEST_SHOTS:
-            return Outliers(1.0, model.num_detectors, 0)
+            return Outliers(1.0, num_detectors, 0)
+        histogram = np.trim_zeros(
+            histogram, "b"
+        )  # Long shots have far fewer events than detectors.
         size_shares, events = _size_shares(estimate), np.arange(len(histogram))
         at_least = np.cumsum(histogram[::-1])[::-1]
         median = int(np.count_nonzero(at_least > shots / 2)) - 1
@@ -82,7 +85,7 @@ class Outliers:
             variance = float((events[: limit + 1] - mean) ** 2 @ ordinary / num_ordinary)
         p_value = min(1.0, float(false_share.min()))
         if p_value >= FALSE_ALARMS_PER_TEST:
-            return Outliers(p_value, model.num_detectors, 0)
+            return Outliers(p_value, num_detectors, 0)
         return Outliers(p_value, limit, int(at_least[limit + 1]))
 
 
@@ -108,7 +111,9 @@ def event_tail(
     dispersion = float(sizes**2 @ size_shares) / mean_size  # Variance over mean, at a fixed rate.
     # The mean is itself measured, and a low guess would make outliers of ordinary shots.
     mean += 2 * math.sqrt(max(variance, dispersion * mean) / shots) + 4 * dispersion / shots
-    padded = 1 << (8 * length + 1024).bit_length()  # So that the tail does not wrap around.
+    padded = (
+        1 << (8 * max(length, len(size_shares)) + 1024).bit_length()
+    )  # So that the tail does not wrap around.
     exponent: Array = mean / mean_size * (np.fft.rfft(size_shares, padded) - 1)
     rate_variance = (variance - dispersion * mean) / mean**2
     if rate_variance * mean > 1e-2:

@@ -26,7 +26,8 @@ class CheckResult:
         skipped: The tests that could not run, each with the reason.
         findings: What was found, in sentences, causes first.
         unmodelled: Errors that the model lacks, most significant first: the `detectors` that each
-            flips, its `probability` with one `stderr`, and its significance in `sigmas`.
+            flips, its `probability` with one `stderr`, and its significance in `sigmas`. In a
+            folded model it has `copies`, `stride` detectors apart, and their mean probability.
         outlier_shots: The indices of the shots with far too many detection events.
         blocks: Runs of consecutive shots, outliers left out: `first_shot`, `shots`, and the
             `factor` on all noise, relative to the mean of all shots, with its `stderr`.
@@ -35,7 +36,7 @@ class CheckResult:
             `highest` share of a block's shots in which it fired, and the `p_value`.
         layers: For each `layer`, the `factor` on its noise, relative to the same gates in all
             layers, with its `stderr`.
-        layer_drift: Whether those factors differ. The model allows for that, so it does not make
+        layer_drift: Whether those factors differ. The fit allows for that, so it does not make
             the shots inconsistent.
         stuck_detectors: Each `detector` whose `state` is `silent`, `always`, `inverted` or
             `random`, with the share of shots in which it fired: `measured`, and by the `prior`.

@@ -7,8 +7,10 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from stim_insitu._base.arrays import Bools, Bytes, Hashes, Ints
+from stim_insitu._check.fold.copies import Copies
 from stim_insitu._counts.counting import Counter, event_batches, on_threads, sliced_blocks
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.plan import Plan
 from stim_insitu._shots.batches import ShotStream
 
 # The fewest shots in a block, and the number of blocks if the caller names none.
@@ -23,7 +25,8 @@ class BlockCounts:
     Attributes:
         first_shots: The index of each block's first shot, among all shots.
         shots: The number of ordinary shots in each block.
-        fired: Shape (blocks, detectors): the number of those in which each detector fired.
+        fired: Shape (blocks, detectors): the number of those in which each detector fired. In a
+            folded model, these are the short model's detectors, summed over their `copies`.
         total: The counts of all blocks together.
         outliers: The indices of the other shots.
     """
@@ -33,6 +36,7 @@ class BlockCounts:
     fired: Ints
     total: Counts
     outliers: Ints
+    copies: Copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,7 @@ class OrdinaryShots:
 
     def count_blocks(
         self,
-        counter: Counter,
+        plan: Plan,
         num_shots: int,
         num_blocks: int | None = None,
         on_block: Callable[[Counts], None] | None = None,
@@ -89,6 +93,7 @@ class OrdinaryShots:
 
         `on_block` is called with the counts of each block that is not empty.
         """
+        counter, copies = Counter.of(plan, patterns=None if on_block else {}), Copies.of(plan.model)
         if num_blocks is None:
             num_blocks = min(_DEFAULT_BLOCKS, max(1, num_shots // SMALLEST_BLOCK))
         edges = np.array([k * num_shots // num_blocks for k in range(num_blocks + 1)])
@@ -108,16 +113,21 @@ class OrdinaryShots:
 
         total = counter.empty()
         shots = np.zeros(num_blocks, np.int64)
-        fired = np.zeros((num_blocks, len(total.fired)), np.int64)
+        fired = np.zeros((num_blocks, plan.model.num_detectors), np.int64)
         for block, group in groupby(pieces(), key=lambda piece: piece[0]):
             counts = counter.count((batch for _, batch in group), threads=self.threads)
-            shots[block], fired[block] = counts.shots, counts.fired
+            shots[block], fired[block] = counts.shots, copies.summed(counts.fired)
             total += counts
             if on_block is not None and counts.shots:
                 on_block(counts)
         filled = shots > 0
         return BlockCounts(
-            edges[:-1][filled], shots[filled], fired[filled], total, np.concatenate(outliers)
+            edges[:-1][filled],
+            shots[filled],
+            fired[filled],
+            total,
+            np.concatenate(outliers),
+            copies,
         )
 
 

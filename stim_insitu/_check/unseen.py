@@ -10,6 +10,8 @@ from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.moments import Moments
 from stim_insitu._estimate.result import FitResult
+from stim_insitu._estimate.rounds.find import find_round_factors
+from stim_insitu._estimate.rounds.mixture import end_factors
 
 
 def is_fit_of(fit: FitResult, counts: Counts) -> bool:
@@ -29,8 +31,12 @@ def agreement_with_unseen(fit: FitResult, plan: Plan, counts: Counts) -> Agreeme
     """
     # The difference of two samples' means is as noisy as the mean of so many shots.
     shots = 1 / (1 / fit.shots + 1 / counts.shots)
-    moments = Moments(plan, counts, spare=True, most_shots=shots)
-    weights = plan.model.class_weights(fit.estimate.probabilities)
+    moments = Moments(plan, counts, find_round_factors(plan, counts), spare=True, most_shots=shots)
+    probabilities = fit._fitted.probabilities
+    if fit.folded:  # The moments are those at factor one.
+        ends = end_factors(plan.model, fit.folded.rounds)
+        probabilities = probabilities / ends[plan.model.faults.channel]
+    weights = plan.model.class_weights(probabilities)
     agreement = Agreement.of(moments, weights, moments.coincidence(weights) / moments.shots)
 
     rates, fitted_rates = counts.fired / counts.shots, fit._fractions

@@ -25,6 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--fit_blocks", action="store_true", help="also fit each block by itself, for --json_out"
     )
     group.add_argument(
+        "--fold",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="test the sums over repeated rounds (default: auto, in a long or large experiment)",
+    )
+    group.add_argument(
         "--strict", action="store_true", help="exit with 1 if the shots do not agree with the model"
     )
     options.add_seed(parser)
@@ -52,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
         data,
         blocks=args.blocks,
         fit_blocks=args.fit_blocks,
+        fold=args.fold,
         seed=args.seed,
         threads=args.threads,
     )

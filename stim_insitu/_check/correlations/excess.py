@@ -10,6 +10,7 @@ model's classes that contain S.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Protocol
 
 import numpy as np
 
@@ -45,79 +46,87 @@ class Excess:
     jump: Floats
     sigmas: Floats
 
+    @staticmethod
+    def of(sets: Ints, columns: Floats) -> "Excess":
+        """From what `KnownClasses.excess` returns."""
+        weight, variance, null_variance, jump = columns
+        sigmas = poisson_sigmas(weight, null_variance, jump)
+        return Excess(sets, weight, variance, null_variance, jump, sigmas)
+
     def take(self, rows: Array) -> "Excess":
         """The excess of the sets at these indices, or under this mask."""
         return Excess(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-class ExcessEstimator:
-    """Measures the excess of any sets of detectors.
+class Estimator(Protocol):
+    def measure(self, groups: Sequence[Ints]) -> list[Excess]:
+        """The excess of each group, in one pass over the shots. A group has a row for each set."""
+
+
+def moment_coefficients(num_subsets: int) -> Floats:
+    """The coefficient of each subset's log mean in the moment of a set."""
+    subsets = np.arange(num_subsets)
+    signs = np.where(np.bitwise_count(subsets) % 2, -1, 1)
+    return np.asarray(signs * (subsets > 0) / num_subsets)
+
+
+def class_values(moments: Moments, fitted: Floats, measured: Floats) -> Floats:
+    """What `KnownClasses` needs of each class, from the fit's class weights and the moments'."""
+    size = moments.model.num_classes
+    copies = (moments.row_shots / moments.shots)[:size]
+    # The rows after `size` are no classes: they correct for faults that exclude each other.
+    values = np.zeros((len(fitted), 5))
+    values[:, _FITTED] = values[:, _WITH_EXCLUSION] = fitted
+    values[:size, _WITH_EXCLUSION] += (measured - moments.expected(fitted))[:size]
+    values[:size, _MEASURED] = measured[:size]
+    values[:size, _COINCIDENCE] = moments.coincidence(fitted)[:size] * copies
+    values[:size, _UNREADABLE] = (moments.spread(1.0 * moments.unreadable) > 0)[:size]
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class KnownClasses:
+    """What an excess is measured against.
 
     The classes' weights are their measured ones, so that a poor prior cannot pass for an unknown
     error. The fit gives only the shot noise, and the correction for faults that exclude each other.
 
-    Args:
-        fitted: The fit's `class_weights`.
+    Attributes:
+        classes_of: The classes of each detector.
+        values: A row of `class_values` for each class.
         common_variance: The variance of a factor on all noise, which correlates every set.
     """
 
-    def __init__(
-        self, shots: OrdinaryShots, moments: Moments, fitted: Floats, common_variance: float
-    ) -> None:
-        model, size = moments.model, moments.model.num_classes
-        self._shots, self._num_shots = shots, moments.counts.shots
-        self._common_variance = common_variance
-        classes = model.classes
-        self._classes_of = Ragged.from_pairs(classes.values, classes.rows, model.num_detectors)
-        # The rows after `size` are no classes: they correct for faults that exclude each other.
-        values = np.zeros((len(classes), 5))
-        values[:, _FITTED] = values[:, _WITH_EXCLUSION] = fitted
-        values[:size, _WITH_EXCLUSION] += (moments.weights - moments.expected(fitted))[:size]
-        values[:size, _MEASURED] = moments.weights[:size]
-        values[:size, _COINCIDENCE] = moments.coincidence(fitted)[:size]
-        values[:size, _UNREADABLE] = (moments.spread(1.0 * moments.unreadable) > 0)[:size]
-        self._class_values = values
+    classes_of: Ragged
+    values: Floats
+    common_variance: float
 
-    def measure(self, groups: Sequence[Ints]) -> list[Excess]:
-        """The excess of each group, in one pass over the shots. A group has a row for each set."""
-        from stim_insitu._check.correlations.kernels import count_subsets
+    def excess(self, sets: Ints, odd: Array, samples: Floats) -> Floats:
+        """The rows `weight`, `variance`, `null_variance` and `jump` of `Excess`.
 
-        groups = [np.ascontiguousarray(sets, np.int64) for sets in groups]
-
-        def add(sliced: Hashes, tables: list[Ints]) -> None:
-            for sets, odd in zip(groups, tables, strict=True):
-                count_subsets(sliced, sets, odd)
-
-        tables = self._shots.tally([(len(sets), 1 << sets.shape[1]) for sets in groups], add)
-        found = []
-        for sets, odd in zip(groups, tables, strict=True):
-            step, columns = _PARITIES_AT_ONCE // odd.shape[1], np.zeros((4, len(sets)))
-            for start in range(0, len(sets), step):
-                rows = slice(start, start + step)
-                columns[:, rows] = self._estimate(sets[rows], odd[rows])
-            weight, variance, null_variance, jump = columns
-            sigmas = poisson_sigmas(weight, null_variance, jump)
-            found.append(Excess(sets, weight, variance, null_variance, jump, sigmas))
-        return found
-
-    def _estimate(self, sets: Ints, odd: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """The `weight`, `variance`, `null_variance` and `jump` of `Excess`.
-
-        `odd[i, mask]` is the number of shots in which that subset of `sets[i]` has odd parity.
+        `odd[i, mask]` is in how many of `samples[i]` that subset of `sets[i]` has odd parity.
         """
-        shots, num_subsets = self._num_shots, odd.shape[1]
+        step, columns = _PARITIES_AT_ONCE // odd.shape[1], np.zeros((4, len(sets)))
+        for start in range(0, len(sets), step):
+            rows = slice(start, start + step)
+            columns[:, rows] = self._estimate(sets[rows], odd[rows], samples[rows])
+        return columns
+
+    def _estimate(self, sets: Ints, odd: Array, shots: Floats) -> tuple[Floats, ...]:
+        num_subsets = odd.shape[1]
         flipping, containing = self._sum_classes(sets)
         is_odd = np.bitwise_count(np.arange(num_subsets)) % 2 == 1
-        coefficients = np.where(is_odd, -1, 1) * (np.arange(num_subsets) > 0) / num_subsets
+        coefficients = moment_coefficients(num_subsets)
 
         # A mean within four standard errors of zero has no usable logarithm.
-        floor = min(4 / np.sqrt(shots), 1.0)
-        means = np.abs(1 - 2 * (odd / shots))
-        readable = (means.min(axis=1) > floor) & (containing[:, _UNREADABLE] == 0)
+        floor = np.minimum(4 / np.sqrt(shots[:, None]), 1.0)
+        means = np.abs(1 - 2 * (odd / shots[:, None]))
+        readable = (means > floor).all(axis=1) & (containing[:, _UNREADABLE] == 0)
         means = np.maximum(means, floor)
-        log_means = np.log(means) + (means**-2 - 1) / (2 * shots)  # Less the logarithm's bias.
+        # Less the logarithm's bias.
+        log_means = np.log(means) + (means**-2 - 1) / (2 * shots[:, None])
         # A common factor of variance v adds 2 v w**2 to the log mean of a parity of weight w.
-        common = 2 * self._common_variance * flipping**2 @ coefficients
+        common = 2 * self.common_variance * flipping**2 @ coefficients
         # Which faults exclude each other may be the prior's guess, so that may add no excess.
         explained = np.maximum(containing[:, _WITH_EXCLUSION], containing[:, _MEASURED])
         weight = (log_means @ coefficients - common - explained) * readable
@@ -138,12 +147,42 @@ class ExcessEstimator:
         """The fitted weight that flips each subset, and the sums over the containing classes."""
         from stim_insitu._check.correlations.kernels import sum_over_classes
 
-        classes_of, values = self._classes_of, self._class_values
+        classes_of, values = self.classes_of, self.values
         by_overlap = np.zeros((len(sets), 1 << sets.shape[1]))
         containing = np.zeros((len(sets), values.shape[1]))
         sum_over_classes(classes_of.starts, classes_of.values, sets, values, by_overlap, containing)
         flipping = (by_overlap.sum(axis=1, keepdims=True) - hadamard(by_overlap)) / 2
         return np.maximum(flipping, 0), containing
+
+
+class ExcessEstimator:
+    """Measures the excess of any sets of an unrolled model. `fitted` are its class weights."""
+
+    def __init__(
+        self, shots: OrdinaryShots, moments: Moments, fitted: Floats, common_variance: float
+    ) -> None:
+        classes, size = moments.model.classes, moments.model.num_detectors
+        self._shots, self._num_shots = shots, float(moments.counts.shots)
+        self._known = KnownClasses(
+            Ragged.from_pairs(classes.values, classes.rows, size),
+            class_values(moments, fitted, moments.weights),
+            common_variance,
+        )
+
+    def measure(self, groups: Sequence[Ints]) -> list[Excess]:
+        from stim_insitu._check.correlations.kernels import count_subsets
+
+        groups = [np.ascontiguousarray(sets, np.int64) for sets in groups]
+
+        def add(sliced: Hashes, tables: list[Ints]) -> None:
+            for sets, odd in zip(groups, tables, strict=True):
+                count_subsets(sliced, sets, odd)
+
+        tables = self._shots.tally([(len(sets), 1 << sets.shape[1]) for sets in groups], add)
+        return [
+            Excess.of(sets, self._known.excess(sets, odd, np.full(len(sets), self._num_shots)))
+            for sets, odd in zip(groups, tables, strict=True)
+        ]
 
 
 def _one_shot_noise(means: Floats, coefficients: Floats) -> tuple[Floats, Floats]:

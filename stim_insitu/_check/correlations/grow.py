@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Ints
-from stim_insitu._check.correlations.excess import Excess, ExcessEstimator
+from stim_insitu._check.correlations.excess import Estimator, Excess
+from stim_insitu._check.correlations.repeats import Repeats
 from stim_insitu._check.tails import poisson_sigmas, significant_sigmas
 
 
@@ -61,7 +62,7 @@ def significant_sets(excess: Excess, threshold: float) -> list[SignificantSet]:
 
 
 def whole_errors(
-    seeds: list[SignificantSet], estimator: ExcessEstimator, related: sparse.csr_array
+    seeds: list[SignificantSet], estimator: Estimator, related: sparse.csr_array, repeats: Repeats
 ) -> list[SignificantSet]:
     """The errors behind the seeds, most significant first. Each size takes a pass over the shots.
 
@@ -78,28 +79,30 @@ def whole_errors(
         ]
         parents.sort(key=lambda parent: -parent.sigmas)
         children = [seed for seed in seeds if len(seed.detectors) == size + 1]
-        if parents and len(extended := _extensions(parents, related)):
+        if parents and len(extended := repeats.names(_extensions(parents, related))):
             (excess,) = estimator.measure([extended])
             comparisons = max(len(extended), SETTINGS.fewest_comparisons)
             children += significant_sets(excess, significant_sigmas(comparisons))
-        children = [child for child in children if _improves(child, found)]
+        children = [child for child in children if _improves(child, found, repeats)]
         found |= {child.detectors: child for child in children}
         if size > 2:
             oversized += _oversized_errors(parents, children)
-    return _less_supersets([*oversized, *found.values()])
+    return _less_supersets([*oversized, *found.values()], repeats)
 
 
 def _has_most_of(child: SignificantSet, parent: SignificantSet) -> bool:
     return child.weight > SETTINGS.whole_share * parent.weight
 
 
-def _improves(child: SignificantSet, found: dict[frozenset[int], SignificantSet]) -> bool:
+def _improves(
+    child: SignificantSet, found: dict[frozenset[int], SignificantSet], repeats: Repeats
+) -> bool:
     """Whether a set has most of the weight of one of its subsets, or a higher z-score than all.
 
     Leakage flips every subset of a region. Its few strong pairs say more than the chance
     selection of its many weak larger sets that would be significant.
     """
-    subsets = (child.detectors - {detector} for detector in child.detectors)
+    subsets = (repeats.name(child.detectors - {detector}) for detector in child.detectors)
     parents = [found[subset] for subset in subsets if subset in found]
     if any(_has_most_of(child, parent) for parent in parents):
         return True
@@ -119,7 +122,7 @@ def _extensions(parents: list[SignificantSet], related: sparse.csr_array) -> Int
     most_sets = SETTINGS.most_parities // 2 ** (size + 1)
     keep = np.flatnonzero(relations.data >= size - 1)[:most_sets]
     extended = np.column_stack([sets[relations.row[keep]], relations.col[keep]])
-    return np.unique(np.sort(extended, axis=1), axis=0)
+    return np.sort(extended, axis=1)
 
 
 def _oversized_errors(
@@ -146,7 +149,7 @@ def _oversized_errors(
     return errors
 
 
-def _less_supersets(sets: list[SignificantSet]) -> list[SignificantSet]:
+def _less_supersets(sets: list[SignificantSet], repeats: Repeats) -> list[SignificantSet]:
     """The sets that stay significant once the weights of their supersets are subtracted."""
     kept: list[SignificantSet] = []
     kept_with: dict[int, list[SignificantSet]] = defaultdict(list)
@@ -160,6 +163,8 @@ def _less_supersets(sets: list[SignificantSet]) -> list[SignificantSet]:
                 each, weight=weight, variance=each.variance + added_variance, sigmas=sigmas
             )
             kept.append(own)
-            for detector in own.detectors:
-                kept_with[detector].append(own)
+            for detectors in repeats.copies_of(own.detectors):
+                copy = replace(own, detectors=detectors)
+                for detector in detectors:
+                    kept_with[detector].append(copy)
     return sorted(kept, key=lambda error: -error.sigmas)

@@ -6,7 +6,7 @@ from stim_insitu._base.arrays import Array, Floats, Hashes, Ints
 from stim_insitu._base.compiled import kernel
 from stim_insitu._counts.kernels import WORDS, popcount
 
-# So many rows of sliced shots stay in the cache.
+# So many rows of sliced shots, or copies of a period, stay in the cache.
 _TILE = 512
 
 
@@ -22,6 +22,17 @@ def count_together(sliced: Hashes, first: int, together: Ints) -> None:
                 for w in range(WORDS):
                     both += popcount(sliced[a, w] & sliced[b, w])
                 together[i, j] += np.int64(both)
+
+
+@kernel
+def sum_products(values: Floats, a: Ints, b: Ints, copies: Ints, stride: int, sums: Floats) -> None:
+    """Adds to `sums[i]` `values[a[i] + s] * values[b[i] + s]` for each shift s of its copies."""
+    for start in range(0, copies.max(), _TILE):
+        for i in range(len(copies)):
+            total = 0.0
+            for copy in range(start, min(start + _TILE, copies[i])):
+                total += values[a[i] + copy * stride] * values[b[i] + copy * stride]
+            sums[i] += total
 
 
 @kernel

@@ -63,15 +63,15 @@ class DistantPairs:
 
 
 @dataclass(frozen=True, eq=False)
-class _PairExcess:
+class PairExcess:
     """Pairs' `excess`, its `variance`, and the excess that a common factor of variance 1 gives."""
 
     excess: Floats
     variance: Floats
     common: Floats
 
-    def take(self, rows: Ints) -> "_PairExcess":
-        return _PairExcess(self.excess[rows], self.variance[rows], self.common[rows])
+    def take(self, rows: Ints) -> "PairExcess":
+        return PairExcess(self.excess[rows], self.variance[rows], self.common[rows])
 
     def beyond(self, common_variance: float) -> tuple[Floats, Floats]:
         """The excess and variance without the common factor's part, known only to first order."""
@@ -93,7 +93,7 @@ class _Independence:
         # The derivative of each detector's rate by a factor on all weights.
         self._slopes = weight_of(rates) * np.abs(1 - 2 * rates)
 
-    def compare(self, together: Ints, rows: Ints, first: int) -> tuple[Bools, _PairExcess]:
+    def compare(self, together: Ints, rows: Ints, first: int) -> tuple[Bools, PairExcess]:
         """Compares the pairs of the detectors `rows` with the detectors from `first` on.
 
         Returns a mask of the pairs that are tested, and the excess of those.
@@ -107,7 +107,7 @@ class _Independence:
             return np.asarray(np.outer(self._shots * values[rows], values[first:])[tested])
 
         variance = products(self._variances) + 0.01  # Above zero for a silent detector too.
-        return tested, _PairExcess(excess[tested], variance, products(self._slopes))
+        return tested, PairExcess(excess[tested], variance, products(self._slopes))
 
 
 def scan_pairs(shots: OrdinaryShots, blocks: BlockCounts, links: sparse.csr_array) -> DistantPairs:
@@ -123,19 +123,21 @@ def scan_pairs(shots: OrdinaryShots, blocks: BlockCounts, links: sparse.csr_arra
         together = _count_rows(shots, first, height, width)
         if first == 0:
             sample = np.arange(0, height, -(-height // step))
-            common_variance = _common_variance(sample, *independence.compare(together, sample, 0))
+            tested, compared = independence.compare(together, sample, 0)
+            row, column = np.nonzero(tested)
+            common_variance = common_variance_of(compared, column - sample[row])
         for start in range(first, first + height, step):
             rows = np.arange(start, min(start + step, first + height))
             tested, compared = independence.compare(together, rows, first)
             num_tested += len(compared.excess)
-            chosen, scores = _candidates(*compared.beyond(common_variance))
+            chosen, scores = candidates(*compared.beyond(common_variance))
             row, column = np.divmod(np.flatnonzero(tested)[chosen], width)
             pairs = np.vstack([pairs, np.column_stack([start + row, first + column])])
             sigmas = np.append(sigmas, scores)
             if len(sigmas) > 2 * SETTINGS.most_candidates:
-                pairs, sigmas = _most_significant(pairs, sigmas)
+                pairs, sigmas = most_significant(pairs, sigmas)
         first += height
-    return DistantPairs(*_most_significant(pairs, sigmas), num_tested, common_variance)
+    return DistantPairs(*most_significant(pairs, sigmas), num_tested, common_variance)
 
 
 def _count_rows(shots: OrdinaryShots, first: int, height: int, width: int) -> Ints:
@@ -148,7 +150,7 @@ def _count_rows(shots: OrdinaryShots, first: int, height: int, width: int) -> In
     return shots.tally([(height, width)], add)[0]
 
 
-def _candidates(excess: Floats, variance: Floats) -> tuple[Ints, Floats]:
+def candidates(excess: Floats, variance: Floats) -> tuple[Ints, Floats]:
     """The indices of the pairs beyond `candidate_sigmas`, and their z-scores."""
     # The normal z-score is cheap and never the smaller, so it can sift the pairs first.
     sifted = np.flatnonzero(excess**2 > SETTINGS.candidate_sigmas**2 * variance)
@@ -157,13 +159,13 @@ def _candidates(excess: Floats, variance: Floats) -> tuple[Ints, Floats]:
     return sifted[keep], sigmas[keep]
 
 
-def _most_significant(pairs: Ints, sigmas: Floats) -> tuple[Ints, Floats]:
+def most_significant(pairs: Ints, sigmas: Floats) -> tuple[Ints, Floats]:
     order = np.argsort(-np.abs(sigmas), kind="stable")[: SETTINGS.most_candidates]
     return pairs[order], sigmas[order]
 
 
-def _common_variance(rows: Ints, tested: Bools, pairs: _PairExcess) -> float:
-    """The variance of a factor on all noise, or zero unless the pairs of these rows prove one.
+def common_variance_of(pairs: PairExcess, distances: Ints) -> float:
+    """The variance of a factor on all noise, or zero unless these pairs prove one.
 
     Leakage correlates detectors for some rounds, which must not pass for such a factor. So it is
     no larger than the quarter of the pairs that lie furthest apart allows.
@@ -174,14 +176,13 @@ def _common_variance(rows: Ints, tested: Bools, pairs: _PairExcess) -> float:
     overall, stderr = _fit_common_variance(pairs.take(usable))
     if overall < SETTINGS.common_sigmas * stderr:
         return 0.0
-    row, column = np.nonzero(tested)
-    furthest_first = usable[np.argsort((rows[row] - column)[usable])]
+    furthest_first = usable[np.argsort(-distances[usable])]
     furthest = furthest_first[: max(SETTINGS.fewest_pairs, len(usable) // 4)]
     far, far_stderr = _fit_common_variance(pairs.take(furthest))
     return overall if overall < far + 2 * far_stderr else far
 
 
-def _fit_common_variance(pairs: _PairExcess) -> tuple[float, float]:
+def _fit_common_variance(pairs: PairExcess) -> tuple[float, float]:
     """Fits `excess = v * common` by trimmed least squares. Returns v and its standard error."""
     estimate, information = max(0.0, float(np.median(pairs.excess / pairs.common))), 1.0
     for _ in range(SETTINGS.refits):

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Ints, Ragged, find
+from stim_insitu._base.arrays import Floats, Ints, Ragged, find
 from stim_insitu._base.table import Table
-from stim_insitu._check.correlations.excess import Excess, ExcessEstimator
+from stim_insitu._check.correlations.excess import Estimator, Excess, ExcessEstimator
 from stim_insitu._check.correlations.grow import SignificantSet, significant_sets, whole_errors
-from stim_insitu._check.correlations.pairs import scan_pairs
+from stim_insitu._check.correlations.pairs import DistantPairs, scan_pairs
+from stim_insitu._check.correlations.repeats import Repeats
 from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._check.tails import p_value_of_largest, significant_sigmas
 from stim_insitu._counts.plan import Plan
-from stim_insitu._estimate.agreement import pair_moments
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.moments import Moments
 from stim_insitu._model.exclusive import probability_of
@@ -53,6 +53,7 @@ class Unmodelled:
         anticorrelated: The pairs that fire together too seldom, which no further error explains.
         common_variance: The variance of a factor on all noise, from shot to shot within a block.
         truncated: More sets were significant than were grown.
+        span: In a folded model, pairs further than this many periods apart were not tested.
     """
 
     table: Table
@@ -61,6 +62,7 @@ class Unmodelled:
     anticorrelated: Ints
     common_variance: float
     truncated: bool
+    span: int | None = None
 
 
 def find_unmodelled(
@@ -69,21 +71,38 @@ def find_unmodelled(
     """Searches the shots. `drift_variance` is the variance of the factors of their `blocks`."""
     model, moments = plan.model, Moments(plan, blocks.total)
     fitted = model.class_weights(estimate.probabilities)
-    # Two detectors are linked if they share a class, even one that was fitted to zero.
-    links = pair_moments(model, np.abs(fitted) + 1e-30)
-    links = sparse.csr_array(sparse.triu(links, 1) + sparse.tril(links, -1))
+    links = links_of(model.classes, fitted, model.num_detectors)
     distant = scan_pairs(shots, blocks, links)
-    correlated = distant.sigmas > 0
-    class_keys = model.classes.take(np.arange(model.num_classes)).hashes()
+    estimator = ExcessEstimator(shots, moments, fitted, drift_variance + distant.common_variance)
+    return search(plan.classes, links, distant, estimator, Repeats(model.num_detectors))
+
+
+def links_of(classes: Ragged, weights: Floats, num_detectors: int) -> sparse.csr_array:
+    """The weight of the classes that each two detectors share. One fitted to zero links too."""
+    shape = (len(classes), num_detectors)
+    holds = sparse.csr_array((np.ones(len(classes.values)), classes.values, classes.starts), shape)
+    links = sparse.csr_array(holds.T @ sparse.diags_array(np.abs(weights) + 1e-30) @ holds)
+    return sparse.csr_array(sparse.triu(links, 1) + sparse.tril(links, -1))
+
+
+def search(
+    classes: Ragged,
+    links: sparse.csr_array,
+    distant: DistantPairs,
+    estimator: Estimator,
+    repeats: Repeats,
+) -> Unmodelled:
+    """Tests the local sets that are not among the `classes`, and the scan's distant pairs."""
+    correlated, class_keys = distant.sigmas > 0, classes.hashes()
 
     def without_classes(sets: Ints) -> Ints:
+        sets = sets[repeats.is_name(sets)]
         keys = Ragged(np.arange(len(sets) + 1) * sets.shape[1], sets.ravel()).hashes()
         return sets[find(class_keys, keys) < 0]
 
-    estimator = ExcessEstimator(shots, moments, fitted, drift_variance + distant.common_variance)
     singles, near_pairs, far_pairs, triples = estimator.measure(
         [
-            without_classes(np.arange(model.num_detectors)[:, None]),
+            without_classes(np.arange(repeats.size)[:, None]),
             without_classes(np.column_stack(sparse.triu(links).nonzero()).astype(np.int64)),
             distant.pairs[correlated][: 2 * SETTINGS.most_seeds],
             without_classes(_local_triples(links)),
@@ -103,12 +122,12 @@ def find_unmodelled(
             (triples, significant_sigmas(len(triples.sets))),
         ]
     )
-    a, b = distant.pairs[correlated].T
+    a, b = repeats.all_copies(distant.pairs[correlated]).T
     candidates = sparse.csr_array((np.ones(len(a)), (a, b)), links.shape)
     related = sparse.csr_array((links + candidates + candidates.T > 0).astype(np.int32))
     sigmas = np.concatenate([singles.sigmas, near_pairs.sigmas, far_pairs.sigmas, -distant.sigmas])
     return Unmodelled(
-        table=_error_table(whole_errors(seeds, estimator, related)),
+        table=_error_table(whole_errors(seeds, estimator, related, repeats)),
         p_pairs=p_value_of_largest(sigmas, comparisons),
         p_triples=p_value_of_largest(triples.sigmas, len(triples.sets)),
         anticorrelated=distant.pairs[distant.sigmas < -threshold],

@@ -41,7 +41,7 @@ def amended(
     # As in `check`, the tests use the default solver's fit, whichever solver follows.
     with collected_warnings():  # The fit that follows has its own.
         (fit,), _ = solve([(plan, counts)], Options(seed=options.seed))
-    outliers = Outliers.of(fit.estimate, counts.events)
+    outliers = Outliers.of(fit._fitted, counts.events)
     ordinary = OrdinaryShots(stream, outliers.limit, threads)
     dropping = drop_outliers and outliers.number > 0
     if dropping:
@@ -54,13 +54,14 @@ def amended(
         return plan, counts
     shots = ordinary if dropping else OrdinaryShots(stream, stream.num_detectors, threads)
     counter = Counter.of(new_plan, windows=options.needs_windows)
-    return new_plan, counter.count(shots.batches("counting"), threads=threads)
+    return new_plan, counter.count(shots.batches("counting"), threads=threads, total=counts.shots)
 
 
 def _with_unmodelled(plan: Plan, fit: FitResult, shots: OrdinaryShots) -> Plan:
     """The plan of the model with the errors that the search finds, or the same plan if none."""
-    blocks = shots.count_blocks(Counter.of(plan), fit.shots)
-    table = find_unmodelled(plan, fit.estimate, shots, blocks, Drift.of(blocks).variance).table
+    blocks = shots.count_blocks(plan, fit.shots)
+    drift = Drift.of(blocks, plan.model.class_weights(fit.estimate.probabilities))
+    table = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance).table
     if not len(table):
         return plan
     if mismatch := diagnose(plan, blocks.total, table, shots.sample()):
