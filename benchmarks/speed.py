@@ -2,10 +2,11 @@
 
     python benchmarks/speed.py [PART ...]
 
-Shots come from Stim's rotated surface code memory, made uneven by `simulate_device`. Times are wall
-seconds of whole commands with a warm cache, and the decode is PyMatching's own command on the
-prior's DEM. It runs on Linux or macOS, in ten minutes and then `peer`, which is slow and needs
-the `bench` extra.
+Shots come from Stim's rotated surface code memory or from Willow's circuit, with uneven noise.
+Times are CPU seconds of whole commands on one thread, with a warm cache. The decode is PyMatching's
+own command on the prior's DEM: it is timed on one shot and on a tenth of the shots, and the
+difference is scaled to all. With `--keep FOLDER` the shots are simulated only once. It runs on
+Linux or macOS, in ten minutes and then `peer`, which is slow and needs the `bench` extra.
 """
 
 import argparse
@@ -18,8 +19,9 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import stim
-from common import memory, outside, stims_dem
+from common import memory, outside, stims_dem, uneven
 
 import stim_insitu
 
@@ -32,10 +34,10 @@ correlation.cal_high_order_correlations(events, correlation.TannerGraph(dem).hyp
 """
 # A child's peak memory starts at its parent's, so a small process in between reports it.
 _WATCH = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
+import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 
 
@@ -47,18 +49,23 @@ def run(*words):
     return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
-def save(name, circuit, shots):
-    circuit.to_file(f"{name}.stim")
-    device = stim_insitu.simulate_device(circuit, seed=7)
-    device.compile_detector_sampler(seed=8).sample_write(shots, filepath=f"{name}.b8", format="b8")
+def save(name, circuit, shots, device=None):
+    """Writes the circuit and shots of its device, unless they were kept from an earlier run."""
+    if not Path(f"{name}.stim").exists():
+        device = device or stim_insitu.simulate_device(circuit, seed=7)
+        sampler = device.compile_detector_sampler(seed=8)
+        sampler.sample_write(shots, filepath=f"{name}.b8", format="b8")
+        circuit.to_file(f"{name}.stim")
     return name
 
 
-@cache
 def experiment(distance, shots, *, p=0.003, rounds=None):
-    name, circuit = f"{distance}_{rounds}_{p}_{shots}", memory(distance, rounds, p)
-    stims_dem(circuit).to_file(f"{name}.dem")
-    return save(name, circuit, shots)
+    return save(f"{distance}_{rounds}_{p}_{shots}", memory(distance, rounds, p), shots)
+
+
+def willow_experiment():
+    circuit = stim.Circuit.from_file(outside("willow") / "d7_r250.stim")
+    return save("willow", circuit, 50_000)
 
 
 @cache
@@ -68,9 +75,25 @@ def fit(name, *flags):
     return run("-m", "stim_insitu", "fit", *files, *outputs, *flags)
 
 
+def check(name):
+    return run("-m", "stim_insitu", "check", "--circuit", f"{name}.stim", "--in", f"{name}.b8")
+
+
+def decode_seconds(name):
+    circuit = stim.Circuit.from_file(f"{name}.stim")
+    stims_dem(circuit).to_file(f"{name}.dem")
+    width, times = (circuit.num_detectors + 7) // 8, []
+    shots = Path(f"{name}.b8").stat().st_size // width
+    files = ("--dem", f"{name}.dem", "--in", "part.b8", "--in_format", "b8", "--out", "out.b8")
+    for part in (1, shots // 10):
+        with Path(f"{name}.b8").open("rb") as whole:
+            Path("part.b8").write_bytes(whole.read(part * width))
+        times.append(run("-c", _DECODE, "predict", *files, "--out_format", "b8")[0])
+    return times[0] + 10 * (times[1] - times[0])
+
+
 def against_decode(name, *solvers):
-    files = ("--dem", f"{name}.dem", "--in", f"{name}.b8", "--in_format", "b8", "--out", "out.b8")
-    decode, _ = run("-c", _DECODE, "predict", *files, "--out_format", "b8")
+    decode = decode_seconds(name)
     print(f"  decode {decode:.1f} s")
     for solver in solvers:
         seconds, peak = fit(name, "--solver", solver)
@@ -89,14 +112,47 @@ def distance_11():
 
 
 def distance_25():
-    """Distance 25, 100,000 shots, at p = 0.003 and then 0.001."""
-    for p in (0.003, 0.001):
+    """Distance 25, 100,000 shots, at p = 0.001 and then 0.003."""
+    for p in (0.001, 0.003):
         against_decode(experiment(25, 10**5, p=p), "pooled")
+
+
+def willow():
+    """Willow's distance 7 with 250 rounds, 50,000 shots."""
+    name = willow_experiment()
+    against_decode(name, "pooled")
+    print("  check {:.1f} s, {:.2f} GiB".format(*check(name)))
+
+
+def long():
+    """Distance 5: 20 shots of 100,000 rounds, and 2,000 shots of 1,000 rounds."""
+    for rounds, shots in ((100_000, 20), (1000, 2000)):
+        circuit = memory(5, rounds)
+        device = uneven(circuit, 7)
+        name = save(f"long_{rounds}", circuit, shots, device)
+        print(f"  {rounds} rounds:", "fit {:.1f} s, {:.2f} GiB;".format(*fit(name)), end=" ")
+        print("check {:.1f} s, {:.2f} GiB;".format(*check(name)), end=" ")
+        sites = stim_insitu.fit(circuit, f"{name}.b8").sites
+        truth = site_rates(uneven(memory(5, 3), 7))
+        keys = zip(sites["instruction"], sites["qubits"], strict=True)
+        ratios = sites["probability"] / [truth[(name, *qubits)] for name, qubits in keys]
+        errors, repeats = np.abs(ratios - 1), sites["channels"] > rounds / 2
+        print(f"sites are off by {errors.mean():.1%}, repeated ones {errors[repeats].mean():.1%}")
+
+
+def site_rates(device):
+    return {
+        (op.name, *(target.value for target in group)): op.gate_args_copy()[0]
+        for op in device.flattened()
+        if stim.gate_data(op.name).is_noisy_gate and op.gate_args_copy()
+        for group in op.target_groups()
+    }
 
 
 def peer():
     """correlation-analysis against the analytic solver, at distance 11 and 500,000 shots."""
     name = experiment(11, 500_000)  # On a million it needs more than 20 GiB.
+    stims_dem(memory(11)).to_file(f"{name}.dem")
     theirs, peak = run("-c", _PEER, f"{name}.dem", f"{name}.b8")
     ours, _ = fit(name, "--solver", "analytic")
     print(f"  {theirs:.0f} s in {peak:.1f} GiB against {ours:.1f} s: {theirs / ours:.0f} times")
@@ -129,15 +185,17 @@ def bicycle():
 
 
 def main():
-    parts = (start_up, distance_11, distance_25, growth, threads, bicycle, peer)
+    parts = (start_up, distance_11, distance_25, willow, long, growth, threads, bicycle, peer)
     named = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
+    parser.add_argument("--keep", metavar="FOLDER", help="where to keep the simulated shots")
     args, home = parser.parse_args(), Path.cwd()
     warnings.simplefilter("ignore", stim_insitu.InsituWarning)  # One file stands for ten.
     with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        fit(experiment(3, 1000))  # Fills the cache of compiled code.
+        Path(args.keep or folder).mkdir(exist_ok=True)
+        os.chdir(args.keep or folder)
+        check(experiment(3, 1000, rounds=200))  # Fills the cache of compiled code.
         for name in args.parts or named:
             print(named[name].__doc__, flush=True)
             named[name]()
