@@ -1,8 +1,10 @@
 import gzip
 from pathlib import Path
 
+import numpy as np
 import pytest
 from command_line import BAD_CIRCUITS, CIRCUIT, EVENTS, RAW, Shell, save
+from lab import memory
 
 from stim_insitu import Counts, count
 
@@ -46,6 +48,25 @@ def test_a_fit_of_merged_counts_is_the_fit_of_the_shots(run, solver):
         for flags in ("--counts x.counts y.counts", "--in x.01 y.01")
     )
     assert merged == whole and b'"shots": 6400' in whole
+
+
+def test_folded_and_unrolled_files(run):
+    long = memory(3, 30)
+    long.to_file("long.stim")
+    events = long.compile_detector_sampler(seed=0).sample(300)
+    save("x.b8", events[:100]), save("y.b8", events[100:])
+    run("count --circuit long.stim --in x.b8 --fold off --out x.counts")
+    run("count --circuit long.stim --in y.b8 --out y.counts")
+    _, err = run("count --counts x.counts y.counts --out both.counts")
+    assert "unrolled in x.counts" in err
+    both, whole = Counts.from_file("both.counts"), count(long, events)
+    assert both.period is not None and np.array_equal(both.odd, whole.odd)
+    run("count --circuit long.stim --in y.b8 --counts x.counts --out unrolled.counts")
+    assert Counts.from_file("unrolled.counts") == count(long, events, fold="off")
+    run("count --circuit long.stim --counts unrolled.counts --fold on --out folded.counts")
+    assert np.array_equal(Counts.from_file("folded.counts").odd, whole.odd)
+    run.refuses("count --counts y.counts --fold off --out z.counts", "does not match y.counts")
+    run.refuses("count --circuit long.stim --counts y.counts --fold off --out z.counts", "apart")
 
 
 def test_windows_that_are_lost_or_absent_are_not_passed_over(run):

@@ -13,7 +13,10 @@ import pytest
 import stim
 
 from stim_insitu import Counts, InputError, InsituWarning, ShotFiles, count, main
+from stim_insitu._base.arrays import Ragged
 from stim_insitu._counts import cluster
+from stim_insitu._counts.from_shots import count_shots, plan_for
+from stim_insitu._counts.patterns import Windows
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -66,6 +69,18 @@ def test_files_of_every_kind_give_the_counts_of_one_pass(client, tmp_path):
     assert found == count(CIRCUIT, EVENTS, windows=True)
     assert found.fired.tolist() == EVENTS.sum(axis=0).tolist()
     assert client.status == "running"
+
+
+def test_folded_counts_and_a_share_of_the_patterns_are_those_of_one_pass(client):
+    long = stim.Circuit.generated(
+        "repetition_code:memory", distance=3, rounds=500, before_measure_flip_probability=0.02
+    )
+    events, plan = long.compile_detector_sampler(seed=1).sample(640), plan_for(long)
+    patterns = {"w": Windows(Ragged.from_lists([[0, 2]]), np.array([400]), 2, enough_shots=100)}
+    names = [saved("a.b8", events[:128]), saved("b.ptb64", events[128:])]
+    found, _ = count_shots(plan, names, patterns=patterns, client=client)
+    assert found == count_shots(plan, events, patterns=patterns)[0]
+    assert found.period is not None and abs(found.patterns["w"].shots - 100) < 5
 
 
 def test_a_dem_with_appended_observables_and_warnings_from_the_workers(client):

@@ -11,8 +11,9 @@ import stim
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stim_insitu import Counts, InputError, InsituWarning
+from stim_insitu import Counts, InputError, InsituWarning, fit
 from stim_insitu._base.arrays import Ragged
+from stim_insitu._base.errors import collected_warnings
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.from_shots import count_shots, plan_for
 from stim_insitu._counts.patterns import MAX_WINDOW, Windows
@@ -110,6 +111,20 @@ def test_a_sum_keeps_the_patterns_that_there_are():
             assert total.patterns == rich.patterns and total.shots == 100 + lacking.shots
     assert (total + rich).patterns["w"].shots == 200
     assert rich + counted(EVENTS[100:]) == counted(EVENTS)
+
+
+def test_a_version_1_file_of_many_rounds_is_fitted_as_its_shots_and_joins_folded_counts():
+    old, circuit = Counts.from_file(STORED.with_name("version_1_rounds.counts")), repetition(40)
+    with collected_warnings():  # These shots are of no device.
+        ours, theirs = (fit(circuit, x, solver="analytic") for x in (STORED_SHOTS, old))
+    assert ours.dem_text() == theirs.dem_text()
+    with pytest.warns(InsituWarning) as said:
+        total = old + counted(EVENTS)
+    assert "loses the parities" in str(said[0].message) and "leave out the 300" in str(
+        said[1].message
+    )
+    whole = counted(np.vstack([STORED_SHOTS, EVENTS]))
+    assert total == replace(whole, patterns=counted(EVENTS).patterns)
 
 
 def test_a_version_2_file_still_means_the_same(tmp_path):

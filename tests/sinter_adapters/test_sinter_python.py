@@ -169,3 +169,15 @@ def test_a_mere_bound_is_not_drawn_as_a_point(prediction):
     assert stats.binomtest(0, row.shots).proportion_ci().high == pytest.approx(0.01, rel=0.01)
     with pytest.raises(InputError, match="result of predict"):
         sinter_stats(0.1)
+
+
+def test_a_self_calibrating_decoder_learns_from_many_rounds():
+    def rounds(*rates):
+        lines = "error({}) D0 L0\nerror({}) D0 D1\nerror({}) D1\nerror(0.001) D1 D3".format(*rates)
+        return stim.DetectorErrorModel(f"repeat 60 {{\n{lines}\nshift_detectors 2\n}}")
+
+    shots = rounds(0.002, 0.2, 0.2).compile_sampler(seed=1).sample(1000, bit_packed=True)[0]
+    fork = np.packbits(np.arange(122) == 60, bitorder="little")[None]
+    decoder = sinter_decoders()["self-calibrating-pymatching"]
+    answers = decode(decoder, rounds(0.05, 0.05, 0.05), fork, shots, fork)
+    assert answers[[0, -1], 0].tolist() == [1, 0]
