@@ -1,36 +1,34 @@
 """Long memory experiments whose rounds differ in known ways. It uses Stim alone."""
 
 import functools
-import zlib
 
 import lab
 import numpy as np
 import stim
 
 ROUNDS = 60
+PRIOR = lab.memory(3, ROUNDS)
+
+
+def device(factors=(1.0,) * ROUNDS, p=0.004):
+    """A device with uneven sites, whose round `r > 0` has `factors[r]` times their noise."""
+    short = lab.uneven(lab.memory(3, 5, p=p), spread=0.4)
+    (at,) = [k for k, item in enumerate(short) if isinstance(item, stim.CircuitRepeatBlock)]
+    factors, result = np.asarray(factors[1:]), short[:at]
+    for run in np.split(factors, np.flatnonzero(np.diff(factors)) + 1):
+        result += lab.scaled(short[at].body_copy(), lambda *_, f=run[0]: f) * len(run)
+    return result + short[at + 1 :]
+
+
+def with_one_round(round_, factor, rounds=ROUNDS):
+    return np.where(np.arange(rounds) == round_, factor, 1.0)
 
 
 @functools.cache
-def _site_factor(*site):
-    return np.random.default_rng(zlib.crc32(repr(site).encode())).lognormal(0, 0.4)
-
-
-def device(prior, factor=lambda round_, name, qubits: 1.0):
-    """A flat circuit with uneven sites, each channel times `factor`. Rounds count from 0."""
-    lines, round_, has_detectors = [], 0, False
-    for op in prior.flattened():
-        if has_detectors and op.name not in ("DETECTOR", "SHIFT_COORDS"):
-            round_, has_detectors = round_ + 1, False
-        has_detectors |= op.name == "DETECTOR"
-        if not op.name.startswith(("DEPOLARIZE", "X_ERROR")):
-            lines.append(str(op))
-            continue
-        for group in op.target_groups():
-            qubits = tuple(target.value for target in group)
-            chance = op.gate_args_copy()[0] * _site_factor(op.name, qubits)
-            chance *= factor(round_, op.name, qubits)
-            lines.append(f"{op.name}({chance}) {' '.join(map(str, qubits))}")
-    return stim.Circuit("\n".join(lines))
+def scattered():
+    """A device on which every channel is drawn anew."""
+    rng = np.random.default_rng(5)
+    return lab.scaled(PRIOR.flattened(), lambda *_: rng.lognormal(0, 0.5))
 
 
 def class_truth(circuit, classes):
