@@ -26,7 +26,7 @@ import stim_insitu
 
 
 def device(distance, factors, seed, p=0.003):
-    """An uneven device of `len(factors)` rounds, with round `r > 0` at `factors[r]` times its noise."""
+    """An uneven device, whose round `r > 0` has `factors[r]` times its noise."""
     short = stim_insitu.simulate_device(memory(distance, 5, p), seed=seed)
     (at,) = [k for k, item in enumerate(short) if isinstance(item, stim.CircuitRepeatBlock)]
     factors, result = np.asarray(factors[1:]), short[:at]
@@ -93,20 +93,23 @@ def command(seeds):
 
 
 def against_unrolled(seeds):
-    """Distance 3, 50 rounds, 10,000 shots: the default and the unrolled fit of the same shots."""
+    """Distance 3, 50 rounds: the default and the unrolled fit of the same shots."""
     prior, ramp = memory(3, 50), np.linspace(0.7, 1.3, 50)
-    makers = {
-        "steady": lambda seed: device(3, np.ones(50), seed),
-        "drifting": lambda seed: device(3, ramp, seed),
-        "every channel anew": lambda seed: stim_insitu.simulate_device(
-            prior, every_channel=True, seed=seed
-        ),
-    }
-    for title, make in makers.items():
-        rows = {"auto": [], "on": [], "off": []}
+
+    def anew(seed):
+        return stim_insitu.simulate_device(prior, every_channel=True, seed=seed)
+
+    for title, shots, make, folds in (
+        ("steady", 10_000, lambda seed: device(3, np.ones(50), seed), ["auto"]),
+        ("drifting", 10_000, lambda seed: device(3, ramp, seed), ["auto"]),
+        ("every channel anew", 10_000, anew, ["auto", "on"]),
+        ("every channel anew", 1000, anew, ["auto"]),
+        ("every channel anew", 200, anew, ["auto"]),
+    ):
+        rows = {fold: [] for fold in (*folds, "off")}
         for seed in seeds:
             made = make(seed)
-            truth, events = true_rates(prior, made), sample(made, 10_000, seed)
+            truth, events = true_rates(prior, made), sample(made, shots, seed)
             results = {fold: fit(prior, events, fold=fold) for fold in rows}
             for fold, result in results.items():
                 row = {"folded": result.folded is not None}
@@ -119,7 +122,7 @@ def against_unrolled(seeds):
                     row[f"{name} agree"] = np.mean(apart <= 1.96 * bar)
                 rows[fold].append(row)
         for fold, found in rows.items():
-            show(f"{title}, fold={fold}", found)
+            show(f"{title}, {shots:,} shots, fold={fold}", found)
 
 
 def stand_out(seeds):
@@ -198,7 +201,9 @@ def _hardware():
         yield f"Sycamore {name}", circuit, events, flips
     folder = outside("ibm") / "surface_d3_r20"
     ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
-    raw = read(path=folder / "measurements.b8", format="b8", num_measurements=ideal.num_measurements)
+    raw = read(
+        path=folder / "measurements.b8", format="b8", num_measurements=ideal.num_measurements
+    )
     shots = ideal.compile_m2d_converter().convert(measurements=raw, separate_observables=True)
     yield "IBM d3_r20", stim_insitu.add_noise(ideal, noise="si1000", p=0.003), *shots
 

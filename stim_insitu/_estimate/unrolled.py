@@ -83,7 +83,7 @@ class UnrolledRates:
             part[:, :draws][self._short_fault]
             for part in (short.deviations, short.prior_deviations)
         )
-        if not self._rounds.are_alike:
+        if not self._rounds.are_alike or self._rounds.scatter.of_channels:
             self._add_rounds(total, from_prior)
         return Estimate(
             self.model,

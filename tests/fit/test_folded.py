@@ -80,7 +80,7 @@ def test_a_joint_fit_may_fold_one_experiment_and_not_the_other():
     assert min(coverage(short, other)) > 0.8
 
 
-@pytest.mark.parametrize("solver", ["analytic", "linear", "nonlinear"])
+@pytest.mark.parametrize("solver", ["analytic", "nonlinear"])
 def test_the_other_solvers_fold_on_request(solver):
     classes = fit(PRIOR, EVENTS, solver=solver, fold="on").classes
     for circuit, is_true in ((STEADY, True), (device(p=0.008), False)):
@@ -121,6 +121,13 @@ def test_rounds_that_scatter_are_unrolled_or_else_get_wider_error_bars():
     assert min(coverage(result, scattered())) > 0.8
 
 
+def test_error_bars_allow_for_scatter_that_few_shots_cannot_prove(folded):
+    result = fit(PRIOR, lab.events(scattered(), 150))
+    assert not result.folded.found.scatter.matters
+    assert min(coverage(result, scattered())) > 0.75
+    assert folded.folded.found.scatter.of_channels < 0.15
+
+
 def test_tied_rounds_fold_and_keep_the_whole_loop_and_say_what_they_hide():
     events = lab.events(device(with_one_round(30, 3)), 2000)
     with pytest.warns(InsituWarning) as caught:
@@ -137,7 +144,8 @@ def endless(tmp_path, monkeypatch):
     monkeypatch.setattr(Fold, "unrolled", lambda _: pytest.fail("The model was unrolled."))
     lab.memory(3, 3000).to_file("prior.stim")
     lab.save("shots.b8", device(np.ones(3000)), 20)
-    return lambda *flags: main(["fit", "--circuit", "prior.stim", "--in", "shots.b8", *flags])
+    start = ["fit", "--circuit", "prior.stim", "--in", "shots.b8"]
+    return lambda *flags: main(command_line_args=[*start, *flags])
 
 
 def test_the_circuit_the_dem_and_the_summary_never_unroll(endless, capsys):

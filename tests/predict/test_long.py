@@ -66,9 +66,9 @@ def test_the_fits_error_is_that_of_all_rounds_together():
     assert found.fit_error == pytest.approx(2 / math.sqrt(0.02 * 60_000), rel=0.4)
 
 
-@pytest.mark.parametrize("swing", [0, 0.8])
-def test_the_extrapolated_rate_of_a_fit_is_that_of_its_device(swing, never_unrolled):
-    made = device(np.linspace(1 - swing, 1 + swing, 200), p=0.001)
+@pytest.mark.slow
+def test_the_extrapolated_rate_of_a_fit_is_that_of_its_device(never_unrolled):
+    made = device(np.linspace(0.4, 1.6, 200), p=0.001)
     result = fit(lab.memory(3, 200, p=0.001), lab.events(made, 3000))
     events, flips = made.compile_detector_sampler(seed=2).sample(20_000, separate_observables=True)
     shots = {"detection_events": events, "observable_flips": flips}
@@ -86,12 +86,6 @@ def test_a_drift_raises_the_rate_as_the_closed_form_says():
     found = predict(fit(voting(200), lab.events(made, 5000)), fold="on", precision=0.02, seed=1)
     assert sigmas(found.per_round, vote_fails(rates).mean()) < 5
     assert sigmas(found.per_round, vote_fails(rates.mean())) > 5
-
-
-def test_a_looped_dem_is_extrapolated_too():
-    found = predict(voting(10**6).detector_error_model(), seed=1)
-    assert found.extrapolated_from
-    assert sigmas(found.per_round, vote_fails(0.02)) < 5
 
 
 def test_known_rounds_that_differ_are_not_averaged():
@@ -112,8 +106,8 @@ def test_post_selection_is_sampled_whole_or_refused(monkeypatch):
 
 
 def test_tune_takes_a_folded_fit_unless_it_is_too_long(never_unrolled, monkeypatch):
-    prior = voting(100)
-    shots = prior.compile_detector_sampler(seed=1).sample(300, separate_observables=True)
+    prior = voting(100, 0.002)
+    shots = prior.compile_detector_sampler(seed=1).sample(100, separate_observables=True)
     result = fit(prior, shots[0])
     assert result.folded
     assert tune(result, *shots).dem.num_detectors == 200

@@ -15,7 +15,7 @@ class Scatter:
     Attributes:
         of_detectors: The relative spread of a detector's rate over the rounds, or zero if it is
             not significant.
-        of_channels: The spread of independent channels that would give it.
+        of_channels: The likely spread of independent channels, significant or not.
         worst_detector: A detector of the long model that is significantly and far off, if any.
         worst_ratio: How often it fired, relative to what was expected.
     """
@@ -62,7 +62,7 @@ class RoundFactors:
     @property
     def are_alike(self) -> bool:
         """Whether every round has the shared rates, as far as the shots tell."""
-        return not (self.drifts or self.stands_out.any() or self.scatter.of_channels)
+        return not (self.drifts or self.stands_out.any() or self.scatter.of_detectors)
 
     def tied(self) -> "RoundFactors":
         """No factors and no wider error bars, but the same rounds marked."""

@@ -4,6 +4,7 @@ The mean square of the binomial z-scores tests for scatter throughout, and the l
 deviance, with a Chernoff and a Bonferroni bound, for one detector in one round.
 """
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -44,7 +45,8 @@ def find_scatter(model: Model, totals: Totals, rounds: RoundFactors) -> Scatter:
         expected, slope = shots * rate, shots * weight * (1 - 2 * rate)
         variance, residual = expected * (1 - rate), totals.fired[at] - expected
         squares, ordinary = residual**2 / variance, bursts[at] == 0
-        excess += (squares.sum(axis=1) - width) @ ordinary
+        # Each detector's own mean has taken one degree of freedom.
+        excess += (squares.sum(axis=1) - width * (1 - 1 / copies)) @ ordinary
         information += (slope**2 / variance).sum(axis=1) @ ordinary
         null_variance += (2 + 1 / variance).sum(axis=1) @ ordinary
 
@@ -58,13 +60,30 @@ def find_scatter(model: Model, totals: Totals, rounds: RoundFactors) -> Scatter:
             k, largest = deviance.argmax(), deviance.max()
             detector = totals.detectors[column[k]] + (start + copy[k]) * model.fold.period.detectors
             worst = Scatter(worst_detector=int(detector), worst_ratio=float(1 + rise[k]))
-    if excess <= NormalDist().inv_cdf(1 - SETTINGS.false_alarms) * np.sqrt(
-        _DEPENDENCE * null_variance
-    ):
+    if not information > 0:
         return worst
-    spread = float(np.sqrt(excess / information))
-    of_channels = spread * np.sqrt(_channels_per_detector(model, totals.detectors))
-    return Scatter(spread, float(of_channels), worst.worst_detector, worst.worst_ratio)
+    variance, error = excess / information, np.sqrt(_DEPENDENCE * null_variance) / information
+    is_significant = variance > NormalDist().inv_cdf(1 - SETTINGS.false_alarms) * error
+    channels = _channels_per_detector(model, totals.detectors)
+    return replace(
+        worst,
+        of_detectors=float(np.sqrt(variance)) if is_significant else 0.0,
+        of_channels=_likely_spread(channels * variance, channels * error),
+    )
+
+
+def _likely_spread(variance: float, error: float) -> float:
+    """The posterior mean of a spread, given a measurement of its square and a flat prior.
+
+    A scatter that few shots cannot prove may still be there, so error bars must allow for it.
+
+    >>> round(_likely_spread(0.25, 0.001), 2), round(_likely_spread(0.0, 0.01), 2)
+    (0.5, 0.06)
+    """
+    spreads = np.linspace(0, 1, 1000) * np.sqrt(max(variance, 0) + 5 * error)
+    spreads = spreads[spreads <= max(SETTINGS.most_scatter, np.sqrt(max(variance - error, 0)))]
+    deviance = ((spreads**2 - variance) / error) ** 2
+    return float(np.average(spreads, weights=np.exp((deviance.min() - deviance) / 2)))
 
 
 def _channels_per_detector(model: Model, detectors: Ints) -> float:

@@ -25,6 +25,8 @@ class RoundSettings:
         share_error: The error of the prior's log ratios between the faults of a class.
         burst_scatter: The totals do not say which channels make a round stand out, so each
             channel's error is at least this share of the round's excess.
+        most_scatter: Unless the shots show more, a channel's rate varies between rounds by any
+            share of itself up to this.
         large_scatter: A scatter of the detectors' rates that matters. The channels', of which a
             detector sums a dozen, is then several times as large.
         large_deviation: The same for one detector in one round.
@@ -41,6 +43,7 @@ class RoundSettings:
     kernel_error: float = 0.1
     share_error: float = 0.5
     burst_scatter: float = 0.5
+    most_scatter: float = 0.8
     large_scatter: float = 0.02
     large_deviation: float = 0.25
 

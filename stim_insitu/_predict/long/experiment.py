@@ -12,7 +12,14 @@ from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
 from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
-from stim_insitu._predict.long.extrapolate import SETTINGS, Point, extrapolate, flips_of, rate_of
+from stim_insitu._predict.long.extrapolate import (
+    SETTINGS,
+    Point,
+    effect_of_factors,
+    extrapolate,
+    flips_of,
+    rate_of,
+)
 from stim_insitu._predict.long.noise import LongNoise
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction
@@ -59,6 +66,7 @@ class LongExperiment:
         self._long, self._decoder, self._prior = long, decoder, prior
         self.noise = long.short
         self._near = self._far = self._length(sampled_copies(long)[0])
+        self._width_of_factors = 0.0
         self.decoder_name = self._near.shot_decoder.name
 
     @staticmethod
@@ -113,7 +121,9 @@ class LongExperiment:
         room = SETTINGS.most_flips / max(flips, 1e-9)
         ratio = min(max(room, SETTINGS.least_ratio), SETTINGS.most_ratio)
         self._far = self._length(near.copies + round(rounds * (ratio - 1)))
-        return extrapolate(self._long, near, self._far.point(_sharper(options), rng))
+        found = extrapolate(self._long, near, self._far.point(_sharper(options), rng))
+        self._width_of_factors = effect_of_factors(self._long, found.sensitivity)[1]
+        return found
 
     def extremes(self, options: EstimatorOptions, rng: np.random.Generator) -> list[RateEstimate]:
         """The estimates at the best and the worst split, or none if no split matters."""
@@ -139,7 +149,12 @@ class LongExperiment:
             ends = flips.value, flips.low, flips.high
             return Interval(*(rate_of(times * end, observables) for end in ends))
 
-        flips = Interval(found.logical_error_rate, found.low, found.high)
+        def wider(flips: Interval) -> Interval:
+            value, width = flips.value, flips.value * self._width_of_factors
+            down, up = (math.hypot(end - value, width) for end in (flips.low, flips.high))
+            return Interval(value, max(0.0, value - down), value + up)
+
+        flips = wider(Interval(found.logical_error_rate, found.low, found.high))
         total, splits = rates(flips), found.splits
         return replace(
             found,
@@ -149,7 +164,7 @@ class LongExperiment:
             estimator=rates(found.estimator),
             splits=splits
             and (rate_of(periods * splits[0], count), rate_of(periods * splits[1], count)),
-            observables=tuple(rates(each, observables=1) for each in found.observables),
+            observables=tuple(rates(wider(each), observables=1) for each in found.observables),
             per_round=rates(flips, periods / (rounds or periods)),
             extrapolated_from=(
                 self._long.rounds(self._near.copies),

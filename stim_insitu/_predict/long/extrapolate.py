@@ -82,15 +82,10 @@ def extrapolate(noise: LongNoise, near: Point, far: Point) -> RateEstimate:
         doubt = "the rate was not seen to grow with the rounds"
 
     gradient = _gradient(noise, near, far, reach, flips[0])
-    power = max(1.0, float(gradient.gradient @ (noise.short.probabilities * noise.repeats)))
-    rise = _effect_of_factors(noise, power)
+    rise = effect_of_factors(noise, gradient)[0]
 
     def per_round(ends: Ends) -> Ends:
-        value = ends[0] * rise[0]
-        down, up = (
-            math.hypot((ends[k] - ends[0]) * rise[0], (rise[k] - rise[0]) * ends[0]) for k in (1, 2)
-        )
-        value, low, high = (min(max(x / rounds, 0), 1.0) for x in (value, value - down, value + up))
+        value, low, high = (min(end * rise / rounds, 1.0) for end in ends)
         return value, low, high
 
     rate, low, high = per_round(flips)
@@ -153,15 +148,16 @@ def _gradient(noise: LongNoise, near: Point, far: Point, reach: float, flips: fl
     return _mixed(summed(near), summed(far), (1 - weight) * of_near, weight * of_far, flips)
 
 
-def _effect_of_factors(noise: LongNoise, power: float) -> Ends:
-    """By how much the rounds' factors multiply the flips, if these follow `factor**power`.
+def effect_of_factors(noise: LongNoise, sensitivity: LogGradient) -> tuple[float, float]:
+    """By how much the rounds' factors multiply the flips, and the relative half-width of that.
 
-    A round that stands out does less than that, since chains of errors also cross its
-    neighbours. So its interval runs from no effect to the whole.
+    A round's flips follow `factor**power`, where the power is the sensitivity to all noise. One
+    that stands out does less, since chains of errors also cross its neighbours. So its interval
+    runs from no effect to the whole.
     """
+    power = max(1.0, float(sensitivity.gradient @ (noise.short.probabilities * noise.repeats)))
     rounds = noise.rounds(noise.fold.period.copies)
     smooth, factors = noise.factors.smooth**power, noise.factors.factors**power
-    drift, bursts = (smooth - 1).sum() / rounds, (factors - smooth).sum() / rounds / 2
-    width = SETTINGS.drift_error * abs(drift) + np.abs(factors - smooth).sum() / rounds / 2
-    value = float(1 + drift + bursts)
-    return value, value - float(width), value + float(width)
+    drift, bursts = (smooth - 1).sum() / rounds, (factors - smooth) / rounds / 2
+    rise = 1 + drift + bursts.sum()
+    return float(rise), float((SETTINGS.drift_error * abs(drift) + np.abs(bursts).sum()) / rise)
