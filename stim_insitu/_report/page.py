@@ -10,7 +10,7 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds import words
 from stim_insitu._predict.prediction import Interval, Prediction
-from stim_insitu._report import marks, markup, sections
+from stim_insitu._report import marks, markup, sections, verdicts
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
 from stim_insitu._report.subject import Subject, Unavailable
@@ -61,10 +61,10 @@ def report(
         "layers": ("Layers", sections.layers(subject)),
         **({"rounds": ("Rounds", sections.rounds(subject))} if subject.fit.folded else {}),
         "sites": ("Worst sites", sections.sites(subject)),
-        "agreement": ("Detection fractions", sections.agreement(subject)),
-        "unmodelled": ("Unexplained correlations", sections.unmodelled(subject)),
-        "budget": ("Error budget", sections.budget(subject, predicted, notes)),
-        "learnability": ("Not learnable", sections.learnability(subject)),
+        "agreement": ("Detection fractions", verdicts.agreement(subject)),
+        "unmodelled": ("Unexplained correlations", verdicts.unmodelled(subject)),
+        "budget": ("Error budget", verdicts.budget(subject, predicted, notes)),
+        "learnability": ("Not learnable", verdicts.learnability(subject)),
     }
     written = []
     with progress("drawing", total=len(contents), unit="sections") as advance:

@@ -62,13 +62,13 @@ def find_scatter(model: Model, totals: Totals, rounds: RoundFactors) -> Scatter:
             worst = Scatter(worst_detector=int(detector), worst_ratio=float(1 + rise[k]))
     if not information > 0:
         return worst
-    variance, error = excess / information, np.sqrt(_DEPENDENCE * null_variance) / information
-    is_significant = variance > NormalDist().inv_cdf(1 - SETTINGS.false_alarms) * error
+    square, error = excess / information, np.sqrt(_DEPENDENCE * null_variance) / information
+    is_significant = square > NormalDist().inv_cdf(1 - SETTINGS.false_alarms) * error
     channels = _channels_per_detector(model, totals.detectors)
     return replace(
         worst,
-        of_detectors=float(np.sqrt(variance)) if is_significant else 0.0,
-        of_channels=_likely_spread(channels * variance, channels * error),
+        of_detectors=float(np.sqrt(square)) if is_significant else 0.0,
+        of_channels=_likely_spread(channels * square, channels * error),
     )
 
 
