@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, option
 
 # Peak memory for each fault: of a whole fit, and of a model that is only read.
 FIT_BYTES_PER_FAULT = 1300
@@ -13,16 +13,14 @@ MODEL_BYTES_PER_FAULT = 250
 # What a model keeps for each detector and observable, folded or not.
 BYTES_PER_DETECTOR = 200
 MAX_OBSERVABLES = 2_000_000
-MAX_OPERATIONS = 100_000_000
+# What the search for a period, or Stim's analysis, keeps for each instruction or target.
+BYTES_PER_OPERATION = 100
 # An exclusive channel with this many independent faults has 2**12 - 1 pseudo-faults.
 MAX_CHANNEL_RANK = 12
 
 # Where the system does not tell its memory: enough for a fit of 20 million faults.
 _ASSUMED_MEMORY = 26 * 10**9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_SHORTEN = (
-    "Lower the REPEAT count: fit fewer rounds, and apply the learned device to the longer circuit."
-)
 
 
 @cache
@@ -38,6 +36,11 @@ def machine_memory() -> int:
     with suppress(OSError, ValueError, IndexError):
         words = Path("/proc/meminfo").read_text(encoding="ascii").split("SwapTotal:")[1].split()
         memory += 1024 * int(words[0])
+    with suppress(ImportError):  # Windows has no `ulimit -v`.
+        import resource
+
+        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+        memory = memory if allowed == resource.RLIM_INFINITY else min(memory, allowed)
     return memory
 
 
@@ -48,7 +51,7 @@ def check_size(
     observables: int = 0,
     operations: int = 0,
     bytes_per_fault: int = MODEL_BYTES_PER_FAULT,
-    remedy: str = _SHORTEN,
+    remedy: str | None = None,
 ) -> None:
     """Refuses a model whose unrolled form would not fit in the machine's memory."""
     if observables > MAX_OBSERVABLES:
@@ -57,12 +60,19 @@ def check_size(
     for what, found, each in (
         ("faults", faults, bytes_per_fault),
         ("detectors", detectors, BYTES_PER_DETECTOR),
+        ("operations", operations, BYTES_PER_OPERATION),
     ):
         if found * each > memory:
             need = f"It would take about {_gib(found * each)} of memory, of {_gib(memory)} here."
-            raise _too_large(found, what, memory // each, f"{need} {remedy}")
-    if operations > MAX_OPERATIONS:
-        raise _too_large(operations, "operations", MAX_OPERATIONS, remedy)
+            raise _too_large(found, what, memory // each, f"{need} {remedy or _remedy(what)}")
+
+
+def _remedy(what: str) -> str:
+    shorten = "fit fewer rounds, and apply the learned device to the longer circuit."
+    if what != "faults":
+        return f"Lower the REPEAT count: {shorten}"
+    fold = option("--fold on", 'fold="on"')
+    return f"If its rounds repeat, fit it folded ({fold}). Or lower the REPEAT count: {shorten}"
 
 
 def _gib(size: int) -> str:

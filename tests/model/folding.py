@@ -1,10 +1,10 @@
 """Checks of a short model against the unrolled one."""
 
+import math
+import re
 import warnings
-from collections import Counter
 
 import numpy as np
-import pytest
 import stim
 
 from stim_insitu._model.model import Model
@@ -51,7 +51,7 @@ def assert_same_classes(short, long):
 
 def assert_same_channels(short, long, channel, round_of):
     fold = short.fold
-    assert np.array_equal(np.bincount(channel, minlength=len(short.channels)), fold.copies)
+    assert np.array_equal(np.bincount(channel, minlength=len(short.channels)), fold.members)
     assert np.array_equal(round_of >= 0, fold.round_of_channel[channel] >= 0)
     assert set(round_of.tolist()) - {-1} == set(range(fold.num_rounds))
     assert np.array_equal(fold.leader[fold.leader], fold.leader)
@@ -87,23 +87,18 @@ def random_rates(short, seed=0):
 
 
 def dem_lines(text, by_symptom=False):
-    """The sorted weights of each error line, the declarations, and the coordinates."""
+    """The probability of each error, the coordinates, and the number of observables."""
     dem = stim.DetectorErrorModel(text)
-    errors, declared = {}, Counter()
-    for line in dem.flattened():
-        if line.type != "error":
-            declared[line.type, line.targets_copy()[0].val] += 1
-            continue
-        pieces = [frozenset(map(str, group)) for group in line.target_groups()]
+    errors = {}
+    for tag, p, targets in re.findall(r"^error(\[.*\])?\((.*)\)(.*)", str(dem.flattened()), re.M):
+        pieces = [frozenset(piece.split()) for piece in targets.split("^")]
         key = frozenset(pieces)
         if by_symptom:
             key = frozenset()
             for piece in pieces:
                 key ^= piece
-        errors.setdefault((line.tag, key), []).append(line.args_copy()[0])
-    if by_symptom:
-        errors = {key: [1 - np.prod(1 - 2 * np.array(ps))] for key, ps in errors.items()}
-    errors = {(key, k): p for key, ps in errors.items() for k, p in enumerate(sorted(ps))}
+        known = errors.get((tag, key), 0)
+        errors[tag, key] = known + float(p) * (1 - 2 * known)
     return errors, dem.get_detector_coordinates(), dem.num_observables
 
 
@@ -120,7 +115,10 @@ def assert_same_circuit(ours, theirs):
 
 
 def assert_exact(short, same_pieces=True):
-    """The classes, the channels and both outputs are those of the unrolled model."""
+    """The classes, the channels and both outputs are those of the unrolled model.
+
+    Where Stim has several ways to split an error, its choice depends on the circuit's length.
+    """
     fold = short.fold
     assert fold is not None
     long, channel, round_of = fold.unrolled()
@@ -135,7 +133,9 @@ def assert_exact(short, same_pieces=True):
         theirs, *wanted = dem_lines(writer.text(expected), not same_pieces)
         assert declared == wanted
         for key in ours.keys() | theirs.keys():
-            assert ours.get(key, 0) == pytest.approx(theirs.get(key, 0), rel=1e-7, abs=1e-13), key
+            assert math.isclose(
+                ours.get(key, 0), theirs.get(key, 0), rel_tol=1e-7, abs_tol=1e-13
+            ), key
         for independent in (False, factors is not None) if long.template else ():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -25,7 +25,9 @@ class Fold(ABC):
         num_detectors: The number of its detectors.
         period: Which detectors repeat.
         leader: For each short channel, the channel whose rates it shares.
-        copies: For each short channel, how many long channels it stands for.
+        copies: For each short channel, how many long channels it stands for. Lines of a DEM that
+            are the same but for their probability count as one.
+        members: As `copies`, but counting each of those lines.
         round_of_channel: For each tied short channel, its period among the tied ones; else -1.
         num_rounds: The number of periods of the long source whose channels take the shared rates.
         first_round: The round of the first of those, counted from 0 as time coordinates are.
@@ -33,6 +35,7 @@ class Fold(ABC):
 
     leader: Ints
     copies: Ints
+    members: Ints
     round_of_channel: Ints
     num_rounds: int
     first_round: int
@@ -57,6 +60,11 @@ class Fold(ABC):
     def _channel_maps(self, long: Model) -> tuple[Ints, Ints]:
         """The short channel and the round of each long channel."""
 
+    @property
+    def num_faults(self) -> int:
+        """The number of faults of the long model."""
+        return int(self.members[self._short.faults.channel].sum())
+
     def unrolled(self) -> tuple[Model, Ints, Ints]:
         """The long model, and the short channel and the round (or -1) of each of its channels.
 
@@ -66,8 +74,9 @@ class Fold(ABC):
 
     @cached_property
     def _unrolled(self) -> tuple[Model, Ints, Ints]:
-        faults = int(self.copies[self._short.faults.channel].sum())
-        check_size(faults=faults, bytes_per_fault=FIT_BYTES_PER_FAULT, remedy=_NEEDS_UNROLLING)
+        check_size(
+            faults=self.num_faults, bytes_per_fault=FIT_BYTES_PER_FAULT, remedy=_NEEDS_UNROLLING
+        )
         long = Model(self.source)
         return long, *self._channel_maps(long)
 

@@ -1,13 +1,14 @@
 """The model through which a source is fitted: its short model, if it folds."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import stim
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._model.fold.circuit.shorten import fold_circuit
+from stim_insitu._model.fold.dem.shorten import fold_dem
 from stim_insitu._model.fold.period import Period
-from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
+from stim_insitu._model.limits import FIT_BYTES_PER_FAULT
 from stim_insitu._model.model import Model, Source
 
 
@@ -33,13 +34,10 @@ def folded_model(
     >>> model.num_detectors, model.fold.num_detectors, model.fold.period.detectors
     (18, 2002, 2)
     """
-    short = None
+    short: Model | None = None
     if isinstance(source, stim.Circuit | stim.DetectorErrorModel):
-        check_size(detectors=source.num_detectors, observables=source.num_observables)
-    if isinstance(source, stim.Circuit):
-        short = fold_circuit(
-            source.copy(), period, only_if_it_pays=when == "pays", tie_rounds=tie_rounds
-        )
+        fold: Any = fold_circuit if isinstance(source, stim.Circuit) else fold_dem
+        short = fold(source.copy(), period, only_if_it_pays=when == "pays", tie_rounds=tie_rounds)
     if short is not None:
         return short
     if period is not None:

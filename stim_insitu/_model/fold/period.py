@@ -100,11 +100,27 @@ class Pattern:
         early, in_first_period = first < anchor, first < anchor + size
         before = np.append(last[no_next & early], last[no_previous & in_first_period] - size)
         after = np.append(first[no_next & ~early] + size, first[no_previous & ~in_first_period])
-        return int(before.max(initial=-1)) + 1, int(after.min(initial=anchor + size))
+        return int(before.max(initial=-1)) + 1, int(after.min()) if len(after) else anchor + size
 
-    def crossings(self, anchor: int, size: int) -> Ints:
+    def boundary(self, anchor: int, size: int) -> int:
+        """The detector, modulo `size`, with which a round most likely starts.
+
+        That is amid the places where the fewest sets straddle both ends of a period. If these do
+        not stand out, it is where the fewest straddle one end.
+        """
+        both = self._crossings(anchor, size, longer_than=size)
+        fewest = both == both.min()
+        best = int(np.lexsort([self._crossings(anchor, size), both])[0])
+        if fewest.all():
+            return best
+        around = np.roll(fewest, -best)
+        ahead, behind = int(around.argmin()), int(around[::-1].argmin())
+        return (best + (ahead - 1 - behind) // 2) % size
+
+    def _crossings(self, anchor: int, size: int, longer_than: int = 0) -> Ints:
         """For each detector of a period, modulo `size`: how many sets straddle a cut before it."""
         inside = (self.first >= anchor) & (self.first < anchor + size)
+        inside &= self.last - self.first > longer_than
         first, length = self.first[inside], (self.last - self.first)[inside]
         begin = (first + 1) % size
         steps = np.bincount(begin, minlength=2 * size)
@@ -120,22 +136,21 @@ def choose_period(classes: Pattern, anchor: int, size: int, omitted: int) -> Per
     """The period of a model whose classes repeat every `size` detectors around `anchor`.
 
     `classes` may lack `omitted` of the long model's periods, all from the repeating stretch. The
-    body starts where the fewest classes straddle its edge, which is between two rounds.
+    body starts between two rounds.
     """
     low, high = classes.room(anchor, size)
     # The first round is prepared differently, even where its classes look like the others'.
     low = max(low, size + 1)
-    candidates = np.arange(low, low + size)
-    start = int(candidates[np.argmin(classes.crossings(anchor, size)[candidates % size])])
+    start = low + (classes.boundary(anchor, size) - low) % size
     copies = (high - start) // size + omitted
     per_period = int(np.count_nonzero((classes.first >= anchor) & (classes.first < anchor + size)))
     if not per_period:
         return None
     head_periods = min(SETTINGS.head_periods, SETTINGS.head_classes // per_period)
-    longer = max(0, min(head_periods - -(-start // size), copies - 2))
-    # A small model can afford a spare period before the tail, whose channels may differ earlier
-    # than its classes do.
-    spare = int(longer > 0 and copies - longer > 2)
+    # A circuit's channels may differ a period earlier than its classes do, at either end. Leaving
+    # that period out at once gives the circuit and its DEM the same body.
+    spare = int(copies > 3)
+    longer = max(0, min(max(1, head_periods - -(-start // size)), copies - spare - 2))
     copies -= longer + spare
     return Period(start + longer * size, size, copies) if copies > 1 else None
 
@@ -161,12 +176,18 @@ def pays(period: Period, long_classes: int, classes_per_period: int) -> bool:
 
 
 def periods_to_try(
-    classes: Pattern, anchor: int, size: int, omitted: int, *, only_if_it_pays: bool
+    classes: Pattern, anchor: int, size: int, omitted: int, *, within: range, only_if_it_pays: bool
 ) -> list[Period]:
-    """The period that the classes give, and its fallbacks. Arguments as for `choose_period`."""
+    """The period that the classes give, and its fallbacks. Arguments as for `choose_period`.
+
+    The body stays `within` the detectors of the long model where the source itself repeats.
+    """
     period = choose_period(classes, anchor, size, omitted)
     if period is None:
         return []
+    early = max(0, -((period.start - within.start) // size))
+    copies = min(period.copies, (within.stop - period.start) // size) - early
+    period = Period(period.start + early * size, size, copies)
     per_period = int(np.count_nonzero((classes.first >= anchor) & (classes.first < anchor + size)))
     total = len(classes.first) + omitted * per_period
     return [

@@ -34,55 +34,75 @@ def read_channels(
         generators = generators.take(_by_channel(origins, origin, link))
     origin, layer = origin[link == 0], layer[link == 0]
 
-    stated = Ragged.from_lists([o.slots for o in origins])
+    # The channels of one instruction differ only in their qubits, so one stands for them all.
+    instruction = number([id(o.priors) for o in origins])[1]
+    examples = _first_of_each(origins, instruction)
+    stated = Ragged.from_lists([o.slots for o in examples])
     paulis, pauli = number(
-        p for o in origins for p in (link_paulis(o) if o.link_tags else o.paulis)
+        [p for o in examples for p in (link_paulis(o) if o.link_tags else o.paulis)]
     )
-    prior = np.array([p for o in origins for p in o.priors], np.float64)
-    sizes = stated.sizes[origin]
-    entry = ranges(stated.starts[origin], sizes)
+    prior = np.array([p for o in examples for p in o.priors], np.float64)
+    sizes, first = stated.sizes[instruction[origin]], stated.starts[instruction[origin]]
+    entry = ranges(first, sizes)
     channel, slot = np.repeat(np.arange(len(origin)), sizes), stated.values[entry]
     chains = np.flatnonzero(np.array([bool(o.link_tags) for o in origins], bool)[origin])
     generators = _reduce_chains(chains, generators, rank, slot, offsets(sizes))
     keep = prior[entry] > 0
     entry, channel, slot = entry[keep], channel[keep], slot[keep]
 
-    kinds, kind = number(o.kind for o in origins)
-    role_names, role = number(f"{o.kind} {role_of(o, template)}" for o in origins)
+    kinds, kind = number([o.kind for o in examples])
+    kind = kind[instruction]
+    pairs = list(zip(kind.tolist(), origins, strict=True))
+    setting = number([(k, o.after, o.before_measurement, o.rank) for k, o in pairs])[1]
+    role_names, role = number(
+        [f"{o.kind} {role_of(o, template)}" for o in _first_of_each(origins, setting)]
+    )
     channels = Channels(
         kinds=kinds,
         kind=kind[origin],
         qubits=Ragged.from_lists([o.qubits for o in origins]).take(origin),
         layer=layer,
         origin=origin,
-        site=number((o.kind, o.qubits) for o in origins)[1][origin],
-        role=role[origin],
+        site=number([(k, o.qubits) for k, o in pairs])[1][origin],
+        role=role[setting[origin]],
         role_names=role_names,
         rank=rank,
         generators=generators,
     )
-    position = entry - stated.starts[origin[channel]]
+    position = entry - first[channel]
     return channels, Faults(paulis, pauli[entry], channel, position, slot, prior[entry])
+
+
+def _first_of_each(origins: list[Origin], group: Ints) -> list[Origin]:
+    return [origins[index] for index in np.unique(group, return_index=True)[1].tolist()]
 
 
 def _unroll(block: Block) -> tuple[Ints, Ints, Ints, int]:
     """The origin, layer and link of each channel or link in time order, and the TICKs in all."""
     parts: list[Ints] = []
-    rows: list[tuple[int, int, int]] = []
+    rows: list[tuple[int, int, int, int]] = []
     ticks = 0
     for node in block.nodes:
         if isinstance(node, Noise):
-            rows += [(origin, ticks, node.link) for origin in node.origins]
+            rows.append((node.origins.start, ticks, node.link, len(node.origins)))
         elif isinstance(node, Block):
             origin, layer, link, inner = _unroll(node)
-            parts += [np.array(rows, np.int64).reshape(-1, 3), np.c_[origin, layer + ticks, link]]
+            parts += [_by_origin(rows), np.c_[origin, layer + ticks, link]]
             rows, ticks = [], ticks + inner
         else:
             ticks += node.startswith("TICK")
-    once = np.concatenate([*parts, np.array(rows, np.int64).reshape(-1, 3)])
+    once = np.concatenate([*parts, _by_origin(rows)])
     table = np.tile(once, (block.repeat, 1))
     table[:, 1] += np.arange(len(table)) // max(1, len(once)) * ticks
     return table[:, 0], table[:, 1], table[:, 2], ticks * block.repeat
+
+
+def _by_origin(runs: list[tuple[int, int, int, int]]) -> Ints:
+    """A row for each origin, from the first origin, layer, link and length of each run."""
+    table = np.array(runs, np.int64).reshape(-1, 4)
+    rows = np.repeat(table[:, :3], table[:, 3], axis=0)
+    rows[:, 0] = ranges(table[:, 0], table[:, 3])
+    return rows
 
 
 def _by_channel(origins: list[Origin], origin: Ints, link: Ints) -> Ints:

@@ -17,7 +17,7 @@ def read_lines(dem: stim.DetectorErrorModel, bytes_per_fault: int) -> tuple[DemL
     """The unrolled lines, and for each the line of the text that it comes from."""
     text = str(dem)
     operations, passes = 0, [1]
-    lines = [line.lstrip() for line in text.splitlines()] if "repeat" in text else []
+    lines = [line.lstrip() for line in text.split("\n")] if "repeat" in text else []
     for line in lines:
         operations += passes[-1]
         if line.startswith("repeat"):
@@ -53,7 +53,7 @@ def read_errors(
 ) -> tuple[Channels, Faults]:
     """One channel of one fault for each line."""
     tags, kind = number(lines.tags)
-    kinds = [Kind("error", _unescape(tag)) for tag in tags]
+    kinds = [error_kind(tag) for tag in tags]
     symptoms = lines.symptoms
     syndromes = symptoms.where(symptoms.values < dem.num_detectors)
     place, shape = _places(dem, syndromes, origin)
@@ -77,8 +77,10 @@ def read_errors(
     return channels, Faults(["flip"], zeros, live, zeros, zeros + 1, lines.probabilities[live])
 
 
-def _unescape(tag: str) -> str:
-    return re.sub(r"\\(.)", lambda m: {"C": "]", "B": "\\", "r": "\r", "n": "\n"}[m[1]], tag)
+def error_kind(tag: str) -> Kind:
+    """The kind of a line with this tag, as it is printed."""
+    escapes = {"C": "]", "B": "\\", "r": "\r", "n": "\n"}
+    return Kind("error", re.sub(r"\\(.)", lambda match: escapes[match[1]], tag))
 
 
 def _places(dem: stim.DetectorErrorModel, syndromes: Ragged, origin: Ints) -> tuple[Hashes, Hashes]:

@@ -26,7 +26,11 @@ class DemLines:
 
     @staticmethod
     def of(dem: stim.DetectorErrorModel, num_detectors: int) -> "DemLines":
-        text = str(dem.flattened())
+        return DemLines.from_text(str(dem.flattened()), num_detectors)
+
+    @staticmethod
+    def from_text(text: str, num_detectors: int) -> "DemLines":
+        """The lines as Stim prints them, without regard to loops and shifts."""
         found = _ERROR.findall(text)
         texts = [line[2] for line in found]
         pieces, per_line = parse_targets("\n".join([*texts, ""]), num_detectors)

@@ -1,13 +1,17 @@
 """A circuit read once, loops kept: its text, and where each noise channel stands in it."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 
 import stim
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.stim_text import escape_tag, instruction_text
+from stim_insitu._base.stim_text import escape_tag
 from stim_insitu._model.kinds import Kind
+from stim_insitu._model.read.instruction import arguments_text, split_instruction
 
 # A fault's slot has one bit per generator of its channel: X then Z on each qubit, then the herald.
 _SLOT = {"I": 0, "X": 1, "Z": 2, "Y": 3}
@@ -26,10 +30,13 @@ FAULTS_OF = {
     "HERALDED_PAULI_CHANNEL_1": _HERALDED,
 }
 _ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK"}
+_ANNOTATIONS |= {"I_ERROR", "II_ERROR"}
 _PROBE = "[%d](0.125)"
+# In the text of targets: any number but those of rec[-1] and sweep[1].
+_QUBIT = re.compile(r"[ !*XYZ](\d+)")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Origin:
     """A channel as the circuit's text states it. In a loop it stands for one channel a pass."""
 
@@ -38,7 +45,7 @@ class Origin:
     targets: list[str]  # One entry, or for an ELSE chain one per link.
     paulis: list[str]
     slots: list[int]
-    priors: list[float]
+    priors: list[float]  # One list for all the channels of an instruction.
     rank: int
     after: tuple[str, int] = ("", -1)  # The last gate on the first qubit, and its layer.
     before_measurement: bool = False
@@ -75,7 +82,7 @@ class Template:
         self.measuring_layers: set[int] = set()
         self._layer = 0
         self._last_gate: dict[int, tuple[str, int]] = {}
-        self._waiting: dict[int, list[Origin]] = {}
+        self._waiting: dict[int, list[Origin]] = defaultdict(list)
         self.root = self._read(circuit, Block())
 
     def probe_text(self, block: Block) -> Iterator[str]:
@@ -93,44 +100,59 @@ class Template:
                 block.operations += (inner.operations + 1) * inner.repeat
                 chain = -1
                 continue
-            text = instruction_text(op)
+            name = op.name
+            start, args, targets = split_instruction(op)
+            text = f"{start}{arguments_text(args)}{targets}"
             block.operations += 1 + text.count(" ")
-            if op.name in ("E", "ELSE_CORRELATED_ERROR"):
+            if name in ("E", "ELSE_CORRELATED_ERROR"):
                 chain = self._read_link(op, text, block, chain)
-            elif op.name in FAULTS_OF:
-                self._read_channels(op, text, block)
+            elif name in FAULTS_OF:
+                self._read_channels(Kind(name, op.tag), args, targets, text, block)
+            elif name in _ANNOTATIONS:
+                self._read_annotation(name, targets, text, block)
             else:
-                self._read_gate(op, text, block)
+                self._read_gate(Kind(name, op.tag), args, targets, text, block)
         return block
 
-    def _add(self, origin: Origin, block: Block) -> None:
-        self.origins.append(origin)
-        block.faults += max(1, len(origin.priors))
-        if origin.qubits:
-            origin.after = self._last_gate.get(origin.qubits[0], origin.after)
-            self._waiting.setdefault(origin.qubits[0], []).append(origin)
+    def _add(self, origins: list[Origin], block: Block) -> range:
+        """Takes in the channels of one instruction, and returns their numbers."""
+        last_gate, waiting = self._last_gate, self._waiting
+        for origin in origins:
+            if origin.qubits:
+                origin.after = last_gate.get(origin.qubits[0], origin.after)
+                waiting[origin.qubits[0]].append(origin)
+        if origins:
+            block.faults += len(origins) * max(1, len(origins[0].priors))
+        self.origins += origins
+        return range(len(self.origins) - len(origins), len(self.origins))
 
-    def _read_channels(self, op: stim.CircuitInstruction, text: str, block: Block) -> None:
-        kind, faults, args = Kind(op.name, op.tag), FAULTS_OF[op.name], op.gate_args_copy()
+    def _read_channels(
+        self, kind: Kind, args: list[float], targets: str, text: str, block: Block
+    ) -> None:
+        faults = FAULTS_OF[kind.instruction]
         priors = args if len(args) > 1 else [args[0] / len(faults)] * len(faults)
-        paulis, slots = [pauli for pauli, _ in faults], [slot for _, slot in faults]
-        rank, first = max(slots).bit_length(), len(self.origins)
-        for group in op.target_groups():
-            qubits = tuple(target.value for target in group)
-            self._add(Origin(kind, qubits, [_text(group)], paulis, slots, priors, rank), block)
-            for qubit in qubits:
-                errors = [op.name] if rank == 1 else ["X_ERROR", "Z_ERROR"]
-                block.probe += [f"{error}{_PROBE} {qubit}\n" for error in errors]
-            if faults is _HERALDED:
-                block.probe.append(f"MPAD{_PROBE} 0\n")
-        block.nodes.append(Noise(text, range(first, len(self.origins))))
+        paulis, slots, rank = _form(kind.instruction)
+        words = targets.split()
+        qubits = map(int, words)
+        groups = zip(qubits, qubits, strict=True) if faults is _TWO else zip(qubits)
+        origins = [
+            Origin(kind, group, [each], paulis, slots, priors, rank)
+            for group, each in zip(groups, _pairs(words) if faults is _TWO else words, strict=True)
+        ]
+        if rank == 1:
+            probes = [f"{kind.instruction}{_PROBE} {qubit}\n" for qubit in words]
+        else:
+            herald = f"MPAD{_PROBE} 0\n" if faults is _HERALDED else ""
+            probes = [f"X_ERROR{_PROBE} {q}\nZ_ERROR{_PROBE} {q}\n{herald}" for q in words]
+        block.probe.append("".join(probes))
+        block.nodes.append(Noise(text, self._add(origins, block)))
 
     def _read_link(self, op: stim.CircuitInstruction, text: str, block: Block, chain: int) -> int:
         targets = [target for target in op.targets_copy() if not target.is_combiner]
         if op.name == "E":
             chain = len(self.origins)
             qubits = tuple(dict.fromkeys(target.value for target in targets))
-            self._add(Origin(Kind("E", op.tag), qubits, [], [], [], [], 0), block)
+            self._add([Origin(Kind("E", op.tag), qubits, [], [], [], [], 0)], block)
         elif chain < 0:
             raise InputError(
                 f"`{text}` has no E before it in its block. An ELSE_CORRELATED_ERROR continues "
@@ -152,39 +174,55 @@ class Template:
         block.probe.append(f"E{_PROBE} {origin.targets[-1]}\n")
         return chain
 
-    def _read_gate(self, op: stim.CircuitInstruction, text: str, block: Block) -> None:
-        name, args = op.name, op.gate_args_copy()
+    def _read_annotation(self, name: str, targets: str, text: str, block: Block) -> None:
         self._layer += name == "TICK"
-        if name in _ANNOTATIONS or name in ("I_ERROR", "II_ERROR"):
-            block.nodes.append(text)
-            if name in ("DETECTOR", "OBSERVABLE_INCLUDE", "TICK"):
-                block.probe.append(text.replace("%", "%%") + "\n")
-            return
-        measures = stim.gate_data(name).produces_measurements
+        block.nodes.append(text)
+        if name in ("DETECTOR", "TICK"):
+            block.probe.append(f"{name}{targets}\n")
+        elif name == "OBSERVABLE_INCLUDE":
+            block.probe.append(text.replace("%", "%%") + "\n")
+
+    def _read_gate(
+        self, kind: Kind, args: list[float], targets: str, text: str, block: Block
+    ) -> None:
+        name = kind.instruction
+        gate = stim.gate_data(name)
+        measures = gate.produces_measurements
         if measures:
             self.measuring_layers.add(self._layer)
         # A gate that only carries an added correlation must not change the role of other noise.
-        carrier = bool(op.tag) and Kind(name, op.tag).unmodelled
-        for target in [] if name == "MPAD" or carrier else op.targets_copy():
-            if (qubit := target.qubit_value) is not None:
-                self._last_gate[qubit] = (name, self._layer)
-                for origin in self._waiting.pop(qubit, ()):
+        if name != "MPAD" and not (kind.tag and kind.unmodelled):
+            touched = dict.fromkeys(map(int, _QUBIT.findall(targets)), (name, self._layer))
+            self._last_gate.update(touched)
+            for qubit in self._waiting.keys() & touched.keys():
+                for origin in self._waiting.pop(qubit):
                     origin.before_measurement = measures
         if not (measures and args):
             block.nodes.append(text)
             block.probe.append(text.replace("%", "%%") + "\n")
             return
-        first = len(self.origins)
-        for group in op.target_groups():
-            targets = _text(group, "*" if name == "MPP" else " ")
-            qubits = () if name == "MPAD" else tuple(target.value for target in group)
-            self._add(Origin(Kind(name, op.tag), qubits, [targets], ["flip"], [1], args, 1), block)
-            block.probe.append(f"{name}{_PROBE} {targets}\n")
-        block.nodes.append(Noise(text, range(first, len(self.origins))))
+        groups = _pairs(targets.split()) if gate.is_two_qubit_gate else targets.split()
+        origins = []
+        for group in groups:
+            qubits = () if name == "MPAD" else tuple(map(int, _QUBIT.findall(f" {group}")))
+            origins.append(Origin(kind, qubits, [group], ["flip"], [1], args, 1))
+        block.probe += [f"{name}{_PROBE} {group}\n" for group in groups]
+        block.nodes.append(Noise(text, self._add(origins, block)))
 
 
-def _text(targets: list[stim.GateTarget], joint: str = " ") -> str:
-    return joint.join(
+@cache
+def _form(name: str) -> tuple[list[str], list[int], int]:
+    """The Paulis, the slots and the rank of a kind of channel."""
+    slots = [slot for _, slot in FAULTS_OF[name]]
+    return [pauli for pauli, _ in FAULTS_OF[name]], slots, max(slots).bit_length()
+
+
+def _pairs(words: list[str]) -> list[str]:
+    return [f"{a} {b}" for a, b in zip(words[::2], words[1::2], strict=True)]
+
+
+def _text(targets: list[stim.GateTarget]) -> str:
+    return " ".join(
         f"{'!' * t.is_inverted_result_target}{t.pauli_type.replace('I', '')}{t.value}"
         for t in targets
     )

@@ -45,7 +45,7 @@ class CircuitFold(Fold):
         self.round_of_channel = np.full(size, -1)
         self.round_of_channel[first : first + len(tied) * each] = np.arange(len(tied)).repeat(each)
         self.leader = np.arange(size) - np.maximum(self.round_of_channel, 0) * each
-        self.copies = np.ones(size, np.int64)
+        self.copies = self.members = np.ones(size, np.int64)
         self.copies[first : first + each] = period.copies
         if tie_rounds:
             self.leader = self._with_passes_tied()
@@ -78,6 +78,28 @@ class CircuitFold(Fold):
         unit = (channel - first) // each
         round_of = np.where((unit >= 0) & (unit < self.num_rounds), unit, -1)
         return channel - np.clip(unit, 0, cut) * each, round_of
+
+    def text_channels(self, factors: Floats | None = None) -> tuple[Ints, Ints, Ints, Floats]:
+        """Each pair of a channel in the source's text and a short channel that stands for it.
+
+        Returns the number of each, how many long channels the pair is, and their mean factor.
+        """
+        repetition, length = self._repetition, self._repetition.length
+        order, steps = repetition.order, repetition.steps
+        low, cut = repetition.position(self._tied.start), self.period.copies - 1
+        at = np.flatnonzero((steps.channels > 0)[order])
+        unit = (at - low) // length
+        factor = np.pad(self._factors(factors), 1, constant_values=1.0)
+        factor = factor[np.clip(unit, -1, self.num_rounds) + 1]
+        short_at = at - np.clip(unit, 0, cut) * length
+        pairs, pair = np.unique(short_at * len(steps.steps) + order[at], return_inverse=True)
+        short_at, step = np.divmod(pairs, len(steps.steps))
+        sizes, times = steps.channels[step], np.bincount(pair)
+        short_order = repetition.shortened(repetition.units - cut, self._tied.stop)
+        short = ranges(offsets(steps.channels[short_order])[short_at], sizes)
+        mean = np.repeat(np.bincount(pair, factor) / times, sizes)
+        own = ranges(offsets(steps.channels)[step], sizes)
+        return own, short, np.repeat(times, sizes), np.where(self._scales[short], mean, 1.0)
 
     def _rates(self, probabilities: Floats) -> Callable[[Array | float, slice], Floats]:
         largest = self._largest_factors(probabilities)

@@ -22,8 +22,8 @@ from stim_insitu._model.model import Model
 
 # Observables may repeat more slowly than the text does, as in Floquet codes.
 _UNITS_IN_A_PERIOD = (1, 2, 3, 4, 6)
-# The first is enough for detectors that compare neighbouring rounds.
-_TRIAL_UNITS = (3, 6, 12, 24)
+# The first is the short model itself for most large codes, so that only one model is built.
+_TRIAL_UNITS = (5, 12, 24)
 _NOT_REPEATING = (
     "Its rounds differ in more than their probabilities, so they cannot all be folded. Fit fewer "
     "rounds, and apply the learned device to the longer circuit."
@@ -31,9 +31,18 @@ _NOT_REPEATING = (
 
 
 def fold_circuit(
-    circuit: stim.Circuit, period: Period | None, *, only_if_it_pays: bool, tie_rounds: bool
+    circuit: stim.Circuit,
+    period: Period | None,
+    *,
+    only_if_it_pays: bool,
+    tie_rounds: bool = False,
+    equal_priors: bool = False,
 ) -> Model | None:
-    """The short model with the given period, or with that of its classes; None if there is none."""
+    """The short model with the given period, or with that of its classes; None if there is none.
+
+    Rounds that differ in their priors share the mean, or with `equal_priors` are not folded.
+    """
+    check_size(detectors=circuit.num_detectors, observables=circuit.num_observables)
     steps = Steps(circuit)
     check_size(operations=steps.root.length)
     found = None if steps.has_stray_link else Repetition.of(steps, circuit.num_qubits)
@@ -43,17 +52,19 @@ def fold_circuit(
         times, rest = divmod(period.detectors, found.detectors)
         if rest or not times:
             return None
-        return _Shortener(circuit, found.grouped(times), tie_rounds).fold(period)
+        return _Shortener(circuit, found.grouped(times), tie_rounds, equal_priors).fold(period)
     for times in _UNITS_IN_A_PERIOD:
-        shortener = _Shortener(circuit, found.grouped(times), tie_rounds)
+        shortener = _Shortener(circuit, found.grouped(times), tie_rounds, equal_priors)
         if only_if_it_pays and not shortener.may_pay():
             return None
-        for kept in _TRIAL_UNITS:
-            if kept < found.units // times and shortener.can_shorten_to(kept):
+        for kept in sorted({min(each, found.units // times - 1) for each in _TRIAL_UNITS}):
+            if kept > 1 and shortener.can_shorten_to(kept):
                 classes, anchor, omitted = shortener.long_classes(kept)
                 size = times * found.detectors
+                origin = found.before(steps.detectors)
+                within = range(origin, origin + found.units // times * size)
                 periods = periods_to_try(
-                    classes, anchor, size, omitted, only_if_it_pays=only_if_it_pays
+                    classes, anchor, size, omitted, within=within, only_if_it_pays=only_if_it_pays
                 )
                 return next(filter(None, map(shortener.fold, periods)), None)
     return None
@@ -62,7 +73,10 @@ def fold_circuit(
 class _Shortener:
     """Builds the models of a circuit with fewer units, each once."""
 
-    def __init__(self, circuit: stim.Circuit, repetition: Repetition, tie_rounds: bool) -> None:
+    def __init__(
+        self, circuit: stim.Circuit, repetition: Repetition, tie_rounds: bool, equal_priors: bool
+    ) -> None:
+        self._equal_priors = equal_priors
         self._circuit, self._repetition, self._tie_rounds = circuit, repetition, tie_rounds
         self._steps = repetition.steps
         self._models: dict[str, Model] = {}
@@ -140,6 +154,8 @@ class _Shortener:
             return None
         texts = self._texts(kept, tied.start + 1)
         for at, text in self._mean_steps(range(tied.start, tied.stop + period.copies - 1)):
+            if self._equal_priors:
+                return None
             for unit in tied:
                 texts[repetition.position(unit) + at] = text
         model = self._model(texts)

@@ -80,6 +80,12 @@ class Loop:
     items: "list[int | Loop]" = field(default_factory=list)
     length: int = 0  # The number of steps in one pass, unrolled.
 
+    def total(self, values: list[int]) -> int:
+        """The sum of a value of each step over the unrolled loop."""
+        return self.repeat * sum(
+            item.total(values) if isinstance(item, Loop) else values[item] for item in self.items
+        )
+
     def order(self) -> Array:
         """The step at each position of the unrolled loop."""
         parts: list[Array] = []
@@ -121,6 +127,11 @@ class Steps:
         self.faults: Ints = table[:, 3]
         self.lookback: Ints = table[:, 4]
         self._texts: dict[int, str] = {}
+
+    @property
+    def num_faults(self) -> int:
+        """Those of the unrolled circuit, with the ones of probability zero."""
+        return self.root.total(self.faults.tolist())
 
     def text(self, step: int) -> str:
         """A step's lines at full precision."""

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Ints, label, number, offsets, ranges
-from stim_insitu._model.fold.dem.blocks import DemBlocks, numbers, padded
+from stim_insitu._model.fold.dem.blocks import Clipped, DemBlocks, numbers, padded
 from stim_insitu._model.fold.period import Period
 from stim_insitu._model.limits import check_size
 from stim_insitu._model.read.instruction import arguments_text
@@ -21,10 +21,10 @@ _LONGEST_CYCLE = 6
 
 
 class DeclaredDetectors:
-    """The `detector` lines of an unrolled DEM, sorted by their detector."""
+    """The `detector` lines of a clipped DEM, sorted by their detector."""
 
-    def __init__(self, dem: DemBlocks) -> None:
-        check_size(operations=dem.root.length)
+    def __init__(self, clipped: Clipped) -> None:
+        dem = clipped.dem
         found = [_DETECTOR.findall(block.text) for block in dem.blocks]
         lines = [line for block in found for line in block]
         stated = [numbers(line[1]) for line in lines]
@@ -34,7 +34,7 @@ class DeclaredDetectors:
         self._forms, self._form = number((a[0], len(c)) for a, c in zip(lines, stated, strict=True))
         self._lengths = np.array([len(row) for row in stated], np.int64)
 
-        order, sizes = dem.root.order(), np.array([len(block) for block in found])
+        order, sizes = clipped.order, np.array([len(block) for block in found])
         check_size(detectors=int(sizes[order].sum()))
         shifts = padded([block.coordinate_shift for block in dem.blocks], self.width)
         self._origins = np.cumsum(np.vstack([np.zeros(self.width), shifts[order]]), axis=0)
@@ -76,6 +76,16 @@ class DeclaredDetectors:
             ]
         )
 
+    def displacement(self, period: Period) -> Floats:
+        """How far the coordinates move from the first copy of the body to the last."""
+        first, last = (
+            self.coordinates(self.between(period.start + shift, period.end + shift))
+            for shift in (0, period.cut)
+        )
+        if first.shape != last.shape or not len(first):
+            return np.zeros(self.width)
+        return np.asarray(np.nan_to_num(np.fmax.reduce(last - first, axis=0)))
+
     def advance(self, period: Period) -> Floats | None:
         """How the coordinates move from each copy of the body to the next, if that is even.
 
@@ -110,6 +120,23 @@ def _adds_exactly(values: Floats) -> bool:
     return bool(((values * 1024 % 1 == 0) & (np.abs(values) < 2**30)).all())
 
 
+def _least_unrolled(
+    dem: DemBlocks, period: Period
+) -> tuple[Clipped, DeclaredDetectors, Period, Floats | None]:
+    """The DEM, clipped if its coordinates allow; its declarations, its period and their advance."""
+    clipped = Clipped(dem, period.detectors)
+    if clipped.omitted and (within := clipped.period_of(period)):
+        declared = DeclaredDetectors(clipped)
+        step = declared.advance(within)
+        # A loop might also shift a coordinate that only the tail has.
+        body = declared.coordinates(declared.between(within.start, within.end))
+        if step is not None and not np.isnan(body).all(axis=0).any():
+            return clipped, declared, within, step
+    clipped = Clipped(dem, None)
+    declared = DeclaredDetectors(clipped)
+    return clipped, declared, period, declared.advance(period)
+
+
 class Declarations:
     """The declarations of a long DEM, for its head, its body and its tail.
 
@@ -117,8 +144,8 @@ class Declarations:
     """
 
     def __init__(self, dem: DemBlocks, period: Period) -> None:
-        declared, total = DeclaredDetectors(dem), dem.num_detectors
-        step = declared.advance(period)
+        clipped, declared, period, step = _least_unrolled(dem, period)
+        total = clipped.num_detectors
         self.body = self.tail = ""
         self.shift = f"shift_detectors {period.detectors}\n"
         if step is None:
