@@ -18,7 +18,8 @@ from stim_insitu._base.table import Table
 from stim_insitu._device.changes import changes, shared_kinds, shared_steps
 from stim_insitu._device.dem import dem_text_of
 from stim_insitu._device.file import read_device, step_record, to_record
-from stim_insitu._device.steps import KindMean, Step, learned_steps
+from stim_insitu._device.learn import learned_steps, solved
+from stim_insitu._device.steps import KindMean, Step
 from stim_insitu._device.transfer import Transfer
 from stim_insitu._estimate.result import FitResult, fit_in
 
@@ -66,7 +67,7 @@ class Device:
             raise InputError(
                 f"Expected the result of fit, or a list of them, but got {repr(results)[:60]}."
             )
-        if any(fit.estimate.model.template is None for fit in fits):
+        if any(solved(fit).model.template is None for fit in fits):
             raise InputError(
                 "A device is made of gates on qubits, which a detector error model lacks. "
                 "Fit the circuit in its place."
@@ -80,7 +81,7 @@ class Device:
             shots=int(sum(fit.shots for fit in fits)),
             consistent=all(fit.consistent for fit in fits),
             spreads=_mean_spreads(fits),
-            _draws=min(fit.estimate.deviations.shape[1] for fit in fits),
+            _draws=min(solved(fit).deviations.shape[1] for fit in fits),
             _steps=steps,
             _kinds=kinds,
         )

@@ -5,13 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Floats, Ints, label, sum_by
-from stim_insitu._estimate.estimate import root_mean_square, summing
-from stim_insitu._estimate.result import FitResult
-from stim_insitu._estimate.tables import rate_columns
 from stim_insitu._model.read.roles import role_of
 from stim_insitu._model.read.template import Origin, Template, link_paulis
 from stim_insitu._model.sites import Place, qubit_places
@@ -141,105 +136,3 @@ def by_key(steps: Sequence[Step]) -> Mapping[StepKey, list[Step]]:
     for step in sorted(steps, key=lambda step: step.prior):
         result.setdefault(step.key, []).append(step)
     return result
-
-
-def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMean]]:
-    """The steps and the kinds of fitted circuits. Channels that were not fitted are left out."""
-    origins: list[Origin] = []
-    keys: list[StepKey] = []
-    origin_of_fault = []
-    for result in results:
-        model = result.estimate.model
-        assert model.template is not None
-        origin_of_fault.append(model.channels.origin[model.faults.channel] + len(origins))
-        origins += model.template.origins
-        keys += keys_of(model.source, model.template)
-    origin = np.concatenate(origin_of_fault)
-    members: dict[StepKey, list[int]] = {}
-    fitted = ~np.concatenate([result.estimate.fixed for result in results])
-    for index in np.unique(origin[fitted]).tolist():
-        members.setdefault(keys[index], []).append(index)
-
-    # An origin is a channel in a circuit's text, and an entry is one Pauli of one step.
-    step_of, kind_of = np.full((2, len(origins)), -1)
-    step_keys: list[StepKey] = []
-    kinds: dict[tuple[str, str], int] = {}
-    entries: dict[tuple[int, str], int] = {}
-    entry_of = np.full((len(origins), max(len(o.priors) for o in origins)), -1)
-    for key, group in members.items():
-        kind_of[group] = kinds.setdefault(key.kind, len(kinds))
-        for alike in group_by_prior([sum(origins[index].priors) for index in group]):
-            for index in (group[k] for k in alike):
-                step_of[index] = step = len(step_keys)
-                names = pauli_names(origins[index])
-                entry_of[index, : len(names)] = [
-                    entries.setdefault((step, name), len(entries)) for name in names
-                ]
-            step_keys.append(key)
-    if not step_keys:
-        return [], []
-
-    position = np.concatenate([result.estimate.model.faults.position for result in results])
-    step_of_entry = np.array([step for step, _ in entries])
-    by_step = _GroupMeans(results, step_of[origin], np.arange(len(step_keys)))
-    by_kind = _GroupMeans(results, kind_of[origin], np.arange(len(kinds)))
-    by_entry = _GroupMeans(results, entry_of[origin, position], step_of_entry)
-    steps = [
-        Step(key, int(by_step.channels[k]), by_step.error(k), by_step.decided_by(k), {}, {}, {})
-        for k, key in enumerate(step_keys)
-    ]
-    columns = by_entry.mean.tolist(), by_entry.stderr.tolist(), by_entry.prior.tolist()
-    for (step, name), mean, stderr, prior in zip(entries, *columns, strict=True):
-        if prior > 0:
-            steps[step].paulis[name] = mean
-            steps[step].pauli_stderr[name] = stderr
-            steps[step].pauli_prior[name] = prior
-    return steps, [
-        KindMean(*kind, float(by_kind.mean[k]), by_kind.error(k), by_kind.decided_by(k))
-        for kind, k in kinds.items()
-    ]
-
-
-class _GroupMeans:
-    """The mean per channel of groups of faults, over several fits that count by their shots.
-
-    The fits' errors are added as if fully correlated, which those of a joint fit nearly are.
-
-    Args:
-        group: The group of each fault of the fits, laid end to end, or -1.
-        owner: For each group, the set of channels that it is averaged over. The Paulis of a step
-            share one, since not each of its channels need have each Pauli.
-    """
-
-    def __init__(self, results: Sequence[FitResult], group: Ints, owner: Ints) -> None:
-        size = len(owner)
-        sums: Floats = np.zeros((4, size))
-        self.channels, self._saturated = np.zeros(size, np.int64), np.zeros(size, bool)
-        self._by_data = np.zeros(size, bool)
-        start = 0
-        for result in results:
-            estimate, model = result.estimate, result.estimate.model
-            own = group[start : start + len(model.faults)]
-            start += len(own)
-            owners, channel = owner[own[own >= 0]], model.faults.channel[own >= 0]
-            first = np.unique(label(channel), return_index=True)[1]
-            channels = np.bincount(owners[first], minlength=size)[owner]
-            saturated = np.append(estimate.saturated, False)[model.class_of_fault]
-            mean, prior, num_saturated = (
-                sum_by(own + 1, values, size + 1)[1:]
-                for values in (estimate.probabilities, model.faults.prior, saturated)
-            )
-            stderr = root_mean_square(summing(own, size, np.ones(len(own))) @ estimate.deviations)
-            sums += result.shots * np.array([mean, prior, stderr, channels])
-            self.channels += channels
-            self._saturated |= num_saturated > 0
-            self._by_data |= rate_columns(estimate, own, mean)["decided_by"] == "data"
-        self.mean, self.prior, self.stderr = sums[:3] / sums[3]
-
-    def error(self, index: int) -> float | None:
-        return None if self._saturated[index] else float(self.stderr[index])
-
-    def decided_by(self, index: int) -> str:
-        if self._saturated[index]:
-            return "saturated"
-        return "data" if self._by_data[index] else "prior"

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import stim
@@ -81,9 +83,42 @@ def test_more_rounds_keep_their_loop_and_get_the_true_classes(device):
 
 
 def test_a_circuit_too_long_to_unroll_still_gets_a_dem(device):
+    assert device.dem_for(memory(3, 10**6)).num_detectors == 8 * 10**6
+
+
+def test_a_folded_dem_is_the_unrolled_one(device, monkeypatch):
+    circuit = memory(3, 30)
+    unrolled = device.dem_for(circuit)
+    monkeypatch.setattr("stim_insitu._device.dem._FEWEST_FOLDED_FAULTS", 0)
+    folded = device.dem_for(circuit)
+    assert len(folded) < len(unrolled) / 2
+    ours, theirs = (
+        sorted(e.args_copy()[0] for e in dem.flattened() if e.type == "error")
+        for dem in (folded, unrolled)
+    )
+    assert ours == pytest.approx(theirs, rel=1e-9)
+
+
+def test_long_rounds_that_differ_are_not_averaged():
+    loop = "REPEAT 2000000 {{\nX_ERROR({}) 0\nMR 0\nDETECTOR rec[-1]\n}}\n"
     with pytest.warns(InsituWarning, match="too long to unroll"):
-        dem = device.dem_for(memory(3, 10**6))
-    assert dem.num_detectors == 8 * 10**6
+        text = dem_text_of(stim.Circuit(loop.format(0.125) + loop.format(0.25)))
+    assert "error(0.125)" in text
+    assert "error(0.25)" in text
+
+
+def test_a_folded_fit_gives_the_device_of_its_unrolled_rates():
+    prior = memory(3, 40)
+    result = fit(prior, events(uneven(prior), 2000), fold="on")
+    ours = Device.from_fit(result)
+    assert "_unrolled" not in vars(result.folded.fold)
+    theirs = Device.from_fit(replace(result, _solved=result.estimate))
+    for name in ("instruction", "qubits", "role", "channels", "decided_by"):
+        assert list(ours.steps[name]) == list(theirs.steps[name])
+    for name in ("probability", "prior"):
+        assert ours.steps[name] == pytest.approx(theirs.steps[name], rel=1e-9)
+    assert ours.steps["stderr"] == pytest.approx(theirs.steps["stderr"], rel=0.3)
+    assert not len(ours.compare(theirs))
 
 
 def test_the_other_basis_takes_what_it_shares(device):
