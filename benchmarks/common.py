@@ -7,6 +7,8 @@ import numpy as np
 import pymatching
 import stim
 
+import stim_insitu
+
 _BESIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
 DATA = Path(os.environ.get("STIM_INSITU_DATA", _BESIDE)).resolve()
 
@@ -52,9 +54,9 @@ def outside(name):
     return DATA / name
 
 
-def sycamore():
+def sycamore(name="sycamore"):
     """Each experiment's folder, circuit, detection events and observable flips."""
-    for folder in sorted(path for path in outside("sycamore").iterdir() if path.is_dir()):
+    for folder in sorted(path for path in outside(name).iterdir() if path.is_dir()):
         circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
         events = stim.read_shot_data_file(
             path=folder / "detection_events.b8", format="b8", num_detectors=circuit.num_detectors
@@ -63,6 +65,37 @@ def sycamore():
             path=folder / "obs_flips_actual.01", format="01", num_observables=1
         )
         yield folder, circuit, events, flips
+
+
+def from_measurements(folder):
+    """The same for a folder of raw measurements. A noiseless circuit gets SI1000 noise at 0.003."""
+    if (folder / "circuit_noisy.stim").exists():
+        circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
+    else:
+        ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
+        circuit = stim_insitu.add_noise(ideal, noise="si1000", p=0.003)
+    measurements = stim.read_shot_data_file(
+        path=folder / "measurements.b8", format="b8", num_measurements=circuit.num_measurements
+    )
+    converter = circuit.compile_m2d_converter()
+    events, flips = converter.convert(measurements=measurements, separate_observables=True)
+    if (given := folder / "obs_flips_actual.b8").exists():
+        flips = stim.read_shot_data_file(path=given, format="b8", num_observables=flips.shape[1])
+    return folder, circuit, events, flips
+
+
+def real_experiments(patterns=()):
+    """Every real experiment whose name holds one of the patterns, or all of them, with its name."""
+
+    def named(experiments):
+        for folder, *rest in experiments:
+            name = str(folder.relative_to(DATA)).replace("surface_code_", "").split("_center")[0]
+            if not patterns or any(pattern in name for pattern in patterns):
+                yield name, folder, *rest
+
+    yield from named(sycamore())
+    yield from named(sycamore("sycamore_more"))
+    yield from named(map(from_measurements, [*sorted(outside("ibm").iterdir()), outside("atoms")]))
 
 
 def stims_dem(circuit):

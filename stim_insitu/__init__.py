@@ -23,6 +23,7 @@ _HOMES = {
     "Demo": "_demo.demo",
     "Device": "_device.device",
     "Fidelity": "_predict.studies.fidelity",
+    "FitHealth": "_estimate.health",
     "FitResult": "_estimate.result",
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
@@ -83,6 +84,7 @@ if TYPE_CHECKING:
     from stim_insitu._demo.demo import Demo as Demo
     from stim_insitu._demo.demo import demo as demo
     from stim_insitu._device.device import Device as Device
+    from stim_insitu._estimate.health import FitHealth as FitHealth
     from stim_insitu._estimate.result import FitResult as FitResult
     from stim_insitu._fit.count import Accumulator as Accumulator
     from stim_insitu._fit.count import count as count

@@ -52,12 +52,18 @@ class Counts:
         return f"<stim_insitu.Counts of {self.shots} shots, model {self.fingerprint[:8]}{folded}>"
 
     def __eq__(self, other: object) -> bool:
+        """Patterns are extras, and are compared only where both count the same ones."""
         return (
             isinstance(other, Counts)
             and (self.fingerprint, self.shots) == (other.fingerprint, other.shots)
             and self.folding == other.folding
             and all(np.array_equal(getattr(self, key), getattr(other, key)) for key in _ARRAYS)
-            and self.patterns == other.patterns
+            and all(
+                ours == theirs
+                for name, ours in self.patterns.items()
+                if (theirs := other.patterns.get(name))
+                and (ours.windows, ours.shots) == (theirs.windows, theirs.shots)
+            )
         )
 
     @property

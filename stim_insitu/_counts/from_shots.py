@@ -11,6 +11,7 @@ from stim_insitu._counts.fold.folding import FOLD_CHOICES, fold_option
 from stim_insitu._counts.fold.views import NotPeriodicError
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
+from stim_insitu._counts.windows import CLASS_WINDOWS
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT
 from stim_insitu._model.model import Model, Source
@@ -142,6 +143,8 @@ def count_shots(
                 "solver."
             )
         return plan.adopt(shots), None
+    if windows and patterns is None:
+        patterns = {**plan.default_patterns, CLASS_WINDOWS: plan.class_windows}
     counter, source = Counter.of(plan, windows=windows, patterns=patterns), plan.source
     if client is not None:
         from stim_insitu._counts.cluster import count_on_cluster

@@ -1,6 +1,7 @@
 """What to count for a model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,12 @@ from stim_insitu._counts.fold.long_classes import long_fingerprint
 from stim_insitu._counts.fold.views import Shifts
 from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.patterns import Windows
+from stim_insitu._counts.windows import (
+    CLASS_WINDOWS,
+    ENOUGH_PATTERNS,
+    MOST_CLASSES_BY_DEFAULT,
+    covering_windows,
+)
 from stim_insitu._model.fold.period import Period
 from stim_insitu._model.model import Model, Source
 
@@ -91,7 +98,15 @@ class Plan:
     @cached_property
     def default_patterns(self) -> Mapping[str, Windows]:
         """The families of windows whose patterns are counted unless others are asked for."""
-        return {}
+        is_small = len(self.classes) <= MOST_CLASSES_BY_DEFAULT
+        return {CLASS_WINDOWS: self.class_windows} if is_small else {}
+
+    @cached_property
+    def class_windows(self) -> Windows:
+        """The windows on which the default solver takes the likelihood."""
+        cores = self.parities.sets.take(self.parities.of_class)
+        windows = covering_windows(cores, self.model.num_detectors, self.period)
+        return replace(windows, enough_shots=max(ENOUGH_PATTERNS // int(windows.copies.sum()), 1))
 
     def patterns_to_count(self, patterns: Mapping[str, Windows] | None) -> dict[str, Windows]:
         """These families, which must lie within a shot, or for None the default ones."""

@@ -9,6 +9,24 @@ from scipy import sparse
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints
 from stim_insitu._model.model import Model
 
+# A fit has converged if its next step would be shorter than this many standard errors.
+TOLERANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a solver ended. `FitHealth` explains the fields, and adds to them.
+
+    Attributes:
+        clipping: The events a shot that a correct model gains by having no weight below zero.
+    """
+
+    objective: str = "moments"
+    last_step: float | None = None
+    converged: bool = True
+    misfit: float | None = None
+    clipping: float = 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -24,6 +42,7 @@ class Estimate:
         saturated: The classes whose detectors are coin tosses, so that the shots give no rate.
         fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
+        moment_probabilities: Those that fit the moments best, where the two differ.
     """
 
     model: Model
@@ -33,6 +52,8 @@ class Estimate:
     saturated: Bools
     fixed: Bools
     spreads: dict[str, float] = field(default_factory=dict)
+    ending: Ending = field(default_factory=Ending)
+    moment_probabilities: Floats | None = None
 
     def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]:
         """The standard errors of `matrix @ probabilities`, and the parts due to the prior."""

@@ -89,6 +89,7 @@ class Moments:
         rows: The parity set of each row. The first rows are the classes, in order.
         shots: The number of shots, as far as noise is concerned.
         row_shots: The same for each row. A folded model's body has a shot for each copy.
+        class_factors: The mean factor that the rounds put on each class's weight.
         source_row: The row whose moment each noise source disturbs.
         signed_means: The measured mean of every parity set, over its copies.
         unmix: Takes moments to the rows' own weights, by subtracting their supersets'.
@@ -129,6 +130,8 @@ class Moments:
         self.unmix = _inverse(self.mix)
         self._pseudo_fault_part = self.unmix @ own[:, model.num_classes :]
 
+        self.rounds_are_alike = rounds is None or rounds.are_alike
+        self.class_factors: Floats = np.ones(len(model.classes))
         self.source_row = np.arange(len(self))
         self._source_copies: Array = np.ones(len(self))
         self.row_shots: Floats = np.full(len(self), self.shots)
@@ -175,6 +178,7 @@ class Moments:
             real = slice(self.model.num_classes)
             factor, relative_variance = mixture.of_classes(parts[real])
             weights[real] /= factor
+            self.class_factors[real] = factor
             # A variance v on top of w / n is the noise of n / (1 + n v / w) shots.
             shots = self.row_shots[real] * factor
             self.row_shots[real] = shots / (1 + shots * relative_variance * np.abs(weights[real]))

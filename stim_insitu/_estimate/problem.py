@@ -102,6 +102,19 @@ class Problem:
             np.concatenate(expected),
         )
 
+    def gradient(self, point: Point, by_class_weight: Sequence[Floats]) -> Floats:
+        """Turns each model's derivative by its class weights into one by the log rates."""
+        found = []
+        parts = self.split(point.probabilities), self.split(point.gain), by_class_weight
+        for model, rates, gain, by_class in zip(self.models, *parts, strict=True):
+            by_slot = np.append(by_class, 0)[model.class_of_symptom[model.symptom_of_slot]]
+            by_rate, channel = model.slots.gradient(rates, by_slot), model.faults.channel
+            # Past the knee, a fault that rises holds back the others of its channel.
+            held = model.sum_by_channel(by_rate * (gain - rates))[channel]
+            share = rates / np.maximum(model.sum_by_channel(rates), 1e-300)[channel]
+            found.append(by_rate * rates + held * share)
+        return np.asarray(np.concatenate(found) * self.constraints.free)
+
     def coincidence(self, point: Point) -> Floats:
         """The variance that coincidences give each noise source: each column of `unmix`."""
         variances = []

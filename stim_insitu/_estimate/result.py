@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from html import escape
 from typing import Any
@@ -9,15 +9,23 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Floats, Ints, label
+from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
+from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.from_shots import count_shots
+from stim_insitu._counts.plan import Plan
+from stim_insitu._counts.windows import CLASS_WINDOWS
 from stim_insitu._estimate import tables
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.estimate import Estimate, Rates
 from stim_insitu._estimate.folded import FoldedFit
+from stim_insitu._estimate.health import FitHealth, health_of
+from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
+from stim_insitu._shots.arguments import Shots, SideBits
 
 FORMAT_VERSION = 1
 
@@ -33,6 +41,7 @@ class FitResult:
     Attributes:
         shots: The number of shots that were fitted.
         solver: The solver's name.
+        health: Whether the fit converged, and how well it reproduces the shots.
     """
 
     shots: int
@@ -40,6 +49,18 @@ class FitResult:
     _solved: Estimate | FoldedFit
     _agreement: Agreement
     _fractions: Floats
+    health: FitHealth
+
+    @staticmethod
+    def _of(
+        solver: str, solved: Estimate | FoldedFit, agreement: Agreement, counts: Counts
+    ) -> "FitResult":
+        fitted = solved.estimate if isinstance(solved, FoldedFit) else solved
+        health, failures = health_of(fitted.ending, counts, _fractions(solved), fitted.saturated)
+        agreement = replace(agreement, p_values=agreement.p_values | failures)
+        return FitResult(
+            counts.shots, solver, solved, agreement, counts.fired / counts.shots, health
+        )
 
     @property
     def estimate(self) -> Estimate:
@@ -153,19 +174,13 @@ class FitResult:
     @cached_property
     def detectors(self) -> Table:
         """How often each detector fired (`measured`, `stderr`), and how often the `model` says."""
-        if self.folded:
-            weight, inverted = self.folded.detector_weights()
-        else:
-            weight, inverted = tables.detector_weights(
-                self._fitted.model, self._fitted.probabilities
-            )
         measured = self._fractions
         return Table(
             {
                 "detector": np.arange(len(measured)),
                 "measured": measured,
                 "stderr": np.sqrt((measured * (1 - measured) + 1 / self.shots) / self.shots),
-                "model": np.abs(inverted % 2 - probability_of(weight)),
+                "model": _fractions(self._solved),
             }
         )
 
@@ -184,6 +199,43 @@ class FitResult:
         """The tests behind `consistent`."""
         return dict(self._agreement.p_values)
 
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached its optimum, to half a standard error. See `health`."""
+        return self.health.converged
+
+    def log_likelihood(
+        self,
+        detection_events: Shots,
+        *,
+        bit_packed: bool = False,
+        measurements: bool = False,
+        sweep_bits: SideBits = None,
+        threads: int = 1,
+    ) -> float:
+        """The log likelihood of a shot under the fitted noise, in nats, averaged over these shots.
+
+        Give it shots that were not fitted, to compare fits of one circuit: the higher, the better.
+        It is taken on small overlapping windows of detectors, and counts each detector once. The
+        arguments are those of `fit`.
+        """
+        rates = self._fitted if self.folded and not self.folded.can_unroll else self._rates
+        plan = Plan(rates.model)
+        counts, _ = count_shots(
+            plan,
+            detection_events,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep_bits,
+            patterns={CLASS_WINDOWS: plan.class_windows},
+            threads=threads,
+        )
+        plan.accept(counts)
+        likelihood = WindowLikelihood.of(plan, counts)
+        if likelihood is None:
+            raise InputError("These counts lack windows. Pass the shots themselves.")
+        return likelihood.per_shot(rates.model.class_weights(rates.probabilities))
+
     def to_json(self) -> dict[str, Any]:
         """What `--json_out` holds."""
         names = ("kinds", "sites", "unusual_sites", "layers", "classes", "channels", "rounds")
@@ -194,6 +246,8 @@ class FitResult:
             "shots": self.shots,
             "solver": self.solver,
             "consistent": self.consistent,
+            "converged": self.converged,
+            "health": asdict(self.health),
             "p_values": self.p_values,
             "spreads": self.spreads,
             **{name: table.to_records() for name, table in shown.items()},
@@ -211,9 +265,8 @@ class FitResult:
         )
 
     def _sentences(self) -> list[str]:
-        if not self.folded:
-            return [self._headline()]
-        return [self._headline(), *self.folded.sentences()]
+        rounds = self.folded.sentences() if self.folded else []
+        return [self._headline(), *self.health.sentences(), *rounds]
 
     def _summary(self) -> Table:
         shown = ("instruction", "tag", "channels", "prior", "probability", "stderr", "decided_by")
@@ -227,6 +280,15 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(' '.join(self._sentences()))}</p>{self._summary().to_html()}"
+
+
+def _fractions(solved: Estimate | FoldedFit) -> Floats:
+    """How often the fitted model fires each detector."""
+    if isinstance(solved, FoldedFit):
+        weight, inverted = solved.detector_weights()
+    else:
+        weight, inverted = tables.detector_weights(solved.model, solved.probabilities)
+    return np.asarray(np.abs(inverted % 2 - probability_of(weight)))
 
 
 def fit_in(value: object) -> FitResult | None:

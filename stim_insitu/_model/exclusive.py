@@ -36,8 +36,10 @@ def hadamard(table: Floats) -> Floats:
     rows, size = table.shape
     if size <= 64:
         return table @ _signs(size)
-    low = table.reshape(rows, size // 64, 64) @ _signs(64)
-    return (_signs(size // 64) @ low).reshape(rows, size)
+    # It is the transform of the low bits and then of the high bits, which two small products do.
+    low = 1 << size.bit_length() // 2
+    partly = (table.reshape(-1, low) @ _signs(low)).reshape(rows, size // low, low)
+    return (_signs(size // low) @ partly).reshape(rows, size)
 
 
 class Slots:
@@ -97,6 +99,17 @@ class Slots:
         for (_, span, rank), flips in zip(self._tables, self._flips(probabilities), strict=True):
             table = hadamard(1 / np.maximum(np.abs(1 - 2 * flips), 1e-6)) / (1 << rank)
             result[span] = (table[:, :1] - table).ravel()
+        return np.asarray(result[self.of_fault])
+
+    def gradient(self, probabilities: Floats, by_weight: Floats) -> Floats:
+        """Turns a derivative by each slot's weight into one by each fault's probability."""
+        result = np.zeros(self.size)
+        for (_, span, rank), flips in zip(self._tables, self._flips(probabilities), strict=True):
+            table = by_weight[span].reshape(flips.shape).copy()
+            table[:, 0] = 0
+            means = np.copysign(np.maximum(np.abs(1 - 2 * flips), 1e-6), 1 - 2 * flips)
+            table = hadamard(hadamard(table) / means) / (1 << rank)
+            result[span] = (table - table[:, :1]).ravel()
         return np.asarray(result[self.of_fault])
 
     def inverted(self, probabilities: Floats) -> Bools:

@@ -111,8 +111,11 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
     findings = list(dict.fromkeys([*(check.findings if check else ()), *of_rounds]))
     if not (check or fit).consistent:
         findings.append(
-            "The rates below are the nearest Pauli model, and their error bars may be too small."
+            "The rates below are the likeliest that the model allows, with wider error bars."
+            if fit.health.misfit is not None
+            else "The rates below may be far off, and their error bars too small."
         )
+    findings += fit.health.sentences()
     if findings:
         yield tag(
             "div", *(markup.text(each, class_="finding") for each in findings), class_="warning"

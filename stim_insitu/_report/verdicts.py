@@ -31,6 +31,13 @@ def agreement(subject: Subject) -> Iterator[Html]:
         "model, so a match proves little. A miss means that it cannot explain both these and "
         "the correlations between detectors."
     )
+    health = subject.fit.health
+    if health.event_ratio is not None:
+        yield text(
+            f"The fit {'converged' if health.converged else 'did not converge'}. Its model fires "
+            f"{health.event_ratio:.3f} times the shots' events, and misses a detector's share by "
+            f"{health.detection_miss:.1%} beyond shot noise, in the root mean square."
+        )
     if len(subject.fit.detectors) > draw_agreement.MOST_DETECTORS:
         yield text(f"The plots show a random {draw_agreement.MOST_DETECTORS:,} of the detectors.")
     yield pair(

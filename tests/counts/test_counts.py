@@ -56,8 +56,8 @@ def test_the_file_is_as_documented(tmp_path):
         "format_version": 2,
         "shots": 400,
         "fold": None,
-        "patterns": [],
-        "widths": {"odd": 2, "fired": 2, "events": 1, "window_odd": 1, "end_odd": 1},
+        "patterns": [{"name": "classes", "stride": 0, "shots": 400}],
+        "widths": {name: 2 if name in ("odd", "fired") else 1 for name in arrays},
     }
     assert arrays == {
         "odd": [300 - 256, 100, 200, 1, 0, 0],
@@ -65,6 +65,10 @@ def test_the_file_is_as_documented(tmp_path):
         "events": [100, 100, 200],
         "window_odd": [],
         "end_odd": [],
+        "patterns/0/sizes": [2],
+        "patterns/0/detectors": [0, 1],
+        "patterns/0/copies": [1],
+        "patterns/0/histogram": [100, 100, 0, 200],
     }
 
 

@@ -172,6 +172,7 @@ def test_folded_counts_of_another_circuit_are_refused_by_name():
             count(other, counts)
 
 
+@pytest.mark.filterwarnings("ignore:The pattern counts .* leave out")
 def test_unrolled_counts_join_folded_ones_without_a_model():
     old, new = count(SURFACE, EVENTS[:100], fold="off"), count(SURFACE, EVENTS[100:])
     for a, b in ((old, new), (new, old)):
@@ -187,6 +188,7 @@ def refolded(later, fewer):
     return counter.count(iter([np.packbits(EVENTS, axis=1, bitorder="little")]))
 
 
+@pytest.mark.filterwarnings("ignore:The pattern counts .* leave out")
 def test_different_folds_merge_if_one_follows_from_the_other():
     twice = count(SURFACE, np.tile(EVENTS, (2, 1)))
     assert refolded(2, 3) + refolded(0, 0) == refolded(0, 0) + refolded(2, 3) == twice
@@ -216,6 +218,7 @@ def test_refolding_equals_folding_the_long_array(data):
         assert all(map(np.array_equal, a.refold(*folded(b), b), folded(a)))
 
 
+@pytest.mark.filterwarnings("ignore:The pattern counts .* leave out")
 def test_the_accumulator_takes_counts_of_either_kind():
     old, new = count(SURFACE, EVENTS[:100], fold="off"), count(SURFACE, EVENTS[100:200])
     for solver in ("pooled", "analytic"):

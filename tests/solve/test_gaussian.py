@@ -10,10 +10,9 @@ from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.moments import Moments, own_variance
 from stim_insitu._estimate.problem import Problem
 from stim_insitu._model.model import Model
-from stim_insitu._solve.pooled import preconditioner
-from stim_insitu._solve.pooled.gaussian import Gaussian
-from stim_insitu._solve.pooled.levels import Effects
-from stim_insitu._solve.pooled.spreads import TYPICAL
+from stim_insitu._solve.pooled.levels import TYPICAL, Effects
+from stim_insitu._solve.pooled.linear import preconditioner
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 
 
 @pytest.mark.parametrize(("moved", "is_reused"), [(0.05, True), (0.5, False)])

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Array, Floats, Ints, label, offsets, shared_labels
+from stim_insitu._base.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    label,
+    offsets,
+    ranges,
+    shared_labels,
+    sum_by,
+)
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._model.model import Model
@@ -33,10 +43,15 @@ LEVELS = (
     Level("step", 0.1, 1.0),
     Level("layer", 0.05, 1.5, broad=True),
     Level("channel", 0.1, 1.5),
-    Level("kind_pauli", 0.1, 1.0, broad=True),
+    Level("trend", 0.03, 1.0, broad=True, few=True),
+    Level("axis", 0.1, 1.0, broad=True, few=True),
+    Level("kind_pauli", 0.1, 1.0, broad=True, few=True),
     Level("site_pauli", 0.25, 0.7),
     Level("fault", 0.1, 1.0),
 )
+TYPICAL = np.array([level.typical for level in LEVELS])
+_CHANNEL_LEVELS = 8  # So many of the first levels give each channel one effect.
+_TREND_TERMS = 8  # These hold 93% of a random walk's variance. The `layer` level takes the rest.
 
 
 class Effects:
@@ -65,9 +80,16 @@ class Effects:
         node_channel = channel[free][first]
         pauli_node = label(site[shaped], pauli[shaped])
         first = np.flatnonzero(shaped)[np.unique(pauli_node, return_index=True)[1]]
-        groups = [label(by_channel[level.name][node_channel]) for level in LEVELS[:-3]]
-        groups += [label(kind[first], pauli[first]), np.arange(len(first))]
-        sizes = np.array([group.max(initial=-1) + 1 for group in groups] + [len(leader)])
+        of_channels = [
+            _membership(label(by_channel[level.name][node_channel]))
+            for level in LEVELS[:_CHANNEL_LEVELS]
+        ]
+        tied = sum_by(channel, constraints.tied, len(by_channel["kind"])) > 0
+        of_channels.append(_trends(models, by_channel["instruction"], tied)[node_channel])
+        axis = _axis_labels(models)[leader]
+        groups = label(axis[first]), label(kind[first], pauli[first]), np.arange(len(first))
+        of_paulis = [_membership(group) for group in groups]
+        sizes = np.array([block.shape[1] for block in of_channels + of_paulis] + [len(leader)])
         self.starts = offsets(sizes)
         self.num_shared = int(self.starts[-2])
         self.level = np.repeat(np.arange(len(LEVELS)), sizes)
@@ -84,14 +106,12 @@ class Effects:
             np.append(channel_node, len(node_channel) + pauli_node),
             (len(leader), num_nodes),
         )
-        rows = [np.arange(len(node_channel))] * (len(LEVELS) - 3)
-        rows += [np.arange(len(node_channel), num_nodes)] * 2
-        columns = [group + start for group, start in zip(groups, self.starts, strict=False)]
-        shape = (num_nodes, self.num_shared)
-        self.ancestors = _ones(np.concatenate(rows), np.concatenate(columns), shape)
+        self.ancestors: Matrix = sparse.block_diag(
+            [sparse.hstack(of_channels), sparse.hstack(of_paulis)], format="csr"
+        )
         # How many channels each effect reaches, which says whether it is local in time.
         reach = np.append(np.ones(len(node_channel)), np.bincount(pauli_node))
-        self.reach: Floats = self.ancestors.T @ reach
+        self.reach: Floats = (self.ancestors != 0).T @ reach
 
     def __len__(self) -> int:
         return len(self.level)
@@ -100,6 +120,10 @@ class Effects:
         """Each fault's total effect. Takes one set of effects, or one in each column."""
         shared = self.nodes @ (self.ancestors @ effects[: self.num_shared])
         return np.asarray(shared + effects[self.num_shared :])
+
+    def sums(self, by_fault: Floats) -> Floats:
+        """The transpose of `log_factors`: each effect's sum of a value over its faults."""
+        return np.append(self.ancestors.T @ (self.nodes.T @ by_fault), by_fault)
 
     def variances(self, spreads: Floats) -> Floats:
         """The prior variance of each effect."""
@@ -116,8 +140,42 @@ def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Matrix:
     return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
 
 
+def _membership(group: Ints) -> Matrix:
+    return _ones(np.arange(len(group)), group, (len(group), group.max(initial=-1) + 1))
+
+
+def _trends(models: Sequence[Model], instruction: Ints, tied: Bools) -> Matrix:
+    """Channels by effects: for each model and instruction, a random walk over the layers.
+
+    Term `k` is `cos(k pi t) / k` at the time `t` from 0 to 1, which is the walk's Karhunen-Loeve
+    expansion. Folded models have none: their rounds get factors of their own.
+    """
+    layers = [model.channels.layer for model in models]
+    time = np.concatenate([(layer + 0.5) / (layer.max(initial=0) + 1) for layer in layers])
+    which = np.repeat(np.arange(len(models)), [len(layer) for layer in layers])
+    walks = np.flatnonzero(np.array([model.fold is None for model in models])[which] & ~tied)
+    group = label(which[walks], instruction[walks])
+    moments = np.unique(label(group, np.concatenate(layers)[walks]), return_index=True)[1]
+    terms = np.minimum(np.bincount(group[moments]) // 2, _TREND_TERMS)
+    channel, k = np.repeat(walks, terms[group]), ranges(np.ones_like(group), terms[group])
+    values = (np.cos(np.pi * k * time[channel]) / k).astype(np.float32)
+    columns = np.repeat(offsets(terms)[group], terms[group]) + k - 1
+    return sparse.csr_array((values, (channel, columns)), (len(time), terms.sum()))
+
+
 def _pauli_labels(models: Sequence[Model]) -> Ints:
     return shared_labels([m.faults.paulis for m in models], [m.faults.pauli for m in models])
+
+
+def _axis_labels(models: Sequence[Model]) -> Ints:
+    """Faults of Xs alone share a label, as do those of Ys, those of Zs, and all the others."""
+    axes = [[_axis(pauli) for pauli in model.faults.paulis] for model in models]
+    return shared_labels(axes, [model.faults.pauli for model in models])
+
+
+def _axis(pauli: str) -> str:
+    letters = set(pauli) & set("XYZ")
+    return letters.pop() if len(letters) == 1 else ""
 
 
 def _channel_labels(models: Sequence[Model]) -> dict[str, Ints]:

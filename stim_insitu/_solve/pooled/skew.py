@@ -9,20 +9,22 @@ import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._estimate.estimate import summing
-from stim_insitu._estimate.problem import Problem
-from stim_insitu._solve.pooled.levels import Effects
+from stim_insitu._estimate.problem import Point
+from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 
 
 def curvature_terms(
-    problem: Problem, effects: Effects, slope: Floats, variances: Floats, scores: Array
+    hierarchy: Hierarchy, state: State, point: Point, gaussian: Gaussian, scores: Array
 ) -> tuple[Floats, Floats]:
-    """What curvature alone gives under a correct model: to each effect's score, and each log rate.
+    """The `skew` and the `offsets` that undo what curvature gives the scores and the log rates.
 
     Args:
-        variances: The prior variances of the local effects, and zero for the others.
         scores: The scores of draws from the linear model, one in each column. They are few, so both
             terms are averaged over the faults of one role and Pauli.
     """
+    problem, effects, slope = hierarchy.problem, hierarchy.effects, point.slope
+    variances = gaussian.variances * ~(effects.broad | state.unusual)
 
     def typical(a: Array, b: Array) -> Floats:
         each = np.einsum("ij,ij->i", a, b) / scores.shape[1]
@@ -34,4 +36,4 @@ def curvature_terms(
     shares = slope / np.maximum(problem.by_row(slope), 1e-300)[rows]
     local -= (summing(rows, len(problem), shares) @ local)[rows]
     by_fault = typical(local, scores[effects.num_shared :])
-    return np.append(effects.ancestors.T @ (effects.nodes.T @ by_fault), by_fault), gained
+    return effects.sums(by_fault), -gained

@@ -6,14 +6,13 @@ shrunk towards its neighbours nor allowed to widen their spread.
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
+from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._base.statistics import poisson_deviance
-from stim_insitu._solve.pooled.gaussian import Gaussian
-from stim_insitu._solve.pooled.levels import LEVELS, Effects
+from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
+from stim_insitu._solve.pooled.levels import LEVELS
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.settings import SETTINGS
 
-UNUSUAL_VARIANCE = 4.0
-# The deviance needed beyond that which the largest of a level's effects reaches by chance.
-_MARGIN = 6.0
 _FEW = np.array([level.few for level in LEVELS])
 
 
@@ -27,22 +26,22 @@ def _deviance(score: Floats, information: Floats, variance: Floats) -> Floats:
 
 
 def find_unusual(
-    gaussian: Gaussian,
-    effects: Effects,
-    scores: Array,
-    ordinary: Bools,
-    tested: dict[int, float],
-    *,
-    most: int,
+    hierarchy: Hierarchy, gaussian: Gaussian, state: State, scores: Array, tested: dict[int, float]
 ) -> list[int]:
-    """The effects to set free. `scores` is as for `improved_spreads`.
+    """The effects to set free, given the scores of the data and then of the probes.
 
     Args:
         tested: The variance of the score on each earlier candidate. New candidates are added.
     """
-    level, variances = effects.level, gaussian.variances
-    ordinary = ordinary & ~_FEW[level]
-    threshold = (2 * np.log(1 + sum_by(level, ordinary, len(LEVELS))) + _MARGIN)[level]
+    level, variances, most = (
+        hierarchy.effects.level,
+        gaussian.variances,
+        hierarchy.workload.candidates,
+    )
+    ordinary = (variances > 0) & ~state.unusual & ~_FEW[level]
+    threshold = (2 * np.log(1 + sum_by(level, ordinary, len(LEVELS))) + SETTINGS.unusual_margin)[
+        level
+    ]
     # A guess at each score's variance picks the candidates, and a solve for each settles them.
     guess = gaussian.information / (1 + variances * gaussian.information) * ordinary
     drawn = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / (scores.shape[1] - 1) * ordinary
@@ -83,3 +82,22 @@ def find_unusual(
         score = score - share * score[best]
         information = information - np.outer(share, information[best])
     return found
+
+
+def overlooked_rises(hierarchy: Hierarchy, gaussian: Gaussian, scores: Array) -> Floats:
+    """How far to raise the broad effect, if any, that the steps have overlooked.
+
+    The slope in a log rate is in proportion to the rate. So where two effects could explain an
+    excess, the first to rise takes all of it, and the other stays at a local optimum however the
+    rows ask for it. A score test does not depend on the slope's size, and gives the factor that the
+    rates would need: `1 + score / var(score)`.
+    """
+    effects, rises = hierarchy.effects, np.zeros(len(scores))
+    variance = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / (scores.shape[1] - 1)
+    # Only an effect that the data hardly hold can be stuck.
+    loose = _FEW[effects.level] & (gaussian.variances * variance < 0.5) & (variance > 0)
+    sigmas = scores[:, 0] * loose / np.sqrt(variance + 1e-300)
+    best = int(np.argmax(sigmas))
+    if sigmas[best] > SETTINGS.overlooked_sigmas:
+        rises[best] = np.log1p(scores[best, 0] / variance[best])
+    return rises

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -12,7 +13,7 @@ from stim_insitu._base.progress import progress
 from stim_insitu._counts.counting import Counter
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.constraints import Constraints
-from stim_insitu._estimate.estimate import Estimate
+from stim_insitu._estimate.estimate import TOLERANCE, Ending, Estimate
 from stim_insitu._estimate.moments import Moments, exact_means, own_variance
 from stim_insitu._estimate.problem import Point, Problem
 from stim_insitu._estimate.solution import Experiment, Solution
@@ -23,6 +24,7 @@ from stim_insitu._solve.unpooled.split import Split
 
 # A replica draws at most this many shots, and its noise is scaled down to the real number.
 _REPLICA_SHOTS = 20_000
+_ROUNDING = 1e-7  # Exact counts have no noise, and a step of a weight this small is none.
 _FOLDED_REPLICAS = 32
 
 
@@ -50,12 +52,32 @@ class _ClosedForm:
         noise += self.moments.unmix @ (chance * np.sqrt(self.coincidence)[:, None])
         return np.asarray(noise)
 
+    def ending(self, point: Point, next_weights: Floats | None) -> Ending:
+        moments = self.moments
+        own = own_variance(self.point.expected) / moments.row_shots
+        noise = np.sqrt(own + moments.spread(self.coincidence))
+        # Held above zero, a weight gains at most 0.4 of its noise on average.
+        clipping = 0.4 * float((noise * moments.row_shots) @ moments.sizes) / moments.shots
+        if next_weights is None:
+            return Ending(clipping=clipping)
+        steps = (next_weights - point.expected) / (noise + 1 / moments.row_shots + _ROUNDING)
+        length = float(np.abs(steps).max())
+        return Ending(last_step=length, converged=length < TOLERANCE, clipping=clipping)
+
+
+class _Solved(NamedTuple):
+    """The rates, draws of each class's error, and the weights after one more step, if it steps."""
+
+    point: Point
+    errors: Array
+    next_weights: Floats | None = None
+
 
 @dataclass(frozen=True)
 class _ClassSolver:
     """A `Solver` made from a rule that gives the rates and draws of each class's error."""
 
-    rule: Callable[[_ClosedForm, Options, np.random.Generator], tuple[Point, Array]]
+    rule: Callable[[_ClosedForm, Options, np.random.Generator], _Solved]
 
     def __call__(
         self,
@@ -75,42 +97,48 @@ class _ClassSolver:
         agreement = Agreement.of(moments, point.class_weights[0], coincidence)
 
         rng = np.random.default_rng(options.fixed_seed)
-        point, noise = self.rule(_ClosedForm(moments, groups, point, coincidence), options, rng)
+        start = _ClosedForm(moments, groups, point, coincidence)
+        point, noise, next_weights = self.rule(start, options, rng)
         deviations, from_prior = groups.deviations(point, noise, rng)
         saturated = moments.spread(1.0 * moments.saturated) > 0
         estimate = Estimate(
-            plan.model, point.probabilities, deviations, from_prior, saturated, constraints.fixed
+            plan.model,
+            point.probabilities,
+            deviations,
+            from_prior,
+            saturated,
+            constraints.fixed,
+            ending=start.ending(point, next_weights),
         )
         return Solution([(estimate, agreement)])
 
 
 @_ClassSolver
-def solve_analytic(start: _ClosedForm, _: Options, rng: np.random.Generator) -> tuple[Point, Array]:
+def solve_analytic(start: _ClosedForm, _: Options, rng: np.random.Generator) -> _Solved:
     """The closed form itself, with its shot noise in closed form too."""
     point, draws = start.point, int(np.clip(400_000 // len(start.moments), 32, 512))
     noise = start.noise(rng, draws)
     # No rate falls below zero. Random signs keep the bias of that in the draws' size.
     noise = np.maximum(noise, -start.groups.problem.by_row(point.slope)[:, None])
-    return point, noise * rng.choice([-1, 1], draws)
+    return _Solved(point, noise * rng.choice([-1, 1], draws))
 
 
 @_ClassSolver
-def solve_likelihood(
-    start: _ClosedForm, _: Options, rng: np.random.Generator
-) -> tuple[Point, Array]:
+def solve_likelihood(start: _ClosedForm, _: Options, rng: np.random.Generator) -> _Solved:
     """Each class by the likelihood of the patterns in its window."""
     from stim_insitu._solve.unpooled.likelihood import Likelihood
 
     moments, solver = start.moments, Likelihood(start.groups.problem)
     means = moments.unsigned(1 - 2 * (moments.counts.window_odd / moments.counts.shots))
     point = start.groups.match(solver.weights(means, start.point))[1]
-    return point, _replicas(moments, point, lambda m: solver.weights(m, point, steps=15), rng, True)
+    errors = _replicas(moments, point, lambda m: solver.weights(m, point, steps=15), rng, True)
+    return _Solved(
+        point, errors, solver.weights(means, point, steps=1) if start.groups.is_plain else None
+    )
 
 
 @_ClassSolver
-def solve_linear(
-    start: _ClosedForm, options: Options, rng: np.random.Generator
-) -> tuple[Point, Array]:
+def solve_linear(start: _ClosedForm, options: Options, rng: np.random.Generator) -> _Solved:
     """Least squares in the class weights."""
     from stim_insitu._solve.unpooled.least_squares import LeastSquares
 
@@ -120,13 +148,11 @@ def solve_linear(
     moments, solver = start.moments, LeastSquares(start.groups)
     means = moments.unsigned(moments.signed_means)
     point = start.groups.match(solver.linear(means, start.point))[1]
-    return point, _replicas(moments, point, lambda m: solver.linear(m, point), rng)
+    return _Solved(point, _replicas(moments, point, lambda m: solver.linear(m, point), rng))
 
 
 @_ClassSolver
-def solve_nonlinear(
-    start: _ClosedForm, options: Options, rng: np.random.Generator
-) -> tuple[Point, Array]:
+def solve_nonlinear(start: _ClosedForm, options: Options, rng: np.random.Generator) -> _Solved:
     """Least squares in the faults' probabilities."""
     from stim_insitu._solve.unpooled.least_squares import LeastSquares
 
@@ -138,19 +164,25 @@ def solve_nonlinear(
             f"uniformity is {options.uniformity}, but only {len(candidates)} faults are fitted. "
             "Ask for at most that many constraints."
         )
+    if not groups.measured.any():
+        return solve_analytic.rule(start, options, rng)
     uniform = rng.choice(candidates, options.uniformity, replace=False)
     if moments.model.fold:
         scales, point = solver.nonlinear(moments.weights, uniform)
         step, noise = solver.stepper(scales, point, uniform), start.noise(rng, _FOLDED_REPLICAS)
-        errors = [groups.at(step(point.expected + draw)).expected for draw in noise.T]
+        drawn = [groups.at(step(point.expected + draw)).expected for draw in noise.T]
         signs = rng.choice([-1, 1], _FOLDED_REPLICAS)
-        return point, (np.transpose(errors) - point.expected[:, None]) * signs
-    scales, point = solver.nonlinear(moments.unsigned(moments.signed_means), uniform)
+        next_weights = groups.at(step(moments.weights)).expected
+        return _Solved(point, (np.transpose(drawn) - point.expected[:, None]) * signs, next_weights)
+    means = moments.unsigned(moments.signed_means)
+    scales, point = solver.nonlinear(means, uniform)
+    step = solver.stepper(scales, point, uniform)
     # Without constraints it is the linear solver in other variables, and that one is cheaper.
     if not options.uniformity and groups.is_plain:
-        return point, _replicas(moments, point, lambda m: solver.linear(m, point), rng)
-    step = solver.stepper(scales, point, uniform)
-    return point, _replicas(moments, point, lambda m: groups.at(step(m)).expected, rng)
+        errors = _replicas(moments, point, lambda m: solver.linear(m, point), rng)
+    else:
+        errors = _replicas(moments, point, lambda m: groups.at(step(m)).expected, rng)
+    return _Solved(point, errors, groups.at(step(means)).expected)
 
 
 def _replicas(

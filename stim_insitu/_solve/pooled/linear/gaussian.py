@@ -11,7 +11,7 @@ from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._estimate.problem import Problem
 from stim_insitu._solve.pooled.levels import Effects
-from stim_insitu._solve.pooled.preconditioner import Factor, Linearisation, Preconditioner
+from stim_insitu._solve.pooled.linear.preconditioner import Factor, Linearisation, Preconditioner
 
 _MOST_STEPS = 60
 
@@ -81,10 +81,10 @@ class Gaussian:
         shared = self._ancestors.T @ (self._by_node.T @ rows)
         return np.concatenate([shared, self._by_fault.T @ rows])
 
-    def draw(self, rng: np.random.Generator, draws: int) -> Array:
-        """Draws of the effects from their prior."""
+    def draw(self, rng: np.random.Generator, draws: int, variances: Floats | None = None) -> Array:
+        """Draws of the effects from their prior, or with other variances."""
         effects = rng.standard_normal((len(self.variances), draws))
-        effects *= np.sqrt(self.variances)[:, None]
+        effects *= np.sqrt(self.variances if variances is None else variances)[:, None]
         return effects
 
     def noise(self, rng: np.random.Generator, draws: int) -> Array:
@@ -109,14 +109,22 @@ class Gaussian:
         return self.rmatvec(self.solve(rows[:, None], tolerance=tolerance))[:, 0]
 
     def solve(
-        self, data: Array, *, tolerance: float, steps: int = _MOST_STEPS, relative: bool = False
+        self,
+        data: Array,
+        *,
+        tolerance: float,
+        steps: int = _MOST_STEPS,
+        relative: bool = False,
+        start: Array | None = None,
     ) -> Array:
         """Solves for each column, until the steps run out or the residual is small.
 
         Small means `tolerance` times the rows' noise, or if `relative`, times the part of the data
-        that the shared effects do not absorb.
+        that the shared effects do not absorb. `start` is a guess at the solution.
         """
-        x = self.precondition(data)
+        x = self.precondition(data if start is None else data - self._times(start))
+        if start is not None:
+            x += start
         scale = np.einsum("ij,ij,i->j", x, x, self.diagonal) if relative else len(x)
         residual = data - self._times(x)
         direction, before = np.zeros_like(x), np.ones(x.shape[1])

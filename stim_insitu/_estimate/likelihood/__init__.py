@@ -1,0 +1,1 @@
+"""The likelihood of shots on small windows of detectors."""

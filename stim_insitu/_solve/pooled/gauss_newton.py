@@ -1,0 +1,106 @@
+"""Gauss-Newton steps on the effects, for data with Gaussian noise.
+
+With effects `u` of prior variances `V`, the rows' weights `w(u)`, and data `z` whose noise has the
+covariance `N`, the steps minimise
+
+    (z - w(u)).T @ inv(N) @ (z - w(u)) / 2  +  u.T @ inv(V) @ u / 2  +  skew @ u,
+
+where `N` is renewed at each step. With the Jacobian `J` and `K = J V J.T + N`, a step goes to
+
+    u = V J.T @ inv(K) @ (z - w + J (u + V skew))  -  V skew.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stim_insitu._base.arrays import Floats
+from stim_insitu._estimate.problem import Point
+from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.settings import SETTINGS
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A change of the effects (`values`) and `offsets`, and its image in log rates and in rows."""
+
+    values: Floats
+    offsets: Floats
+    log_rates: Floats
+    rows: Floats
+
+    @staticmethod
+    def of(hierarchy: Hierarchy, point: Point, values: Floats, offsets: Floats) -> "Step":
+        log_rates = hierarchy.effects.log_factors(values) + offsets
+        return Step(values, offsets, log_rates, hierarchy.problem.by_row(point.slope * log_rates))
+
+    def length(self, gaussian: Gaussian) -> float:
+        """In standard errors: `sqrt(step.T @ (J.T inv(N) J + inv(V)) @ step)`, with N diagonal."""
+        free = gaussian.variances > 0
+        of_prior = (self.values[free] ** 2 / gaussian.variances[free]).sum()
+        return float(np.sqrt(of_prior + (self.rows**2 / gaussian.noise_variance).sum()))
+
+
+class Stepper:
+    """Takes steps, shortened where they are long or begin to swing.
+
+    Attributes:
+        slack: The share of each weight to which the linear model can be trusted at present.
+    """
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self._hierarchy = hierarchy
+        self._last: Floats | None = None
+        self._share = 1.0
+
+    def _share_of(self, change: Floats) -> float:
+        share = 1.0
+        if self._last is not None:
+            # Aitken's rule: the length at which the last two steps would have cancelled.
+            turn = change - self._last
+            best = -self._share * (self._last @ turn) / (turn @ turn + 1e-300)
+            share = float(np.clip(best, SETTINGS.shortest_relaxation, 1.0)) if best > 0 else 1.0
+        # A rate that should rise r-fold asks for a step of r - 1, where log(r) is right.
+        rise, fall = max(float(change.max()), 1.0), max(-float(change.min()), 1e-9)
+        self._share = min(share, SETTINGS.longest_step / fall, (1 + np.log(rise)) / rise)
+        self._last = change
+        return self._share
+
+    def forget(self) -> None:
+        """Says that the objective has changed, so that the last step is no guide to the next."""
+        self._last = None
+
+    def take(self, state: State, step: Step, point: Point, gaussian: Gaussian) -> State:
+        share = self._share_of(step.log_rates)
+        # Rates are convex in the effects, so a step overshoots by its second-order term. That is
+        # taken back, as in geodesic acceleration, as far as the expansion holds.
+        second = np.minimum((share * step.log_rates) ** 2, 0.25) / 2
+        excess = self._hierarchy.problem.by_row(point.slope * second)
+        back = gaussian.variances * gaussian.scores_of(excess, tolerance=_tight(len(excess)))
+        values = state.values + share * step.values - back
+        return replace(state, values=values, offsets=state.offsets + share * step.offsets)
+
+
+def _tight(rows: int) -> float:
+    """The residual of each row at which that of all rows is well within the tolerance."""
+    return float(SETTINGS.tolerance / 2 / np.sqrt(rows))
+
+
+def converge(hierarchy: Hierarchy, state: State, data: Data) -> tuple[State, float]:
+    """Minimises over the effects alone. Also returns the length of the last step."""
+    stepper, no_offsets = Stepper(hierarchy), np.zeros(len(state.offsets))
+    coincidence = hierarchy.problem.coincidence(hierarchy.point(state))
+    solved = None
+    for _ in range(SETTINGS.most_gauss_newton_steps):
+        point = hierarchy.point(state)
+        gaussian = hierarchy.gaussian(state, point, coincidence, data)
+        centred = state.values + gaussian.variances * state.skew
+        right = data.weights - point.expected + gaussian.matvec(centred)
+        solved = gaussian.solve(right[:, None], tolerance=_tight(len(right)), start=solved)
+        values = gaussian.variances * gaussian.rmatvec(solved)[:, 0] - centred
+        step = Step.of(hierarchy, point, values, no_offsets)
+        state, length = stepper.take(state, step, point, gaussian), step.length(gaussian)
+        if length < SETTINGS.tolerance:
+            break
+    return state, length

@@ -1,0 +1,134 @@
+"""The pooled model: its unknowns, the data that it is fitted to, and its linearisation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Bools, Floats
+from stim_insitu._estimate.agreement import Agreement
+from stim_insitu._estimate.constraints import Constraints
+from stim_insitu._estimate.moments import Moments, own_variance
+from stim_insitu._estimate.problem import Point, Problem
+from stim_insitu._solve.pooled.levels import TYPICAL, Effects
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.linear.preconditioner import Factor
+from stim_insitu._solve.pooled.settings import SETTINGS, Workload
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The unknowns. A later fit of the same models can start from them.
+
+    Attributes:
+        values: Of the effects.
+        spreads: Of the levels: the likeliest.
+        mean_spreads: Their root mean square, which allows for their uncertainty.
+        unusual: The effects that have left their level for a wide prior.
+        offsets, skew: The terms of `skew.py`: one on each log rate, and one on each effect's score.
+    """
+
+    values: Floats
+    spreads: Floats
+    mean_spreads: Floats
+    unusual: Bools
+    offsets: Floats
+    skew: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A measured weight for each row, and how noisy it is beside a moment of a correct model.
+
+    Attributes:
+        coincidence_factors: For each experiment, a factor on the variance of its coincidences.
+        own_factors: The same for the Poisson variance.
+    """
+
+    weights: Floats
+    coincidence_factors: Floats
+    own_factors: Floats
+
+
+class Hierarchy:
+    """The experiments' rows as a function of the effects.
+
+    Attributes:
+        moments: The data as the moments give them.
+        row_owner, source_owner: The experiment of each row, and of each noise source.
+    """
+
+    def __init__(self, moments: Sequence[Moments], constraints: Constraints, seed: int) -> None:
+        self.problem = Problem(moments, constraints)
+        self.effects = Effects(self.problem.models, constraints)
+        self.workload, self.seed = Workload.of(len(self.problem)), seed
+        ones, each = np.ones(len(moments)), np.arange(len(moments))
+        self.moments = Data(self.problem.measured, ones, ones)
+        self.row_owner = np.repeat(each, [len(part) for part in moments])
+        self.source_owner = np.repeat(each, [len(part.source_row) for part in moments])
+        self._factor: Factor | None = None
+
+    def first_state(self) -> State:
+        """The prior, scaled so that it gives the measured number of detection events."""
+        problem, size = self.problem, len(self.effects)
+        single = (problem.sizes == 1) & ~problem.saturated
+
+        def events(weights: Floats) -> float:
+            parts = zip(problem.moments, problem.split_rows(weights), strict=True)
+            moments = np.concatenate([part.mix @ w for part, w in parts])
+            return float(moments[single] @ problem.shots[single])
+
+        values, offsets = np.zeros(size), np.zeros(len(problem.seen))
+        point = problem.at(offsets)
+        if free := events(problem.by_row(point.slope)):
+            fixed = events(point.expected) - free
+            # Less than one event, or than the shot noise of the fixed ones, cannot be seen.
+            left = max(events(problem.measured) - fixed, 1.0, np.sqrt(abs(fixed)) / 10)
+            values[0] = np.log(left / free)
+        return State(values, TYPICAL, TYPICAL, np.zeros(size, bool), offsets, np.zeros(size))
+
+    def point(self, state: State) -> Point:
+        return self.problem.at(self.effects.log_factors(state.values) + state.offsets)
+
+    def variances(self, state: State, *, mean: bool = False) -> Floats:
+        """The prior variance of each effect: the likeliest, or the `mean`."""
+        variances = self.effects.variances(state.mean_spreads if mean else state.spreads)
+        variances[state.unusual] = SETTINGS.unusual_variance
+        return variances
+
+    def gaussian(
+        self, state: State, point: Point, coincidence: Floats, data: Data, slack: float = 0.0
+    ) -> Gaussian:
+        """The model linearised at a point. A share `slack` of each weight counts as noise."""
+        problem = self.problem
+        own = own_variance(point.expected) / problem.shots * data.own_factors[self.row_owner]
+        # Tied faults have no effects of their own, so the narrowest spread is given to their rows.
+        tied = problem.by_row(point.slope * problem.constraints.tied)
+        own += (SETTINGS.narrowest_spread / 2 * tied) ** 2 + (slack * point.expected) ** 2
+        coincidence = coincidence * data.coincidence_factors[self.source_owner]
+        variances = self.variances(state)
+        gaussian = Gaussian(
+            problem, self.effects, point.slope, variances, own, coincidence, self._factor
+        )
+        self._factor = gaussian.factor
+        return gaussian
+
+    def probes(self, gaussian: Gaussian) -> Array:
+        """Data drawn from the model, from the same numbers at each step, which thus can settle."""
+        rng, count = np.random.default_rng([self.seed, 0]), self.workload.probes
+        return np.asarray(gaussian.matvec(gaussian.draw(rng, count)) + gaussian.noise(rng, count))
+
+    def agreements(
+        self, point: Point, coincidence: Floats, shift: Floats | None = None
+    ) -> list[Agreement]:
+        """Tests each model against its moments, with its rows' weights moved by `shift`."""
+        problem, agreements = self.problem, []
+        shifts = problem.split_rows(np.zeros(len(problem)) if shift is None else shift)
+        variances = problem.split_sources(coincidence)
+        for part, weights, variance, moved in zip(
+            problem.moments, point.class_weights, variances, shifts, strict=True
+        ):
+            real = part.model.num_classes
+            weights = np.append(weights[:real] + moved[:real], weights[real:])
+            agreements.append(Agreement.of(part, weights, variance))
+        return agreements

@@ -1,0 +1,153 @@
+"""Empirical Bayes: Gauss-Newton steps on the effects, with their prior learned alongside.
+
+Each step fits the data and some *probes*, which are data drawn from the model. The prior is right
+when the two look alike, and it is moved that way: the spreads (`spreads.py`), the effects that are
+unusual (`unusual.py`), and the curvature terms (`skew.py`). If the shots refute the model, the
+variance of the coincidences is learned in the same way, so that misfit counts as noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
+from stim_insitu._estimate.problem import Point
+from stim_insitu._solve.pooled.gauss_newton import Step, Stepper
+from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.settings import SETTINGS
+from stim_insitu._solve.pooled.skew import curvature_terms
+from stim_insitu._solve.pooled.spreads import SpreadSteps
+from stim_insitu._solve.pooled.unusual import find_unusual, overlooked_rises
+
+
+class Learner:
+    """The state of a fit whose prior is still being learned.
+
+    Attributes:
+        refuted: The experiments whose shots have refuted their model.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, state: State, advance: Callable[[int], object]):
+        self.state, self.data = state, hierarchy.moments
+        self.refuted: Bools = np.zeros(len(hierarchy.problem.moments), bool)
+        self._hierarchy, self._advance = hierarchy, advance
+        self._stepper, self._spread_steps = Stepper(hierarchy), SpreadSteps()
+        self._tested: dict[int, float] = {}
+        self._raised = np.zeros(len(state.values), bool)
+        self._moved = 1.0  # The typical change of a log rate in the last step.
+
+    def approach(self) -> None:
+        """Steps from afar, in which a rate that is well measured moves by its log ratio."""
+        for _ in range(SETTINGS.rough_steps):
+            point, _, gaussian = self._linearise()
+            unit = np.abs(point.expected) + 2 * np.sqrt(gaussian.diagonal)
+            ratio = np.maximum(1 + (self.data.weights - point.expected) / unit, 0.1)
+            solved = self._solve(gaussian, unit * np.log(ratio), SETTINGS.rough_solve)
+            scores = gaussian.rmatvec(solved)
+            step = gaussian.variances * scores[:, 0] - self.state.values
+            longest = SETTINGS.longest_rough_step
+            values = self.state.values + np.clip(step, -longest, longest)
+            self.state = replace(self.state, values=values)
+            self._learn_spreads(gaussian, scores)
+
+    def learn(self, data: Data | None = None) -> None:
+        """Steps until the prior has settled, on these data from now on if any are given."""
+        if data is not None:
+            self.data, self._spread_steps = data, SpreadSteps()
+            self._stepper.forget()
+        for _ in range(SETTINGS.most_learning_steps):
+            if self._step(tests=data is None):
+                break
+
+    def _linearise(self) -> tuple[Point, Floats, Gaussian]:
+        self._advance(1)
+        point = self._hierarchy.point(self.state)
+        coincidence = self._hierarchy.problem.coincidence(point)
+        # As in Levenberg's method, the linear model is trusted less while the rates move.
+        slack = SETTINGS.damping * min(self._moved, 1.0)
+        gaussian = self._hierarchy.gaussian(self.state, point, coincidence, self.data, slack)
+        return point, coincidence, gaussian
+
+    def _solve(self, gaussian: Gaussian, residual: Floats, tolerance: float) -> Array:
+        """`inv(K) @` the linearised data in the first column, and the probes in the others."""
+        data = residual + gaussian.matvec(self.state.values)
+        return gaussian.solve(np.c_[data, self._hierarchy.probes(gaussian)], tolerance=tolerance)
+
+    def _step(self, *, tests: bool) -> bool:
+        """Improves everything once, and says whether the prior has settled."""
+        hierarchy = self._hierarchy
+        point, coincidence, gaussian = self._linearise()
+        solved = self._solve(gaussian, self.data.weights - point.expected, SETTINGS.fine_solve)
+        scores = gaussian.rmatvec(solved)
+
+        skew, offsets = curvature_terms(hierarchy, self.state, point, gaussian, scores[:, 1:])
+        lift = offsets - self.state.offsets
+        scores[:, 0] += correction(hierarchy, point, gaussian, skew, lift)
+        step = Step.of(
+            hierarchy, point, gaussian.variances * scores[:, 0] - self.state.values, lift
+        )
+        # Residuals say something about the model only when the rows have all but stopped moving.
+        distance = np.sqrt(np.mean(step.rows**2 / gaussian.diagonal))
+        is_near, settled = distance < 1, distance < 1
+
+        if tests:
+            settled &= self._test(point, coincidence, step, is_near=distance < 0.5)
+            settled &= self._learn_noise(solved, coincidence)
+        if is_near:
+            found = find_unusual(hierarchy, gaussian, self.state, scores, self._tested)
+            unusual = self.state.unusual.copy()
+            unusual[found] = True
+            self.state, settled = replace(self.state, unusual=unusual), settled and not found
+        settled &= self._learn_spreads(gaussian, scores)
+        self.state = self._stepper.take(replace(self.state, skew=skew), step, point, gaussian)
+        self._moved = float(step.log_rates.std())
+        if is_near and not self.refuted.any():
+            rises = overlooked_rises(hierarchy, gaussian, scores) * ~self._raised
+            if rises.max() > 1:
+                self._raised |= rises > 0
+                self.state, settled = replace(self.state, values=self.state.values + rises), False
+                self._stepper.forget()
+        return bool(settled)
+
+    def _learn_spreads(self, gaussian: Gaussian, scores: Array) -> bool:
+        effects = self._hierarchy.effects
+        self.state, settled = self._spread_steps.take(gaussian, effects, self.state, scores)
+        return settled
+
+    def _test(self, point: Point, coincidence: Floats, step: Step, *, is_near: bool) -> bool:
+        """Notes which models are refuted, and says whether those are the same as before."""
+        if self.refuted.all():
+            return True
+        refuted = self.refuted | [
+            each.p_values["event_variance"] < FALSE_ALARMS_PER_TEST
+            or (is_near and not each.consistent)
+            for each in self._hierarchy.agreements(point, coincidence, step.rows)
+        ]
+        same, self.refuted = bool((refuted == self.refuted).all()), refuted
+        return same and is_near
+
+    def _learn_noise(self, solved: Array, coincidence: Floats) -> bool:
+        """Scales the refuted models' noise by the ratio of the data's residuals to the probes'."""
+        if not self.refuted.any():
+            return True
+        hierarchy, before = self._hierarchy, self.data.coincidence_factors
+        squares = (hierarchy.problem.unmix.T @ solved) ** 2 * coincidence[:, None]
+        found, expected = (
+            sum_by(hierarchy.source_owner, part, len(before))
+            for part in (squares[:, 0], squares[:, 1:].mean(axis=1))
+        )
+        after = np.where(self.refuted, np.maximum(before * found / (expected + 1e-300), 1.0), 1.0)
+        self.data = replace(self.data, coincidence_factors=after)
+        return bool(np.abs(np.log(after / before)).max() < 2 * SETTINGS.spread_tolerance)
+
+
+def correction(
+    hierarchy: Hierarchy, point: Point, gaussian: Gaussian, skew: Floats, lift: Floats
+) -> Floats:
+    """The scores that take the skew off, and make room for log rates raised by `lift`."""
+    image = gaussian.matvec(gaussian.variances * skew)
+    image -= hierarchy.problem.by_row(point.slope * lift)
+    return gaussian.scores_of(image, tolerance=SETTINGS.fine_solve) - skew

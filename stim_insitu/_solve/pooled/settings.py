@@ -1,0 +1,94 @@
+"""Every constant of the pooled solver, with its reason. The levels' priors are in `levels.py`.
+
+"Development devices" are those of `benchmarks/accuracy.py` and `benchmarks/hostile.py` with seeds
+below 1,000. The documented figures use seeds from 5,000 on.
+"""
+
+from dataclasses import dataclass
+
+from stim_insitu._estimate.estimate import TOLERANCE
+
+
+@dataclass
+class Settings:
+    """The first group decides what is estimated. The others decide only how fast it is found."""
+
+    # ---- The prior, and the error bars.
+    # A spread's logarithm has a Student t prior, so that data can overrule its typical value.
+    spread_degrees_of_freedom: float = 4.0
+    # Were rounds held exactly alike, their second-order differences would seem to fix every split.
+    narrowest_spread: float = 0.005
+    # Rates that the data push towards zero would otherwise widen their level without end.
+    widest_spread: float = 1.5
+    widest_broad_spread: float = 3.0
+    # An unusual effect may be a factor of e**2 at one standard deviation.
+    unusual_variance: float = 4.0
+    # The deviance that frees an effect, beyond what its level's largest reaches by chance. With
+    # it, about one level in a hundred has an effect freed in error.
+    unusual_margin: float = 6.0
+    # A broad effect whose score is this many standard deviations is tried at a higher value.
+    overlooked_sigmas: float = 3.0
+    # Below about this many events in all, the shots cannot vouch for the prior's shape.
+    few_events: float = 30.0
+    # What the curvature terms miss: a share of what they moved, and of each class's relative
+    # variance. Chosen so that the kinds of the development devices lie within their error bars.
+    error_of_correction: float = 0.15
+    error_of_class: float = 0.4
+    # Windows leave at least this share of the coincidences' variance: 0.7 on surface codes.
+    least_coincidence_left: float = 0.5
+    # Beyond this many shots the effects outweigh the noise by more than double precision holds.
+    most_shots: float = 1e10
+
+    # ---- When to stop.
+    # Converged: the next step is shorter than this many standard errors, in any direction.
+    tolerance: float = TOLERANCE
+    # The spreads have settled when they move by less than a standard error, or by this share.
+    spread_tolerance: float = 0.1
+    # The moments are sharp, and windows not needed, if the median class has this relative noise.
+    sharp: float = 0.05
+    most_learning_steps: int = 12
+    most_gauss_newton_steps: int = 30
+    most_likelihood_steps: int = 300
+
+    # ---- Step control.
+    # A cold start takes this many steps towards the logarithms of the data, of at most this length.
+    rough_steps: int = 2
+    longest_rough_step: float = 3.0
+    # The share of each weight that counts as noise, for each unit by which log rates last moved.
+    damping: float = 0.03
+    # No step changes a log rate by more than this, or a spread by more than this factor.
+    longest_step: float = 2.0
+    longest_spread_step: float = 3.5
+    shortest_relaxation: float = 0.3
+    # A rough solve understates the information on the spreads, so their steps would overshoot.
+    spread_damping: float = 1.4
+    # L-BFGS renews its preconditioner, and forgets its history, after so many steps.
+    restart_steps: int = 25
+
+    # ---- The residual at which a linear solve stops, as a share of the rows' noise.
+    rough_solve: float = 0.3
+    fine_solve: float = 0.1
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Workload:
+    """How much random work a model gets. A large one averages over more effects, and needs less.
+
+    Attributes:
+        probes: Draws from the model that each learning step fits beside the data.
+        draws: Draws behind the error bars.
+        candidates: Effects that a step may test for being unusual.
+    """
+
+    probes: int
+    draws: int
+    candidates: int
+
+    @staticmethod
+    def of(rows: int) -> "Workload":
+        probes = min(max(50_000 // rows, 3), 63)
+        draws = min(max(400_000 // rows // 8 * 8, 24 if rows > 20_000 else 32), 512)
+        return Workload(probes, draws, max(8, min(32, probes)))

@@ -1,0 +1,94 @@
+"""The warnings about a fit: what a user must know before quoting it."""
+
+import numpy as np
+
+from stim_insitu._base.errors import command, option, warn
+from stim_insitu._estimate.folded import FoldedFit
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._estimate.rounds import words
+
+# With a wider spread than this between Paulis, site coverage fell in `benchmarks/hostile.py`.
+_WIDEST_PAULI_SPREAD = 0.7
+
+
+def warn_of_problems(result: FitResult) -> None:
+    """Says what a user must know before quoting the result."""
+    folded = result.folded
+    estimate = folded.estimate if folded else result.estimate
+    saturated = np.flatnonzero(estimate.saturated)
+    if len(saturated):
+        detectors, number = estimate.model.classes[int(saturated[0])], len(saturated)
+        if folded:
+            detectors = folded.first_classes[int(saturated[0])]
+            number = folded.class_copies[saturated].sum()
+        first = " ".join(f"D{d}" for d in detectors)
+        warn(
+            f"{number} class(es) are saturated, the first being {first}: a parity of their "
+            "detectors is odd in about half of the shots or more, so these shots do not measure "
+            "their rates. Look for a dead qubit or an inverted detector, or take more shots."
+        )
+    if folded:
+        _warn_of_rounds(folded)
+    health = result.health
+    if not health.converged:
+        warn(
+            "The fit did not converge, so its rates and error bars are rough. "
+            f"{command('check')} may say what the model lacks."
+        )
+    if not result.consistent:
+        warn(_disagreement(result))
+    elif (
+        max(result.spreads.get(level, 0) for level in ("axis", "kind_pauli")) > _WIDEST_PAULI_SPREAD
+    ):
+        warn(
+            "The ratios between Paulis are far from the prior's, as under biased noise. The shots "
+            "fix the classes, but how those are shared among gates is rougher than the error bars "
+            "say. State the bias in the circuit, with PAULI_CHANNEL_1 and PAULI_CHANNEL_2."
+        )
+
+
+def _disagreement(result: FitResult) -> str:
+    test, p_value = min(result.p_values.items(), key=lambda item: item[1])
+    health = result.health
+    if health.objective == "windows":
+        meaning = "The rates are the likeliest that it allows, and their error bars are widened."
+    elif not result.spreads:
+        meaning = (
+            "This solver's rates may then be far off, and their error bars too small. The default "
+            "solver allows for that."
+        )
+    else:
+        meaning = (
+            "The counts lack windows, so the rates could not be taken to the maximum of the "
+            "likelihood. They fit the moments alone, and may be far off. Fit the shots themselves, "
+            f"or count them again with {option('--windows', 'windows=True')}."
+        )
+    sentences = [
+        f"The shots do not agree with the model (test {test}, p = {p_value:.1g}).",
+        *health.sentences(),
+        meaning,
+        f"{command('check')} says what is missing.",
+    ]
+    return " ".join(sentences)
+
+
+def _warn_of_rounds(folded: FoldedFit) -> None:
+    found, first_round = folded.found, folded.fold.first_round
+    if folded.rounds is not found:
+        if sentences := words.findings(found, first_round):
+            warn(
+                f"{' '.join(sentences)} The rounds were tied, so the rates are their mean. To "
+                f"follow them, leave out {option('--tie_rounds', 'tie_rounds')}."
+            )
+        return
+    if found.stands_out.any():
+        warn(
+            f"{words.of_bursts(found, first_round)} Such a round gets one factor on all its rates, "
+            "and does not bias the others."
+        )
+    if found.scatter.matters:
+        warn(
+            f"{words.of_scatter(found)} They were folded all the same, so a single round's rates "
+            "are less certain than their mean. To fit each round by itself, fit the shots with "
+            f"{option('--fold off', 'fold=' + repr('off'))}."
+        )
