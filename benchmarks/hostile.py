@@ -76,7 +76,7 @@ def measure(make, seed):
         for name, rates in true_rates(prior, device).items()
     }
     coverages = [np.mean(distances[name] <= 1.96) for name in ("classes", "sites", "kinds")]
-    return *coverages, np.nanmax(distances["classes"]), bool(caught)
+    return *coverages, np.nanmax(distances["classes"]), bool(caught), result.converged
 
 
 def main():
@@ -88,12 +88,14 @@ def main():
     args = parser.parse_args()
     for name in args.devices or named:
         seeds = range(args.first_seed, args.first_seed + args.fits)
-        *coverages, worst, warned = np.transpose([measure(named[name], seed) for seed in seeds])
+        rows = [measure(named[name], seed) for seed in seeds]
+        *coverages, worst, warned, converged = np.transpose(rows)
         classes, sites, kinds = np.mean(coverages, axis=1)
         print(
             f"{named[name].__doc__}\n  coverage: classes {classes:.0%}, sites {sites:.0%}, kinds "
             f"{kinds:.0%}; largest |z| {worst.max():.1f}, median {np.median(worst):.1f}; warned "
-            f"{warned.sum():.0f}, silently wrong {((worst > 6) & (warned == 0)).sum()}",
+            f"{warned.sum():.0f}, silently wrong {((worst > 6) & (warned == 0)).sum()}, "
+            f"not converged {(converged == 0).sum()}",
             flush=True,
         )
 

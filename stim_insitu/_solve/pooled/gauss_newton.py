@@ -43,11 +43,7 @@ class Step:
 
 
 class Stepper:
-    """Takes steps, shortened where they are long or begin to swing.
-
-    Attributes:
-        slack: The share of each weight to which the linear model can be trusted at present.
-    """
+    """Takes steps, shortened where they are long or begin to swing."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy = hierarchy
@@ -78,7 +74,8 @@ class Stepper:
         second = np.minimum((share * step.log_rates) ** 2, 0.25) / 2
         excess = self._hierarchy.problem.by_row(point.slope * second)
         back = gaussian.variances * gaussian.scores_of(excess, tolerance=_tight(len(excess)))
-        values = state.values + share * step.values - back
+        size = np.abs(self._hierarchy.effects.log_factors(back)).max() + 1e-300
+        values = state.values + share * step.values - back * min(1.0, 2 * second.max() / size)
         return replace(state, values=values, offsets=state.offsets + share * step.offsets)
 
 

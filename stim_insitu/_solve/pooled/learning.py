@@ -104,8 +104,11 @@ class Learner:
         settled &= self._learn_spreads(gaussian, scores)
         self.state = self._stepper.take(replace(self.state, skew=skew), step, point, gaussian)
         self._moved = float(step.log_rates.std())
-        if is_near and not self.refuted.any():
-            rises = overlooked_rises(hierarchy, gaussian, scores) * ~self._raised
+        if self.refuted.any():
+            return bool(settled)
+        settled &= np.abs(step.log_rates).max() < SETTINGS.longest_step
+        if settled:
+            rises = overlooked_rises(hierarchy, gaussian, point, scores) * ~self._raised
             if rises.max() > 1:
                 self._raised |= rises > 0
                 self.state, settled = replace(self.state, values=self.state.values + rises), False

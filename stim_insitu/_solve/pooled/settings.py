@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from stim_insitu._estimate.estimate import TOLERANCE
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
     """The first group decides what is estimated. The others decide only how fast it is found."""
 

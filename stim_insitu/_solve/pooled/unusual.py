@@ -6,6 +6,7 @@ shrunk towards its neighbours nor allowed to widen their spread.
 
 import numpy as np
 
+from stim_insitu._estimate.problem import Point
 from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._base.statistics import poisson_deviance
 from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
@@ -84,7 +85,9 @@ def find_unusual(
     return found
 
 
-def overlooked_rises(hierarchy: Hierarchy, gaussian: Gaussian, scores: Array) -> Floats:
+def overlooked_rises(
+    hierarchy: Hierarchy, gaussian: Gaussian, point: Point, scores: Array
+) -> Floats:
     """How far to raise the broad effect, if any, that the steps have overlooked.
 
     The slope in a log rate is in proportion to the rate. So where two effects could explain an
@@ -99,5 +102,8 @@ def overlooked_rises(hierarchy: Hierarchy, gaussian: Gaussian, scores: Array) ->
     sigmas = scores[:, 0] * loose / np.sqrt(variance + 1e-300)
     best = int(np.argmax(sigmas))
     if sigmas[best] > SETTINGS.overlooked_sigmas:
-        rises[best] = np.log1p(scores[best, 0] / variance[best])
+        # It may take over the weight of its rows, but not add much more than they hold.
+        image = gaussian.columns(np.array([best]))[:, 0]
+        room = (point.expected + np.sqrt(gaussian.diagonal))[image > 0] / image[image > 0]
+        rises[best] = np.log1p(np.clip(scores[best, 0] / variance[best], 0, abs(room).min()))
     return rises

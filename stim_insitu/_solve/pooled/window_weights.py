@@ -73,4 +73,6 @@ def _of_experiment(moments: Moments, weights: Floats, coincidence: Floats) -> tu
         maxiter=_MOST_STEPS,
     )
     left = 1 - (change @ change) / (mixed / unit**2).sum()
+    if left < 0:  # No noise parts them so far: the pooled weights were too far off for one step.
+        return moments.weights, 1.0
     return moments.weights + unit * change, max(float(left), SETTINGS.least_coincidence_left)
