@@ -22,6 +22,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -112,8 +113,11 @@ class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _KernelCacheFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import its whole library of implementations, which only a compiler
+        # needs. That takes longer than a small fit. Machine code needs only the runtime.
+        rtsys.initialize(context)
         with suppress(*_CACHE_FAILURES):
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
