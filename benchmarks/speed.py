@@ -45,6 +45,8 @@ def run(*words):
     """The seconds and the peak GiB of a Python command."""
     command = [sys.executable, "-c", _WATCH, sys.executable, *map(str, words)]
     one_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    # An installed package has its bytecode, whatever this checkout or shell says.
+    one_thread |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path.cwd() / "pyc")}
     seconds, peak = map(float, subprocess.check_output(command, env=one_thread).split())
     return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
@@ -195,7 +197,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         Path(args.keep or folder).mkdir(exist_ok=True)
         os.chdir(args.keep or folder)
-        check(experiment(3, 1000, rounds=200))  # Fills the cache of compiled code.
+        for command in (fit, check, decode_seconds):  # These fill the caches of compiled code.
+            command(experiment(3, 1000, rounds=200))
         for name in args.parts or named:
             print(named[name].__doc__, flush=True)
             named[name]()

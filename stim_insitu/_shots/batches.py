@@ -85,7 +85,7 @@ class ShotStream:
         self._update_num_shots()
 
     def batches(self) -> Iterator[ShotBatch]:
-        """The shots in order. Each batch but the last holds a multiple of 512 shots."""
+        """The shots in order. Each batch but the last holds a multiple of 64 shots."""
         detectors = ShotLayout.of_bits(self.num_detectors)
         size, total = min(self._layout.batch_size, detectors.batch_size), 0
         # In b8, hits and dets, absent observables can pass for ones that never flip.

@@ -9,6 +9,8 @@ from stim_insitu._base.errors import option
 
 # Small enough that memory does not grow with the shots, large enough to hide Python's overhead.
 BATCH_BYTES = 1 << 21
+# Shots this long are counted a stretch at a time, so that a few of them fill the kernels.
+_LONG_SHOT_BYTES = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class ShotLayout:
         width = max(self.width, 8)
         # A part of a block costs the kernels as much as a whole one, but memory comes first.
         block = 4096 if 4096 * width <= 8 * BATCH_BYTES else 512
+        if width > _LONG_SHOT_BYTES:
+            block = 64  # The unit of ptb64.
         return max(BATCH_BYTES // width // block, 1) * block
 
 

@@ -73,6 +73,15 @@ def test_patterns_equal_numpys(data):
     assert np.array_equal(found.histogram, by_numpy(events, windows))
 
 
+@pytest.mark.parametrize("density", [0.003, 0.016, 0.3])
+@pytest.mark.parametrize("size", [7, 8, 9])
+def test_full_blocks_of_sparse_and_dense_shots(size, density):
+    events = np.random.default_rng(0).random((9000, PLAN.num_detectors)) < density
+    windows = windows_of([range(size), range(5, 5 + size)], [20, 1])
+    found = counted(events, windows).patterns["w"]
+    assert np.array_equal(found.histogram, by_numpy(events, windows))
+
+
 def test_enough_shots_are_spread_over_all_whatever_the_threads_and_batches():
     limited = replace(WINDOWS, enough_shots=1000)
     counter = Counter.of(PLAN, patterns={"all": WINDOWS, "some": limited})

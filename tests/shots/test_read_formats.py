@@ -281,3 +281,10 @@ def test_arrays_of_every_kind_agree():
         assert batch.detection_events.flags.writeable
         np.testing.assert_array_equal(batch.detection_events, frozen)
         np.testing.assert_array_equal(batch.observable_flips, pack(data[:, :2]))
+
+
+def test_very_long_shots_come_in_small_batches():
+    dem = stim.DetectorErrorModel("error(0.1) D399999")
+    shots = np.random.default_rng(0).integers(0, 256, (150, 50_000), np.uint8)
+    batches = [b.detection_events for b in open_shots(dem, shots, bit_packed=True).batches()]
+    assert list(map(len, batches)) == [64, 64, 22] and np.array_equal(np.vstack(batches), shots)
