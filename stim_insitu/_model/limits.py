@@ -10,6 +10,8 @@ from stim_insitu._base.errors import InputError, option
 # Peak memory for each fault: of a whole fit, and of a model that is only read.
 FIT_BYTES_PER_FAULT = 1300
 MODEL_BYTES_PER_FAULT = 250
+# What the text of a DEM adds to those, for each line.
+BYTES_PER_LINE = 600
 # What a model keeps for each detector and observable, folded or not.
 BYTES_PER_DETECTOR = 200
 MAX_OBSERVABLES = 2_000_000

@@ -7,7 +7,7 @@ import stim
 
 from stim_insitu._base.arrays import Hashes, Ints, Ragged, label, number, scramble
 from stim_insitu._model.kinds import Kind
-from stim_insitu._model.limits import check_size
+from stim_insitu._model.limits import BYTES_PER_LINE, check_size
 from stim_insitu._model.read.dem_text import DemLines
 from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.tables import Channels, Faults
@@ -29,7 +29,7 @@ def read_lines(dem: stim.DetectorErrorModel, bytes_per_fault: int) -> tuple[DemL
         detectors=dem.num_detectors,
         observables=dem.num_observables,
         operations=operations,
-        bytes_per_fault=bytes_per_fault,
+        bytes_per_fault=bytes_per_fault + BYTES_PER_LINE,
     )
     stack: list[tuple[int, list[int]]] = [(1, [])]
     for at, line in enumerate(lines):

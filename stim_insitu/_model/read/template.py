@@ -1,8 +1,10 @@
 """A circuit read once, loops kept: its text, and where each noise channel stands in it."""
 
+import gc
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -83,7 +85,8 @@ class Template:
         self._layer = 0
         self._last_gate: dict[int, tuple[str, int]] = {}
         self._waiting: dict[int, list[Origin]] = defaultdict(list)
-        self.root = self._read(circuit, Block())
+        with _no_garbage_collection():
+            self.root = self._read(circuit, Block())
 
     def probe_text(self, block: Block) -> Iterator[str]:
         for part in block.probe:
@@ -208,6 +211,18 @@ class Template:
             origins.append(Origin(kind, qubits, [group], ["flip"], [1], args, 1))
         block.probe += [f"{name}{_PROBE} {group}\n" for group in groups]
         block.nodes.append(Noise(text, self._add(origins, block)))
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The channels hold no cycles, and searching them for any slows a large circuit's reading."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @cache
