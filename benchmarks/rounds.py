@@ -2,9 +2,9 @@
 
     python benchmarks/rounds.py [PART ...] [--devices 5] [--first_seed 7000]
 
-The devices are Stim's rotated memory at p = 0.003, made uneven by `simulate_device`. The error is
-the mean of |estimate - truth| / truth, and the coverage is the share of rates within 1.96 standard
-errors of the truth.
+The devices are Stim's rotated memory at p = 0.003, with each site times a log-normal factor of
+spread 0.5. The error is the mean of |estimate - truth| / truth, and the coverage is the share of
+rates within 1.96 standard errors of the truth.
 """
 
 import argparse
@@ -27,7 +27,7 @@ import stim_insitu
 
 def device(distance, factors, seed, p=0.003):
     """An uneven device, whose round `r > 0` has `factors[r]` times its noise."""
-    short = stim_insitu.simulate_device(memory(distance, 5, p), seed=seed)
+    short = stim_insitu.simulate_device(memory(distance, 5, p), pauli_spread=0, seed=seed)
     (at,) = [k for k, item in enumerate(short) if isinstance(item, stim.CircuitRepeatBlock)]
     factors, result = np.asarray(factors[1:]), short[:at]
     for run in np.split(factors, np.flatnonzero(np.diff(factors)) + 1):
