@@ -20,7 +20,7 @@ import numpy as np
 import pymatching
 import stim
 from accuracy import true_rates
-from common import mean_and_error, memory, outside, stims_dem, wrong
+from common import mean_and_error, memory, real_experiments, stims_dem, wrong
 
 import stim_insitu
 
@@ -190,27 +190,9 @@ def extrapolation(seeds):
         )
 
 
-def _hardware():
-    for name in ("bX_d3_r21_center_3_5", "bZ_d5_r15_center_5_5"):
-        folder = outside("sycamore_more") / f"surface_code_{name}"
-        circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
-        read = stim.read_shot_data_file
-        size = circuit.num_detectors
-        events = read(path=folder / "detection_events.b8", format="b8", num_detectors=size)
-        flips = read(path=folder / "obs_flips_actual.01", format="01", num_observables=1)
-        yield f"Sycamore {name}", circuit, events, flips
-    folder = outside("ibm") / "surface_d3_r20"
-    ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
-    raw = read(
-        path=folder / "measurements.b8", format="b8", num_measurements=ideal.num_measurements
-    )
-    shots = ideal.compile_m2d_converter().convert(measurements=raw, separate_observables=True)
-    yield "IBM d3_r20", stim_insitu.add_noise(ideal, noise="si1000", p=0.003), *shots
-
-
 def hardware(seeds):
     """Correlated PyMatching's mistakes in the odd shots, with a fit of the even ones."""
-    for name, circuit, events, flips in _hardware():
+    for name, _, circuit, events, flips in real_experiments(("d3_r21", "d5_r15", "d3_r20")):
         print(f"  {name}: prior {wrong(stims_dem(circuit), events[1::2], flips[1::2]).sum()}")
         for fold in ("auto", "on", "off"):
             result = stim_insitu.fit(circuit, events[::2], fold=fold)

@@ -88,6 +88,14 @@ def test_a_drift_raises_the_rate_as_the_closed_form_says():
     assert sigmas(found.per_round, vote_fails(rates.mean())) > 5
 
 
+def test_a_looped_dem_and_its_fit_are_extrapolated_too(never_unrolled):
+    dem = voting(2000).detector_error_model()
+    for source in (dem, fit(dem, lab.events(voting(2000), 50))):
+        found = predict(source, fold="on", seed=1)
+        assert found.extrapolated_from
+        assert sigmas(found.per_round, vote_fails(0.02)) < 5
+
+
 def test_known_rounds_that_differ_are_not_averaged():
     assert not predict(voting(60) + voting(40, 0.001), fold="on", seed=1).extrapolated_from
     assert not predict(voting(100), seed=1).extrapolated_from
