@@ -69,9 +69,13 @@ def few_shots(seeds):
         truth, row = true_rates(memory(5), device(5, np.ones(5), seed))["sites"], {}
         for rounds, shots in ((100_000, 20), (1000, 2000)):
             events = sample(device(5, np.ones(rounds), seed), shots, seed)
-            found = scores(fit(memory(5, rounds), events).sites, truth)
-            row[f"error of {shots}"], row[f"coverage of {shots}"] = found
-        rows.append({**row, "ratio": row["error of 20"] / row["error of 2000"]})
+            sites = fit(memory(5, rounds), events).sites
+            row[f"error of {shots}"], row[f"coverage of {shots}"] = scores(sites, truth)
+            repeated = sites["channels"] >= rounds - 1
+            row[f"repeated of {shots}"] = scores(sites.take(repeated), truth[repeated])[0]
+        for name in ("error", "repeated"):
+            row[f"{name} ratio"] = row[f"{name} of 20"] / row[f"{name} of 2000"]
+        rows.append(row)
     show("sites", rows)
 
 

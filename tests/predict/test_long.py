@@ -96,6 +96,13 @@ def test_a_looped_dem_and_its_fit_are_extrapolated_too(never_unrolled):
         assert sigmas(found.per_round, vote_fails(0.02)) < 5
 
 
+@pytest.mark.parametrize(("second", "is_even"), [(0.02, True), (0.002, False)])
+def test_a_loop_of_two_rounds_is_extrapolated_only_if_they_are_equal(second, is_even):
+    body = (voting(1) + voting(1, second)).detector_error_model(flatten_loops=True)
+    dem = (body + stim.DetectorErrorModel("shift_detectors 4")) * 50
+    assert bool(predict(dem, fold="on", seed=1).extrapolated_from) == is_even
+
+
 def test_known_rounds_that_differ_are_not_averaged():
     assert not predict(voting(60) + voting(40, 0.001), fold="on", seed=1).extrapolated_from
     assert not predict(voting(100), seed=1).extrapolated_from

@@ -37,14 +37,15 @@ class LongNoise:
         if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
             return None
         # Folding averages the rounds' probabilities, so it is exact only where they are equal.
-        passes, detectors = _longest_loop(source)
+        passes, detectors, body = _longest_loop(source)
         if 2 * passes * detectors < source.num_detectors or passes < _FEWEST_PASSES:
             return None
         model = folded_model(source, when="possible")
         if model.fold is None:
             return None
         period = model.fold.period
-        if period.detectors % detectors or passes * detectors < period.cut:
+        is_even = period.detectors % detectors == 0 or _repeats(body, detectors, period.detectors)
+        if not is_even or (passes + 1) * detectors < period.cut:
             return None
         steady = RoundFactors.steady(model.fold.num_rounds)
         return LongNoise(NoiseSampler(model, model.faults.prior), steady)
@@ -108,16 +109,33 @@ class LongNoise:
         return NoiseSampler(model, self.short.probabilities[fault], deviations), fault
 
 
-def _longest_loop(source: Source) -> tuple[int, int]:
-    """The passes, and the detectors in each, of the outer loop that has the most detectors."""
-    loops = [(0, 0)]
+def _longest_loop(source: Source) -> tuple[int, int, Source]:
+    """The passes, the detectors in each, and the body of the outer loop with the most detectors."""
+    loops = [(0, 0, source)]
     for item in source:
         if isinstance(item, stim.CircuitRepeatBlock):
-            loops.append((item.repeat_count, item.body_copy().num_detectors))
+            loops.append((item.repeat_count, item.body_copy().num_detectors, item.body_copy()))
         elif isinstance(item, stim.DemRepeatBlock):
             body = item.body_copy()
-            loops.append((item.repeat_count, (body * 2).num_detectors - body.num_detectors))
+            loops.append((item.repeat_count, (body * 2).num_detectors - body.num_detectors, body))
     return max(loops, key=lambda loop: loop[0] * loop[1])
+
+
+def _repeats(body: Source, detectors: int, period: int) -> bool:
+    """Whether a DEM's loop, which Stim may give several rounds, has the same errors in each."""
+    if not isinstance(body, stim.DetectorErrorModel) or detectors % period:
+        return False
+    weights: dict[tuple[int, ...], list[float]] = {}
+    for line in body.flattened():
+        flipped: set[int] = set()
+        for target in line.targets_copy() if line.type == "error" else ():
+            flipped ^= {target.val} if target.is_relative_detector_id() else set()
+        if flipped:
+            turn, place = divmod(min(flipped) % detectors, period)
+            weight = np.log(max(abs(1 - 2 * line.args_copy()[0]), 1e-300))
+            shape = (place, *sorted(d - min(flipped) for d in flipped))
+            weights.setdefault(shape, [0.0] * (detectors // period))[turn] += weight
+    return all(np.allclose(row, row[0], rtol=1e-6, atol=0) for row in weights.values())
 
 
 def _repeated_circuit(short: Model, fold: Fold, copies: int) -> tuple[Source, Ints]:
