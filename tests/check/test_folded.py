@@ -8,19 +8,20 @@ import numpy as np
 import pytest
 import stim
 from check_devices import assert_quiet, failed, sample, surface
-from long_devices import device
+from long_devices import device, with_one_round
 
 from stim_insitu import InputError, check, count, fit, main
 from stim_insitu._check.correlations.kernels import sum_products
 
 ROUNDS = 120
 PRIOR = surface(3, ROUNDS)
+STEADY = np.ones(ROUNDS)
 LONG = surface(3, 20_000)
 
 
 @cache
 def steady(shots=4000):
-    return sample(device(PRIOR), shots)
+    return sample(device(STEADY), shots)
 
 
 def with_repeated_error(shots, detectors, probability):
@@ -69,7 +70,7 @@ def test_an_error_in_the_head_or_the_tail_keeps_its_detectors(detectors):
 
 @pytest.mark.parametrize("times", [3, 10])
 def test_a_round_that_stands_out_is_named_and_is_no_correlation(times):
-    shots = sample(device(PRIOR, lambda r, *_: times if r == 70 else 1), 20_000)
+    shots = sample(device(with_one_round(70, times, ROUNDS)), 20_000)
     result = check(PRIOR, shots)
     assert any(f.startswith("Round 70 stands out") for f in result.findings)
     worst = result.layers[int(result.layers["factor"].argmax())]
@@ -79,12 +80,12 @@ def test_a_round_that_stands_out_is_named_and_is_no_correlation(times):
 
 
 def test_drift_over_the_rounds_is_allowed_for_and_drift_over_the_shots_is_not():
-    rising = device(PRIOR, lambda r, *_: 0.6 + r / 150)
+    rising = device(0.6 + np.arange(ROUNDS) / 150)
     result = check(PRIOR, sample(rising, 10_000))
     assert_quiet(result)
     assert result.layer_drift and "drifts over the rounds" in str(result)
     assert_quiet(check(result, sample(rising, 10_000, 1)))
-    later = sample(device(PRIOR, lambda *_: 1.1), 2000, 1)
+    later = sample(device(STEADY, p=0.0044), 2000, 1)
     result = check(PRIOR, np.vstack([steady()[:2000], later]))
     assert result.drift and not len(result.unmodelled) and not len(result.drifting_detectors)
     assert (
@@ -97,8 +98,8 @@ def test_drift_over_the_rounds_is_allowed_for_and_drift_over_the_shots_is_not():
 
 def test_a_fit_of_other_shots_is_tested_too():
     learned = fit(PRIOR, steady())
-    assert_quiet(check(learned, sample(device(PRIOR), 4000, 1)))
-    assert not check(learned, sample(device(PRIOR, lambda *_: 1.2), 4000, 1)).consistent
+    assert_quiet(check(learned, sample(device(STEADY), 4000, 1)))
+    assert not check(learned, sample(device(STEADY, p=0.0048), 4000, 1)).consistent
     with pytest.raises(InputError, match="does not match the fit"):
         check(learned, steady(), fold="off")
 

@@ -130,7 +130,7 @@ def test_a_file_cut_off_anywhere_is_refused_by_name(tmp_path):
 
 
 def test_no_changed_byte_gives_other_counts(tmp_path):
-    counts, path = count(STORED_MODEL, STORED_SHOTS), tmp_path / "a.counts"
+    counts, path = replace(count(STORED_MODEL, STORED_SHOTS), patterns={}), tmp_path / "a.counts"
     counts.to_file(path)
     data, refused = path.read_bytes(), 0
     for at in range(len(data)):

@@ -137,7 +137,9 @@ def test_a_version_1_file_of_many_rounds_is_fitted_as_its_shots_and_joins_folded
 
 
 def test_a_version_2_file_still_means_the_same(tmp_path):
-    counts = counted(STORED_SHOTS, replace(WINDOWS, enough_shots=100))
+    plan = plan_for(repetition(40), Counts.from_file(STORED))  # Folds as the file is folded.
+    patterns = {"w": replace(WINDOWS, enough_shots=100)}
+    counts, _ = count_shots(plan, STORED_SHOTS, patterns=patterns)
     assert counts.period is not None and counts.patterns["w"].shots < counts.shots
     counts.to_file(tmp_path / "a")
     assert Counts.from_file(STORED) == Counts.from_file(tmp_path / "a") == counts
