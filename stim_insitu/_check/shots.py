@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby, pairwise
 
 import numpy as np
 
 from stim_insitu._base.arrays import Bools, Bytes, Hashes, Ints
 from stim_insitu._check.fold.copies import Copies
-from stim_insitu._counts.counting import Counter, event_batches, on_threads, sliced_blocks
+from stim_insitu._counts.counting import Counter, event_batches, numbered, on_threads, sliced_blocks
 from stim_insitu._counts.counts import Counts
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
+from stim_insitu._counts.sliced.work import Work
 from stim_insitu._shots.batches import ShotStream
 
 # The fewest shots in a block, and the number of blocks if the caller names none.
@@ -81,6 +84,17 @@ class OrdinaryShots:
             for total, table in zip(totals, tables, strict=True):
                 total += table
         return totals
+
+    def patterns(self, families: Sequence[Windows]) -> list[Ints]:
+        """The histogram of each family of windows, in one pass."""
+        from stim_insitu._counts.sliced.one_pass import one_pass
+
+        work = Work(self.stream.num_detectors, [], {str(k): w for k, w in enumerate(families)})
+        batches = numbered(self.batches("correlating"))
+        sums = on_threads(partial(one_pass, work, None), batches, self.threads)
+        return [
+            np.sum([s.patterns[name].histogram for s in sums], axis=0) for name in work.patterns
+        ]
 
     def count_blocks(
         self,

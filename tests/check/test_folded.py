@@ -68,6 +68,14 @@ def test_an_error_in_the_head_or_the_tail_keeps_its_detectors(detectors):
     assert (error["detectors"], error["copies"]) == (detectors, 1)
 
 
+def test_an_error_in_one_round_is_not_said_to_repeat():
+    shots = steady().copy()
+    shots[::8, [500, 527]] ^= True
+    (error,) = check(PRIOR, shots).unmodelled
+    assert (error["detectors"], error["copies"]) == ([500, 527], 1)
+    assert abs(error["probability"] - 1 / 8) < 5 * error["stderr"] < 0.05
+
+
 @pytest.mark.parametrize("times", [3, 10])
 def test_a_round_that_stands_out_is_named_and_is_no_correlation(times):
     shots = sample(device(with_one_round(70, times, ROUNDS)), 20_000)

@@ -19,6 +19,7 @@ from stim_insitu._check.correlations.excess import (
 )
 from stim_insitu._check.correlations.unmodelled import Unmodelled, links_of, search
 from stim_insitu._check.fold.pairs import scan_repeated_pairs
+from stim_insitu._check.fold.single import with_single_copies
 from stim_insitu._check.fold.stretch import Stretch
 from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._counts.plan import Plan
@@ -46,7 +47,7 @@ def find_repeated_errors(
     pairs = found.anticorrelated
     return replace(
         found,
-        table=stretch.with_copies(found.table),
+        table=with_single_copies(stretch.with_copies(found.table), shots),
         anticorrelated=pairs + stretch.first_copies(*pairs.T)[0][:, None],
         span=stretch.span,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,10 +10,8 @@ from stim_insitu._base.table import Table
 from stim_insitu._check.correlations.repeats import Repeats
 from stim_insitu._check.fold.copies import Copies
 from stim_insitu._check.shots import OrdinaryShots
-from stim_insitu._counts.counting import numbered, on_threads
 from stim_insitu._counts.fold.long_classes import unrolled_classes, unrolled_detectors
 from stim_insitu._counts.patterns import Windows
-from stim_insitu._counts.sliced.work import Work
 from stim_insitu._model.model import Model
 
 
@@ -70,16 +67,12 @@ class Stretch:
 
     def count(self, shots: OrdinaryShots, groups: Sequence[Ints]) -> list[Ints]:
         """For each group of sets, a row of pattern counts for each set, summed over its copies."""
-        from stim_insitu._counts.sliced.one_pass import one_pass
-
-        families = {}
-        for k, sets in enumerate(groups):
+        families = []
+        for sets in groups:
             shift, copies = self.first_copies(sets[:, 0], sets[:, -1])
             rows = Ragged(np.arange(len(sets) + 1) * sets.shape[1], (sets + shift[:, None]).ravel())
-            families[str(k)] = Windows(rows, copies, self.repeats.step)
-        work = partial(one_pass, Work(self._long_size, [], families), None)
-        sums = on_threads(work, numbered(shots.batches("correlating")), shots.threads)
-        totals = (np.sum([each.patterns[k].histogram for each in sums], axis=0) for k in families)
+            families.append(Windows(rows, copies, self.repeats.step))
+        totals = shots.patterns(families)
         return [
             total.reshape(-1, 1 << sets.shape[1])
             for total, sets in zip(totals, groups, strict=True)
