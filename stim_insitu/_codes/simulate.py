@@ -9,6 +9,9 @@ import stim
 from stim_insitu._base.arguments import require_seed
 from stim_insitu._base.arrays import Floats, Ints, label, offsets
 from stim_insitu._base.errors import InputError
+from stim_insitu._leakage.circuit.text import split_leakage, with_leakage
+from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.model import Model
 from stim_insitu._model.sites import shared_sites
 from stim_insitu._model.write.circuit import circuit_text_with
@@ -19,6 +22,10 @@ _Source = TypeVar("_Source", stim.Circuit, stim.DetectorErrorModel)
 _LEAST_FACTOR = 0.01
 # A parity that flips half of the time says nothing of the rates, so channels stay short of that.
 _MOST_FLIP_CHANCE = 0.45
+# Within the 2 to 9 rounds for which Sycamore's qubits stay leaked.
+_LEAKED_ROUNDS = 4
+# Between the usual idealisations, in which partners are dephased, depolarized or left alone.
+_PARTNER_PHASE, _PARTNER_FLIP = 0.3, 0.1
 
 
 @overload
@@ -30,6 +37,7 @@ def simulate_device(
     scale: float = ...,
     every_channel: bool = ...,
     distribution: str = ...,
+    leakage: float = ...,
     seed: int | None = ...,
 ) -> list[stim.Circuit]: ...
 
@@ -43,6 +51,7 @@ def simulate_device(
     scale: float = ...,
     every_channel: bool = ...,
     distribution: str = ...,
+    leakage: float = ...,
     seed: int | None = ...,
 ) -> _Source: ...
 
@@ -55,6 +64,7 @@ def simulate_device(
     scale: float = 1.0,
     every_channel: bool = False,
     distribution: str = "lognormal",
+    leakage: float = 0.0,
     seed: int | None = None,
 ) -> Any:
     """The same circuit or DEM with uneven noise, to stand in for hardware.
@@ -71,6 +81,9 @@ def simulate_device(
         every_channel: Draw each channel anew, so that rounds differ.
         distribution: `lognormal` factors have median 1, and the spread is their logarithm's.
             `normal` ones, which the paper uses, have mean 1 and stop at 0.01.
+        leakage: The chance that a qubit leaks at a gate, times a factor of `spread` for each qubit.
+            It returns after about four rounds or at a reset, and partly depolarizes its partners.
+            Take shots with `sample`. With 0, a circuit keeps any leakage that it carries.
         seed: Makes the device repeatable. With None, each call draws a new one.
 
     >>> device = simulate_device(stim.Circuit("DEPOLARIZE1(0.01) 0 1"), seed=1)
@@ -90,7 +103,14 @@ def simulate_device(
             "A list must hold one or more stim.Circuit, since sites are matched by their qubits. "
             "Give a detector error model by itself."
         )
-    models = [Model(each) for each in (source if family else [source])]
+    sources = list(source) if family else [source]
+    if not 0 <= leakage <= 1:
+        raise InputError(f"leakage is {leakage}, but must be a probability from 0 to 1.")
+    parts = [
+        split_leakage(each) if leakage or isinstance(each, stim.Circuit) else (each, None)
+        for each in sources
+    ]
+    models = [Model(plain) for plain, _ in parts]
     if not all(len(model.faults) for model in models):
         raise InputError("There is no noise to make uneven. Add some first, with `annotate`.")
     rng = np.random.default_rng(require_seed(seed))
@@ -106,7 +126,40 @@ def simulate_device(
     by_pauli = factors(label(site, np.concatenate([m.faults.slot for m in models])), pauli_spread)
     ends = offsets(np.array([len(model.faults) for model in models]))[1:-1]
     devices = list(map(_scaled, models, np.split(by_site, ends), np.split(by_pauli, ends)))
+    leaks = [carried for _, carried in parts]
+    if leakage:
+        qubit = _shared_qubits(devices)
+        rates = np.minimum(leakage * factors(np.concatenate(qubit), spread), 1)
+        ends = offsets(np.array([len(each) for each in qubit]))[1:-1]
+        leaks = list(map(_leakage_of, devices, np.split(rates, ends)))
+    devices = [
+        device if leak is None else with_leakage(device, leak)
+        for device, leak in zip(devices, leaks, strict=True)
+    ]
     return devices if family else devices[0]
+
+
+def _shared_qubits(circuits: Sequence[stim.Circuit]) -> list[Ints]:
+    """Numbers the qubits of all circuits alike where their coordinates, or else indices, agree."""
+    numbers: dict[object, int] = {}
+    result = []
+    for circuit in circuits:
+        places = circuit.get_final_qubit_coordinates()
+        names = [tuple(places.get(qubit, ())) or qubit for qubit in range(circuit.num_qubits)]
+        result.append(np.array([numbers.setdefault(name, len(numbers)) for name in names]))
+    return result
+
+
+def _leakage_of(circuit: stim.Circuit, rates: Floats) -> Leakage:
+    per_round = Timeline(circuit).operations_per_round
+    used = per_round > 0
+    return Leakage.of(
+        circuit.num_qubits,
+        gate=rates * used,
+        seepage=used / np.maximum(_LEAKED_ROUNDS * per_round, 1),
+        partner_phase=_PARTNER_PHASE * used,
+        partner_flip=_PARTNER_FLIP * used,
+    )
 
 
 def _factor_groups(models: Sequence[Model], every_channel: bool) -> Ints:

@@ -1,0 +1,1 @@
+"""Leakage in the text of a circuit."""

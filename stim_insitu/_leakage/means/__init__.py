@@ -1,0 +1,1 @@
+"""The exact log means of parities under leakage, and their derivatives."""
