@@ -28,11 +28,14 @@ _HOMES = {
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
     "Interval": "_predict.prediction",
+    "Leakage": "_leakage.rates",
+    "LeakageSampler": "_sinter.sampler",
     "LogicalClasses": "_predict.studies.classes",
     "Prediction": "_predict.prediction",
     "ScalePoint": "_predict.studies.sliding",
     "Share": "_predict.prediction",
     "ShotFiles": "_shots.shot_files",
+    "Shots": "_leakage.sample",
     "SpacetimeCode": "_spacetime.code",
     "StaticCode": "_codes.static",
     "Table": "_base.table",
@@ -55,12 +58,15 @@ _HOMES = {
     "plot": "_report.plots",
     "predict": "_predict.predict",
     "report": "_report.page",
+    "sample": "_leakage.sample",
     "simulate_device": "_codes.simulate",
     "sinter_decoders": "_sinter.decoders",
     "sinter_stats": "_sinter.tasks",
     "sinter_tasks": "_sinter.tasks",
     "sliding_scale": "_predict.studies.sliding",
+    "split_leakage": "_leakage.circuit.text",
     "tune": "_tune.tune",
+    "with_leakage": "_leakage.circuit.text",
 }
 __all__ = list(_HOMES)
 
@@ -91,6 +97,11 @@ if TYPE_CHECKING:
     from stim_insitu._fit.count import expected_counts as expected_counts
     from stim_insitu._fit.fit import fit as fit
     from stim_insitu._fit.fit import fit_jointly as fit_jointly
+    from stim_insitu._leakage.circuit.text import split_leakage as split_leakage
+    from stim_insitu._leakage.circuit.text import with_leakage as with_leakage
+    from stim_insitu._leakage.rates import Leakage as Leakage
+    from stim_insitu._leakage.sample import Shots as Shots
+    from stim_insitu._leakage.sample import sample as sample
     from stim_insitu._predict.predict import predict as predict
     from stim_insitu._predict.prediction import Budget as Budget
     from stim_insitu._predict.prediction import Counted as Counted
@@ -107,6 +118,7 @@ if TYPE_CHECKING:
     from stim_insitu._report.plots import plot as plot
     from stim_insitu._shots.shot_files import ShotFiles as ShotFiles
     from stim_insitu._sinter.decoders import sinter_decoders as sinter_decoders
+    from stim_insitu._sinter.sampler import LeakageSampler as LeakageSampler
     from stim_insitu._sinter.tasks import sinter_stats as sinter_stats
     from stim_insitu._sinter.tasks import sinter_tasks as sinter_tasks
     from stim_insitu._spacetime.code import SpacetimeCode as SpacetimeCode

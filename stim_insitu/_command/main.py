@@ -30,7 +30,10 @@ COMMANDS = {
     "predict": "Estimate the logical error rate",
     "apply": "Put a saved device's noise on another circuit",
     "compare": "List what changed between two saved devices",
+    "sample": "Draw shots of a calibrated circuit, its leakage included",
 }
+# The commands whose modules lie in a folder.
+_MODULES = {"sample": "simulate.sample"}
 
 _BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
@@ -69,7 +72,7 @@ def command_parser(name: str) -> argparse.ArgumentParser:
             f"{name!r} is not a command.{_suggestion(name, list(COMMANDS))} "
             f"The commands are {', '.join(COMMANDS)}."
         )
-    module = importlib.import_module(f"stim_insitu._command.{name}")
+    module = importlib.import_module(f"stim_insitu._command.{_MODULES.get(name, name)}")
     parser = _Parser(prog=f"{PROGRAM} {name}", description=f"{COMMANDS[name]}.", allow_abbrev=False)
     module.add_arguments(parser)
     parser.add_argument("--quiet", action="store_true", help="print no summary and no progress")
