@@ -9,10 +9,10 @@ from stim_insitu._estimate.estimate import root_mean_square, summing
 from stim_insitu._estimate.problem import Point, Problem
 from stim_insitu._model.sites import shared_kinds, shared_sites
 from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
-from stim_insitu._solve.pooled.learning import correction
 from stim_insitu._solve.pooled.levels import Effects
 from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
+from stim_insitu._solve.pooled.skew import correction
 from stim_insitu._solve.unpooled.split import prior_draws
 
 _MOST_BLAMED, _MOST_RIVALS = 24, 12
@@ -29,9 +29,7 @@ def error_draws(
         gaussian = hierarchy.gaussian(state, point, problem.coincidence(point), data)
         truths = hierarchy.variances(state, mean=True)
         total, from_prior = _linear_errors(gaussian, effects, truths, point.gain, rng, draws)
-        moved = gaussian.variances * correction(
-            hierarchy, point, gaussian, state.skew, state.offsets
-        )
+        moved = gaussian.variances * correction(hierarchy, state, point, gaussian, state.offsets)
         _add_curvature_errors(
             total, problem, point, effects.log_factors(moved) + state.offsets, rng
         )

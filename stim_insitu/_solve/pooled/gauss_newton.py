@@ -92,7 +92,7 @@ def converge(hierarchy: Hierarchy, state: State, data: Data) -> tuple[State, flo
     for _ in range(SETTINGS.most_gauss_newton_steps):
         point = hierarchy.point(state)
         gaussian = hierarchy.gaussian(state, point, coincidence, data)
-        centred = state.values + gaussian.variances * state.skew
+        centred = state.values + gaussian.variances * hierarchy.skew(state, point)[1]
         right = data.weights - point.expected + gaussian.matvec(centred)
         solved = gaussian.solve(right[:, None], tolerance=_tight(len(right)), start=solved)
         values = gaussian.variances * gaussian.rmatvec(solved)[:, 0] - centred

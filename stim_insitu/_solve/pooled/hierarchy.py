@@ -25,7 +25,8 @@ class State:
         spreads: Of the levels: the likeliest.
         mean_spreads: Their root mean square, which allows for their uncertainty.
         unusual: The effects that have left their level for a wide prior.
-        offsets, skew: The terms of `skew.py`: one on each log rate, and one on each effect's score.
+        offsets, skew: The terms of `skew.py`: one on each log rate, and one on its score.
+        skew_rates: The probabilities at which those terms were found.
     """
 
     values: Floats
@@ -34,6 +35,7 @@ class State:
     unusual: Bools
     offsets: Floats
     skew: Floats
+    skew_rates: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,9 @@ class Hierarchy:
             # Less than one event, or than the shot noise of the fixed ones, cannot be seen.
             left = max(events(problem.measured) - fixed, 1.0, np.sqrt(abs(fixed)) / 10)
             values[0] = np.log(left / free)
-        return State(values, TYPICAL, TYPICAL, np.zeros(size, bool), offsets, np.zeros(size))
+        return State(
+            values, TYPICAL, TYPICAL, np.zeros(size, bool), offsets, offsets, point.probabilities
+        )
 
     def point(self, state: State) -> Point:
         return self.problem.at(self.effects.log_factors(state.values) + state.offsets)
@@ -96,15 +100,23 @@ class Hierarchy:
         variances[state.unusual] = SETTINGS.unusual_variance
         return variances
 
-    def gaussian(
-        self, state: State, point: Point, coincidence: Floats, data: Data, slack: float = 0.0
-    ) -> Gaussian:
-        """The model linearised at a point. A share `slack` of each weight counts as noise."""
+    def skew(self, state: State, point: Point) -> tuple[float, Floats]:
+        """The skew's term of the objective, and its gradient by the effects.
+
+        It is `state.skew @ log(rates)`, but like the curvature it fades as a rate falls to zero.
+        """
+        ratio = (point.probabilities + 1e-300) / (state.skew_rates + 1e-300)
+        value = state.skew @ np.where(ratio < 1, ratio - 1, np.log(ratio))
+        slopes = state.skew * np.minimum(ratio, 1) * point.gain / (point.probabilities + 1e-300)
+        return float(value), self.effects.sums(slopes)
+
+    def gaussian(self, state: State, point: Point, coincidence: Floats, data: Data) -> Gaussian:
+        """The model linearised at a point."""
         problem = self.problem
         own = own_variance(point.expected) / problem.shots * data.own_factors[self.row_owner]
         # Tied faults have no effects of their own, so the narrowest spread is given to their rows.
         tied = problem.by_row(point.slope * problem.constraints.tied)
-        own += (SETTINGS.narrowest_spread / 2 * tied) ** 2 + (slack * point.expected) ** 2
+        own += (SETTINGS.narrowest_spread / 2 * tied) ** 2
         coincidence = coincidence * data.coincidence_factors[self.source_owner]
         variances = self.variances(state)
         gaussian = Gaussian(

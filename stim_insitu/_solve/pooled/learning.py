@@ -16,11 +16,10 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.problem import Point
 from stim_insitu._solve.pooled.gauss_newton import Step, Stepper
 from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
-from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
-from stim_insitu._solve.pooled.skew import curvature_terms
+from stim_insitu._solve.pooled.skew import correction, with_curvature_terms
 from stim_insitu._solve.pooled.spreads import SpreadSteps
-from stim_insitu._solve.pooled.unusual import find_unusual, overlooked_rises
+from stim_insitu._solve.pooled.unusual import find_unusual
 
 
 class Learner:
@@ -36,22 +35,6 @@ class Learner:
         self._hierarchy, self._advance = hierarchy, advance
         self._stepper, self._spread_steps = Stepper(hierarchy), SpreadSteps()
         self._tested: dict[int, float] = {}
-        self._raised = np.zeros(len(state.values), bool)
-        self._moved = 1.0  # The typical change of a log rate in the last step.
-
-    def approach(self) -> None:
-        """Steps from afar, in which a rate that is well measured moves by its log ratio."""
-        for _ in range(SETTINGS.rough_steps):
-            point, _, gaussian = self._linearise()
-            unit = np.abs(point.expected) + 2 * np.sqrt(gaussian.diagonal)
-            ratio = np.maximum(1 + (self.data.weights - point.expected) / unit, 0.1)
-            solved = self._solve(gaussian, unit * np.log(ratio), SETTINGS.rough_solve)
-            scores = gaussian.rmatvec(solved)
-            step = gaussian.variances * scores[:, 0] - self.state.values
-            longest = SETTINGS.longest_rough_step
-            values = self.state.values + np.clip(step, -longest, longest)
-            self.state = replace(self.state, values=values)
-            self._learn_spreads(gaussian, scores)
 
     def learn(self, data: Data | None = None) -> None:
         """Steps until the prior has settled, on these data from now on if any are given."""
@@ -62,30 +45,22 @@ class Learner:
             if self._step(tests=data is None):
                 break
 
-    def _linearise(self) -> tuple[Point, Floats, Gaussian]:
-        self._advance(1)
-        point = self._hierarchy.point(self.state)
-        coincidence = self._hierarchy.problem.coincidence(point)
-        # As in Levenberg's method, the linear model is trusted less while the rates move.
-        slack = SETTINGS.damping * min(self._moved, 1.0)
-        gaussian = self._hierarchy.gaussian(self.state, point, coincidence, self.data, slack)
-        return point, coincidence, gaussian
-
-    def _solve(self, gaussian: Gaussian, residual: Floats, tolerance: float) -> Array:
-        """`inv(K) @` the linearised data in the first column, and the probes in the others."""
-        data = residual + gaussian.matvec(self.state.values)
-        return gaussian.solve(np.c_[data, self._hierarchy.probes(gaussian)], tolerance=tolerance)
-
     def _step(self, *, tests: bool) -> bool:
         """Improves everything once, and says whether the prior has settled."""
         hierarchy = self._hierarchy
-        point, coincidence, gaussian = self._linearise()
-        solved = self._solve(gaussian, self.data.weights - point.expected, SETTINGS.fine_solve)
+        self._advance(1)
+        point = hierarchy.point(self.state)
+        coincidence = hierarchy.problem.coincidence(point)
+        gaussian = hierarchy.gaussian(self.state, point, coincidence, self.data)
+        linearised = self.data.weights - point.expected + gaussian.matvec(self.state.values)
+        columns = np.c_[linearised, hierarchy.probes(gaussian)]
+        solved = gaussian.solve(columns, tolerance=SETTINGS.fine_solve)
         scores = gaussian.rmatvec(solved)
 
-        skew, offsets = curvature_terms(hierarchy, self.state, point, gaussian, scores[:, 1:])
-        lift = offsets - self.state.offsets
-        scores[:, 0] += correction(hierarchy, point, gaussian, skew, lift)
+        curved = with_curvature_terms(hierarchy, self.state, point, gaussian, scores[:, 1:])
+        lift = curved.offsets - self.state.offsets
+        self.state = replace(curved, offsets=self.state.offsets)
+        scores[:, 0] += correction(hierarchy, self.state, point, gaussian, lift)
         step = Step.of(
             hierarchy, point, gaussian.variances * scores[:, 0] - self.state.values, lift
         )
@@ -101,24 +76,11 @@ class Learner:
             unusual = self.state.unusual.copy()
             unusual[found] = True
             self.state, settled = replace(self.state, unusual=unusual), settled and not found
-        settled &= self._learn_spreads(gaussian, scores)
-        self.state = self._stepper.take(replace(self.state, skew=skew), step, point, gaussian)
-        self._moved = float(step.log_rates.std())
-        if self.refuted.any():
-            return bool(settled)
-        settled &= np.abs(step.log_rates).max() < SETTINGS.longest_step
-        if settled:
-            rises = overlooked_rises(hierarchy, gaussian, point, scores) * ~self._raised
-            if rises.max() > 1:
-                self._raised |= rises > 0
-                self.state, settled = replace(self.state, values=self.state.values + rises), False
-                self._stepper.forget()
-        return bool(settled)
-
-    def _learn_spreads(self, gaussian: Gaussian, scores: Array) -> bool:
-        effects = self._hierarchy.effects
-        self.state, settled = self._spread_steps.take(gaussian, effects, self.state, scores)
-        return settled
+        state, same = self._spread_steps.take(gaussian, hierarchy.effects, self.state, scores)
+        self.state = self._stepper.take(state, step, point, gaussian)
+        # The rates of a refuted model may slide towards zero for many steps, to no effect.
+        is_short = self.refuted.any() or np.abs(step.log_rates).max() < SETTINGS.longest_step
+        return bool(settled and same and is_short)
 
     def _test(self, point: Point, coincidence: Floats, step: Step, *, is_near: bool) -> bool:
         """Notes which models are refuted, and says whether those are the same as before."""
@@ -145,12 +107,3 @@ class Learner:
         after = np.where(self.refuted, np.maximum(before * found / (expected + 1e-300), 1.0), 1.0)
         self.data = replace(self.data, coincidence_factors=after)
         return bool(np.abs(np.log(after / before)).max() < 2 * SETTINGS.spread_tolerance)
-
-
-def correction(
-    hierarchy: Hierarchy, point: Point, gaussian: Gaussian, skew: Floats, lift: Floats
-) -> Floats:
-    """The scores that take the skew off, and make room for log rates raised by `lift`."""
-    image = gaussian.matvec(gaussian.variances * skew)
-    image -= hierarchy.problem.by_row(point.slope * lift)
-    return gaussian.scores_of(image, tolerance=SETTINGS.fine_solve) - skew

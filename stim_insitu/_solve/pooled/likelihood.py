@@ -1,7 +1,8 @@
-"""For a model that the shots refute: the rates that make the windows' patterns likeliest.
+"""Where the moments fail: the rates that make the windows' patterns likeliest.
 
-The moments of such shots may ask for negative weights, and a fit to them can then be far from the
-shots. The likelihood gives the nearest model instead, in the sense of Kullback and Leibler. The
+If the shots refute the model, their moments may ask for negative weights, and a fit to them can be
+far from the shots. Under heavy noise, the moments of large classes cannot be read at all.
+ The likelihood gives the nearest model instead, in the sense of Kullback and Leibler. The
 effects `u` minimise
 
     D_windows(u) / (dispersion * overlap / 2)  +  D_detectors(u)  +  u.T inv(V) u / 2  +  skew @ u.
@@ -10,7 +11,8 @@ Each `D` is a negative log likelihood: of the windows' patterns, and of each det
 holds the detection fractions. A pair of detectors lies in about `overlap / 2` windows. The
 *dispersion* is `D_windows` over what shot noise alone would leave of it: as in quasi-likelihood,
 shots that the model misses by that factor count for that much less. For the same reason the
-spreads move only `1 / dispersion` of the way from their typical values to the learned ones.
+spreads move only `1 / dispersion**2` of the way from their typical values to the learned ones. That
+exponent was chosen on IBM's distance-3 surface codes.
 """
 
 from collections.abc import Callable
@@ -26,7 +28,7 @@ from stim_insitu._solve.pooled.lbfgs import minimise
 from stim_insitu._solve.pooled.levels import TYPICAL
 from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
-from stim_insitu._solve.pooled.skew import curvature_terms
+from stim_insitu._solve.pooled.skew import with_curvature_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +101,9 @@ class LikelihoodFit:
 
     def _with_curvature_terms(self, state: State, point: Point, gaussian: Gaussian) -> State:
         probes = gaussian.solve(self._hierarchy.probes(gaussian), tolerance=SETTINGS.rough_solve)
-        skew, offsets = curvature_terms(
+        return with_curvature_terms(
             self._hierarchy, state, point, gaussian, gaussian.rmatvec(probes)
         )
-        return replace(state, skew=skew, offsets=offsets)
 
     def _descend(
         self, state: State, gaussian: Gaussian, dispersions: Floats
@@ -116,8 +117,9 @@ class LikelihoodFit:
             parts = zip(self._experiments, point.class_weights, dispersions, strict=True)
             losses, gradients = zip(*(part.loss(w, by) for part, w, by in parts), strict=True)
             gradient = effects.sums(problem.gradient(point, gradients))
-            value = sum(losses) + values @ (precisions * values / 2 + state.skew)
-            return float(value), (gradient + precisions * values + state.skew) * free
+            skew, of_skew = hierarchy.skew(state, point)
+            value = sum(losses) + values @ (precisions * values) / 2 + skew
+            return float(value), (gradient + precisions * values + of_skew) * free
 
         def covariance_times(gradient: Floats) -> Floats:
             """By the covariance that the effects would have after a fit of the moments."""

@@ -14,20 +14,15 @@ class Settings:
     """The first group decides what is estimated. The others decide only how fast it is found."""
 
     # ---- The prior, and the error bars.
-    # A spread's logarithm has a Student t prior, so that data can overrule its typical value.
-    spread_degrees_of_freedom: float = 4.0
     # Were rounds held exactly alike, their second-order differences would seem to fix every split.
     narrowest_spread: float = 0.005
     # Rates that the data push towards zero would otherwise widen their level without end.
     widest_spread: float = 1.5
-    widest_broad_spread: float = 3.0
     # An unusual effect may be a factor of e**2 at one standard deviation.
     unusual_variance: float = 4.0
     # The deviance that frees an effect, beyond what its level's largest reaches by chance. With
     # it, about one level in a hundred has an effect freed in error.
     unusual_margin: float = 6.0
-    # A broad effect whose score is this many standard deviations is tried at a higher value.
-    overlooked_sigmas: float = 3.0
     # Below about this many events in all, the shots cannot vouch for the prior's shape.
     few_events: float = 30.0
     # What the curvature terms miss: a share of what they moved, and of each class's relative
@@ -46,22 +41,18 @@ class Settings:
     spread_tolerance: float = 0.1
     # The moments are sharp, and windows not needed, if the median class has this relative noise.
     sharp: float = 0.05
+    # With more than this share of the classes unreadable, the likelihood takes over from them.
+    most_unreadable: float = 0.01
     most_learning_steps: int = 12
     most_gauss_newton_steps: int = 30
     most_likelihood_steps: int = 300
 
     # ---- Step control.
-    # A cold start takes this many steps towards the logarithms of the data, of at most this length.
-    rough_steps: int = 2
-    longest_rough_step: float = 3.0
-    # The share of each weight that counts as noise, for each unit by which log rates last moved.
-    damping: float = 0.03
     # No step changes a log rate by more than this, or a spread by more than this factor.
     longest_step: float = 2.0
     longest_spread_step: float = 3.5
+    # Aitken's rule may shorten a step to this share. Without it, a fit in four fails to converge.
     shortest_relaxation: float = 0.3
-    # A rough solve understates the information on the spreads, so their steps would overshoot.
-    spread_damping: float = 1.4
     # L-BFGS renews its preconditioner, and forgets its history, after so many steps.
     restart_steps: int = 25
 

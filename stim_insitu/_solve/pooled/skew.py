@@ -5,6 +5,8 @@ letting one fault dominate it, and the fault whose effects are best known gets t
 one site that is far inside the error bar. For a kind, which averages hundreds of sites, it is not.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, sum_by
@@ -12,12 +14,13 @@ from stim_insitu._estimate.estimate import summing
 from stim_insitu._estimate.problem import Point
 from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
 from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.settings import SETTINGS
 
 
-def curvature_terms(
+def with_curvature_terms(
     hierarchy: Hierarchy, state: State, point: Point, gaussian: Gaussian, scores: Array
-) -> tuple[Floats, Floats]:
-    """The `skew` and the `offsets` that undo what curvature gives the scores and the log rates.
+) -> State:
+    """The state with the `skew` and `offsets` that undo what curvature gives at this point.
 
     Args:
         scores: The scores of draws from the linear model, one in each column. They are few, so both
@@ -36,4 +39,14 @@ def curvature_terms(
     shares = slope / np.maximum(problem.by_row(slope), 1e-300)[rows]
     local -= (summing(rows, len(problem), shares) @ local)[rows]
     by_fault = typical(local, scores[effects.num_shared :])
-    return effects.sums(by_fault), -gained
+    return replace(state, offsets=-gained, skew=by_fault, skew_rates=point.probabilities)
+
+
+def correction(
+    hierarchy: Hierarchy, state: State, point: Point, gaussian: Gaussian, lift: Floats
+) -> Floats:
+    """The scores that take the skew off, and make room for log rates raised by `lift`."""
+    skew = hierarchy.skew(state, point)[1]
+    image = gaussian.matvec(gaussian.variances * skew)
+    image -= hierarchy.problem.by_row(point.slope * lift)
+    return gaussian.scores_of(image, tolerance=SETTINGS.fine_solve) - skew

@@ -5,7 +5,8 @@ A fault's log rate is its prior's plus one Gaussian effect from each level (`lev
 1. The effects and their prior are fitted to the moments (`learning.py`), and the model is tested.
 2. If the shots agree with it, the weights that maximise the windows' likelihood replace the moments
    (`window_weights.py`), unless those are sharp already, and the fit is finished on them.
-3. If they refute it, the effects maximise the windows' likelihood directly (`likelihood.py`).
+3. If they refute it, or the moments cannot be read, the effects maximise the windows' likelihood
+   directly (`likelihood.py`).
 4. Error bars come from fits of data that are drawn from the model (`error_draws.py`).
 
 Every iteration ends by one criterion: its next step is shorter than half a standard error.
@@ -15,7 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array
+from stim_insitu._base.arrays import Array, Bools, sum_by
 from stim_insitu._base.progress import progress
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.estimate import Ending, Estimate, summing
@@ -49,8 +50,6 @@ def solve_pooled(
     with progress("fitting", total=None, unit="steps") as advance:
         if constraints.free.any():
             learner = Learner(hierarchy, state, advance)
-            if state is not warm_start:
-                learner.approach()
             learner.learn()
             if not learner.refuted.any() and (sharper := window_weights(hierarchy, learner.state)):
                 learner.learn(sharper)
@@ -60,7 +59,8 @@ def solve_pooled(
         first_state, first_point = state, hierarchy.point(state)
         agreements = hierarchy.agreements(first_point, problem.coincidence(first_point))
         refuted = np.array([not agreement.consistent for agreement in agreements])
-        if refuted.any() and constraints.free.any() and (fit := LikelihoodFit.of(hierarchy)):
+        moments_fail = refuted.any() or length >= SETTINGS.tolerance or any(map(_is_noisy, moments))
+        if moments_fail and constraints.free.any() and (fit := LikelihoodFit.of(hierarchy)):
             (state, data, length), objective = fit.maximise(state, advance), "windows"
 
     point = first_point if state is first_state else hierarchy.point(state)
@@ -79,7 +79,7 @@ def solve_pooled(
             rates,
             draws,
             prior_draws,
-            part.saturated[: part.model.num_classes],
+            _saturated(part, by_moments=state is first_state),
             fixed,
             spreads,
             Ending(objective, length, length < SETTINGS.tolerance, misfit.nats_per_shot),
@@ -90,6 +90,22 @@ def solve_pooled(
         )
     ]
     return Solution(list(zip(estimates, agreements, strict=True)), first_state)
+
+
+def _is_noisy(moments: Moments) -> bool:
+    """Whether many moments are lost in shot noise, with no coin toss among their detectors."""
+    real = moments.model.num_classes
+    lost = moments.unreadable[:real] & ~_saturated(moments, by_moments=False)
+    return bool(np.average(lost, weights=moments.row_shots[:real]) > SETTINGS.most_unreadable)
+
+
+def _saturated(moments: Moments, *, by_moments: bool) -> Bools:
+    """The classes without a rate. The likelihood loses only those that hold a coin toss."""
+    saturated, classes = moments.saturated[: len(moments)], moments.plan.classes
+    if by_moments:
+        return saturated[: len(classes)]
+    tosses = moments.plan.parities.first[moments.rows[saturated & (moments.sizes == 1)]]
+    return sum_by(classes.rows, np.isin(classes.values, tosses), len(classes)) > 0
 
 
 def _misfit(hierarchy: Hierarchy, point: Point, errors: Array, data: Data, index: int) -> Misfit:

@@ -3,7 +3,7 @@
 The log likelihood of the levels' variances `v` is `-(z.T inv(K) z + log det K) / 2`. Its slope is
 half the sum over a level of `score**2 - E[score**2]`, where `score = J.T inv(K) z`, and the probes
 give the expectation. Its curvature is taken as the *average information*. Each `log(spread)` also
-has a Student t prior about its level's typical value.
+has a normal prior about its level's typical value.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from stim_insitu._solve.pooled.settings import SETTINGS
 
 _LOG_SIGMA = np.array([level.log_sigma for level in LEVELS])
 _BROAD = np.array([level.broad for level in LEVELS])
+_WIDEST = np.maximum(TYPICAL, SETTINGS.widest_spread)
 _NEWTON_STEPS = 40  # On a dozen numbers, so they cost nothing.
 
 
@@ -39,8 +40,7 @@ class SpreadSteps:
         ordinary = (gaussian.variances > 0) & ~state.unusual
         gradient, information = _likelihood(gaussian, effects, scores, ordinary)
         logs, errors = _posterior_mode(gradient, information, state.spreads)
-        widest = np.where(_BROAD, SETTINGS.widest_broad_spread, SETTINGS.widest_spread)
-        step = np.log(np.clip(np.exp(logs), SETTINGS.narrowest_spread, widest) / state.spreads)
+        step = np.log(np.clip(np.exp(logs), SETTINGS.narrowest_spread, _WIDEST) / state.spreads)
         self._reach[step * self._last < -(SETTINGS.spread_tolerance**2)] /= 2
         self._last = np.clip(step, -self._reach, self._reach)
         spreads = state.spreads * np.exp(self._last)
@@ -48,7 +48,7 @@ class SpreadSteps:
         slight = 2 * SETTINGS.spread_tolerance * spreads[~_BROAD].max() ** 2
         is_settled = (np.abs(self._last) < errors) | (abs(spreads**2 - state.spreads**2) < slight)
         slope = gradient - information @ (spreads**2 - state.spreads**2)
-        mean = np.maximum(_root_mean_square(slope, np.diag(information), spreads, widest), spreads)
+        mean = np.maximum(_root_mean_square(slope, np.diag(information), spreads), spreads)
         return replace(state, spreads=spreads, mean_spreads=mean), bool(is_settled.all())
 
 
@@ -67,18 +67,16 @@ def _likelihood(
     # A level of few effects may have small scores by chance. The probes say what to expect.
     expected = np.bincount(effects.level, squares**2, len(LEVELS)) / 2 / (1 + 2 / probes)
     information += np.diag(np.maximum(expected - np.diag(information), 0))
-    return gradient, information * SETTINGS.spread_damping
+    return gradient, information
 
 
 def _posterior_mode(
     gradient: Floats, information: Floats, spreads: Floats
 ) -> tuple[Floats, Floats]:
     """The likeliest log spreads and their standard errors, for a quadratic in the variances."""
-    before, logs, freedom = spreads**2, np.log(spreads), SETTINGS.spread_degrees_of_freedom
+    before, logs, precision = spreads**2, np.log(spreads), _LOG_SIGMA**-2
     for _ in range(_NEWTON_STEPS):
         variance, away = np.exp(2 * logs), logs - np.log(TYPICAL)
-        # The tail is heavy on the wide side only: too narrow a spread hides errors.
-        precision = 1 / (_LOG_SIGMA**2 + np.maximum(away, 0) ** 2 / freedom)
         slope = 2 * variance * (gradient - information @ (variance - before))
         curvature = 4 * information * np.outer(variance, variance)
         curvature += np.diag(precision + 2 * np.maximum(-slope, 0))
@@ -87,10 +85,10 @@ def _posterior_mode(
     return logs, np.sqrt(np.diag(np.linalg.inv(curvature)))
 
 
-def _root_mean_square(slope: Floats, curvature: Floats, spreads: Floats, widest: Floats) -> Floats:
+def _root_mean_square(slope: Floats, curvature: Floats, spreads: Floats) -> Floats:
     """Of each spread's posterior with the others held, by quadrature in its logarithm."""
     tried = spreads * np.exp(np.linspace(-3, 3, 241))[:, None]
     rise, away = tried**2 - spreads**2, np.log(tried / TYPICAL) / _LOG_SIGMA
     density = slope * rise - curvature * rise**2 / 2 - away**2 / 2
     weight = np.exp(density - density.max(axis=0))
-    return np.asarray(np.sqrt((weight * np.minimum(tried, widest) ** 2).sum(0) / weight.sum(0)))
+    return np.asarray(np.sqrt((weight * np.minimum(tried, _WIDEST) ** 2).sum(0) / weight.sum(0)))

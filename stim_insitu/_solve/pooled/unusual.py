@@ -6,7 +6,6 @@ shrunk towards its neighbours nor allowed to widen their spread.
 
 import numpy as np
 
-from stim_insitu._estimate.problem import Point
 from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._base.statistics import poisson_deviance
 from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
@@ -83,27 +82,3 @@ def find_unusual(
         score = score - share * score[best]
         information = information - np.outer(share, information[best])
     return found
-
-
-def overlooked_rises(
-    hierarchy: Hierarchy, gaussian: Gaussian, point: Point, scores: Array
-) -> Floats:
-    """How far to raise the broad effect, if any, that the steps have overlooked.
-
-    The slope in a log rate is in proportion to the rate. So where two effects could explain an
-    excess, the first to rise takes all of it, and the other stays at a local optimum however the
-    rows ask for it. A score test does not depend on the slope's size, and gives the factor that the
-    rates would need: `1 + score / var(score)`.
-    """
-    effects, rises = hierarchy.effects, np.zeros(len(scores))
-    variance = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / (scores.shape[1] - 1)
-    # Only an effect that the data hardly hold can be stuck.
-    loose = _FEW[effects.level] & (gaussian.variances * variance < 0.5) & (variance > 0)
-    sigmas = scores[:, 0] * loose / np.sqrt(variance + 1e-300)
-    best = int(np.argmax(sigmas))
-    if sigmas[best] > SETTINGS.overlooked_sigmas:
-        # It may take over the weight of its rows, but not add much more than they hold.
-        image = gaussian.columns(np.array([best]))[:, 0]
-        room = (point.expected + np.sqrt(gaussian.diagonal))[image > 0] / image[image > 0]
-        rises[best] = np.log1p(np.clip(scores[best, 0] / variance[best], 0, abs(room).min()))
-    return rises
