@@ -67,7 +67,7 @@ def compile_graph(
         (members.starts, members.values, keys),
         (starts, copies, stride),
         (line.qubit, line.kind),
-        (nodes, spawns, new_table()),
+        (nodes, spawns, new_table(), new_table()),
     )
     return Graph(_rows(nodes), _rows(spawns), *blocks)
 
@@ -173,10 +173,10 @@ def _compile(
     members: tuple[Ints, Ints, Ints],
     windows: tuple[Ints, Ints, int],
     line: tuple[Ints, Ints],
-    tables: tuple[Ints, Ints, Ints],
+    tables: tuple[Ints, Ints, Ints, Ints],
 ) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     (member_starts, targets, keys), (starts, copies, stride), (qubit, kind) = members, windows, line
-    nodes, spawns, blocks = tables
+    (nodes, spawns, blocks, known), ends = tables, [0][:0]
     leaves, block_starts, uses, steps = [0][:0], [0], [0][:0], [0][:0]
     packed, links = np.zeros(len(qubit), np.int64), np.full((3, len(qubit)), -1)
     links[0] = 0
@@ -214,7 +214,17 @@ def _compile(
                         if later < len(qubit):
                             apart = later - _first_step(views, target, qubit, own)
                 subset = 0
+                known = with_room(known, size_of_block)
                 for _ in range(size_of_block):
+                    # Blocks share most of their subsets, so each is followed only once.
+                    name = 0
+                    for bit in range(size):
+                        name ^= keys[first + bit] * (subset >> bit & 1)
+                    number = number_of(known, own << 32 | copies[window], name)
+                    if number < len(ends):
+                        leaves.append(ends[number])
+                        subset = (subset - mask) & mask
+                        continue
                     nodes = with_room(nodes, high - low + 1)
                     spawns = with_room(spawns, len(ordered))
                     node = 0
@@ -230,6 +240,7 @@ def _compile(
                                 )
                             node = number_of(nodes, node << 32 | step, seen << 32 | spawn)
                     leaves.append(node)
+                    ends.append(node)
                     subset = (subset - mask) & mask
                 block_starts.append(len(leaves))
             uses.append(window)

@@ -49,7 +49,8 @@ class LeakageMeans:
         self.line, self.spreading = line, spreading
         self._graph, self._starts, self._rows = graph, offsets(1 << sizes), rows
         self._layout = _layout(line, graph)
-        self._ends, self._end_of_leaf = np.unique(graph.leaves, return_inverse=True)
+        is_end = np.bincount(graph.leaves) > 0
+        self._ends, self._end_of_leaf = np.flatnonzero(is_end), offsets(is_end)[graph.leaves]
 
     @staticmethod
     def of_sets(
