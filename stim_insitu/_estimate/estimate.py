@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints
+from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._model.model import Model
 
 # A fit has converged if its next step would be shorter than this many standard errors.
@@ -43,6 +44,7 @@ class Estimate:
         fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
         moment_probabilities: Those that fit the moments best, where the two differ.
+        leakage: What was fitted beside the Pauli faults, if anything.
     """
 
     model: Model
@@ -54,6 +56,7 @@ class Estimate:
     spreads: dict[str, float] = field(default_factory=dict)
     ending: Ending = field(default_factory=Ending)
     moment_probabilities: Floats | None = None
+    leakage: LeakageEstimate | None = None
 
     def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]:
         """The standard errors of `matrix @ probabilities`, and the parts due to the prior."""

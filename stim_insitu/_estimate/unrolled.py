@@ -93,6 +93,8 @@ class UnrolledRates:
             self.saturated,
             self.fixed,
             short.spreads,
+            short.ending,
+            leakage=short.leakage,
         )
 
     def _add_rounds(self, total: Array, from_prior: Array) -> None:

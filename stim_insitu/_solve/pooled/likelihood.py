@@ -1,9 +1,9 @@
 """Where the moments fail: the rates that make the windows' patterns likeliest.
 
 If the shots refute the model, their moments may ask for negative weights, and a fit to them can be
-far from the shots. Under heavy noise, the moments of large classes cannot be read at all.
- The likelihood gives the nearest model instead, in the sense of Kullback and Leibler. The
-effects `u` minimise
+far from the shots. Under heavy noise, the moments of large classes cannot be read at all. The
+likelihood gives the nearest model instead, in the sense of Kullback and Leibler. The effects `u`
+minimise
 
     D_windows(u) / (dispersion * overlap / 2)  +  D_detectors(u)  +  u.T inv(V) u / 2  +  skew @ u.
 

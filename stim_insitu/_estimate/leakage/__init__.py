@@ -1,0 +1,1 @@
+"""Leakage in a fit: its rows of moments, the test for it, and its estimate."""
