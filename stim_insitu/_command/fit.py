@@ -67,6 +67,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "let repeated rounds share their rates, which is much faster. default: auto, where "
         "that pays and the rounds agree",
     )
+    group.add_argument(
+        "--leakage",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="fit each qubit's leakage too. default: auto, if the shots show it",
+    )
     options.add_seed(parser)
     options.add_threads(parser)
     group = parser.add_argument_group("outputs")
@@ -93,7 +99,9 @@ def run(args: argparse.Namespace) -> int:
         )
     experiments = [args, *_other_experiments(args)]
     (source, data, shots), *others = map(_load, experiments)
-    common = {name: getattr(args, name) for name in ("tie_rounds", "fold", "seed", "threads")}
+    common = {
+        name: getattr(args, name) for name in ("tie_rounds", "fold", "leakage", "seed", "threads")
+    }
     if others:
         results = fit_jointly([(source, data), *(other[:2] for other in others)], **common)
     else:

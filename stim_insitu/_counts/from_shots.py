@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Literal
 
+import stim
+
 from stim_insitu._base.arguments import require_one_of, require_threads
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counting import Counter, event_batches
@@ -12,6 +14,7 @@ from stim_insitu._counts.fold.views import NotPeriodicError
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import CLASS_WINDOWS
+from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT
 from stim_insitu._model.model import Model, Source
@@ -40,6 +43,22 @@ def plan_for(
         tie_rounds: As for `folded_model`. It does not change what is counted.
     """
     require_one_of("fold", fold, FOLD_CHOICES)
+    stated = None
+    if isinstance(source, stim.Circuit):
+        source, stated = split_leakage(source)
+    plan = _plan_for(source, shots, fold, windows, folds_by_default, tie_rounds)
+    plan.stated_leakage = stated
+    return plan
+
+
+def _plan_for(
+    source: Source | Model,
+    shots: object,
+    fold: str,
+    windows: bool,
+    folds_by_default: bool,
+    tie_rounds: bool,
+) -> Plan:
     if isinstance(shots, Counts) and shots.period is not None:
         if fold == "off":
             raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import stim
 
 from stim_insitu._base.arrays import Ints, Ragged
 from stim_insitu._base.errors import InputError
@@ -16,10 +17,16 @@ from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.windows import (
     CLASS_WINDOWS,
+    DISTANT_PAIRS,
+    ENOUGH_PAIRS,
     ENOUGH_PATTERNS,
     MOST_CLASSES_BY_DEFAULT,
+    MOST_DETECTORS_FOR_PAIRS,
     covering_windows,
 )
+from stim_insitu._leakage.pairs import distant_pairs, with_controls
+from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.fold.period import Period
 from stim_insitu._model.model import Model, Source
 
@@ -36,11 +43,13 @@ class Plan:
     Attributes:
         source: The circuit or DEM that the shots belong to.
         num_detectors: Those of a shot.
+        stated_leakage: What the circuit carried, if `plan_for` was given one with leakage.
     """
 
     def __init__(self, model: Model) -> None:
         model.require_learnable()
         self.model = model
+        self.stated_leakage: Leakage | None = None
         self.classes = model.classes.take(np.arange(model.num_classes))
         self.parities = Parities.of(self.classes)
         fold = model.fold
@@ -98,8 +107,30 @@ class Plan:
     @cached_property
     def default_patterns(self) -> Mapping[str, Windows]:
         """The families of windows whose patterns are counted unless others are asked for."""
+        is_short = self.num_detectors <= MOST_DETECTORS_FOR_PAIRS
+        if is_short and isinstance(self.source, stim.Circuit) and self.distant_pairs is not None:
+            return {**self.window_patterns, DISTANT_PAIRS: self.distant_pairs}
+        return self.window_patterns
+
+    @property
+    def window_patterns(self) -> Mapping[str, Windows]:
+        """The same without the distant pairs, which most fits do not need."""
         is_small = len(self.classes) <= MOST_CLASSES_BY_DEFAULT
         return {CLASS_WINDOWS: self.class_windows} if is_small else {}
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Each qubit's steps through the source, which must be a circuit."""
+        return Timeline(self.source)
+
+    @cached_property
+    def distant_pairs(self) -> Windows | None:
+        """The pairs of detectors that tell leakage from Pauli noise, if there are any."""
+        pairs = distant_pairs(self.timeline, self.model)
+        if not len(pairs.copies):
+            return None
+        pairs = with_controls(pairs, self.model, self.num_detectors)
+        return Windows(*pairs, max(ENOUGH_PAIRS // int(pairs.copies.sum()), 1))
 
     @cached_property
     def class_windows(self) -> Windows:

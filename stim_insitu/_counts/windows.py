@@ -19,6 +19,10 @@ from stim_insitu._model.fold.period import Period
 WINDOW_SIZE = 8
 # The name in `Counts.patterns`. A file stores the windows themselves, so their choice may change.
 CLASS_WINDOWS = "classes"
+DISTANT_PAIRS = "distant pairs"  # Those that measure leakage.
+ENOUGH_PAIRS = 30_000_000_000  # As below. A pair is about a hundred times quicker to count.
+# Finding the pairs unrolls the circuit, so for longer shots they are counted only when needed.
+MOST_DETECTORS_FOR_PAIRS = 200_000
 # Beyond this, the windows' patterns would be most of a counts file, and are kept only on request.
 MOST_CLASSES_BY_DEFAULT = 60_000
 # Windows are counted in as many shots as give this many patterns, which takes under a second.

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Bools, Floats, Ints
+from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._base.statistics import normal_tail, poisson_deviance
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._estimate.moments import Moments, own_variance
@@ -17,6 +18,20 @@ from stim_insitu._model.model import Model
 FALSE_ALARMS_PER_TEST = 0.00125
 
 
+class FurtherRows(NamedTuple):
+    """The distant pairs of a model with leakage.
+
+    Attributes:
+        level_sigmas: How significantly the noise of whole shots varies. This takes the place of
+            the events' variance, to which leakage adds more pairs than are counted.
+    """
+
+    residuals: Floats
+    variances: Floats
+    shots: Floats
+    level_sigmas: float
+
+
 @dataclass(frozen=True, eq=False)
 class Agreement:
     """P-values of tests on the counts. Each errs on the side of the model.
@@ -25,21 +40,30 @@ class Agreement:
         p_values: `residuals` tests the rows' mean squared residual, `worst_residual` the largest,
             and `event_variance` how much the number of events varies from shot to shot.
         event_variance: That variance, measured and as the model's pairs explain it.
-        misfit: For each row, a variance that makes up for what no rates can explain.
     """
 
     p_values: dict[str, float]
     event_variance: tuple[float, float]
-    misfit: Floats
 
     @property
     def consistent(self) -> bool:
         return min(self.p_values.values()) >= FALSE_ALARMS_PER_TEST
 
     @staticmethod
-    def of(moments: Moments, class_weights: Floats, coincidence: Floats) -> "Agreement":
-        """Compares the moments with the model. `coincidence` is their variance by that name."""
-        expected, shots = moments.expected(class_weights), moments.row_shots
+    def of(
+        moments: Moments,
+        class_weights: Floats,
+        coincidence: Floats,
+        expected: Floats | None = None,
+        pairs: FurtherRows | None = None,
+    ) -> "Agreement":
+        """Compares the moments with the model. `coincidence` is their variance by that name.
+
+        Args:
+            expected: The rows' weights, if they are not those that the class weights give.
+        """
+        expected = moments.expected(class_weights) if expected is None else expected
+        shots = moments.row_shots
         variance = own_variance(np.abs(expected)) / shots + moments.spread(coincidence)
         # The logarithm of a small mean strays further than its slope says.
         variance *= (1 + 4 * moments.roughness) ** 2
@@ -47,6 +71,11 @@ class Agreement:
         variance += (3 / shots) ** 2 + 1e-20
         usable = moments.spread(1.0 * moments.unreadable) == 0
         residual = (moments.weights - expected) * usable
+        measured, explained, error = event_variance(moments, class_weights)
+        excess = abs(measured - explained) / error
+        if pairs is not None:
+            residual, variance, shots = map(np.append, (residual, variance, shots), pairs[:3])
+            usable, excess = np.append(usable, np.ones(len(pairs.shots), bool)), pairs.level_sigmas
         squares = (residual**2 / variance)[usable]
         size = max(1, len(squares))
         # Neighbouring rows are correlated, so they count as a quarter as many independent ones.
@@ -57,8 +86,6 @@ class Agreement:
         rise = np.abs(residual * shots)[usable] / count
         deviance = poisson_deviance(count, count * rise)
         worst = math.sqrt(max(0.0, deviance.max(initial=0)))
-        measured, explained, error = _event_variance(moments, class_weights)
-        excess = abs(measured - explained) / error
         return Agreement(
             p_values={
                 "residuals": normal_tail(bulk),
@@ -66,21 +93,7 @@ class Agreement:
                 "event_variance": 2 * normal_tail(excess) if math.isfinite(excess) else 1.0,
             },
             event_variance=(measured, explained),
-            misfit=_misfit(moments, residual**2 - variance, usable),
         )
-
-
-def _misfit(moments: Moments, excess: Floats, usable: Bools) -> Floats:
-    """Learns from the null moments, which no rate can absorb, how far off a row of each size is."""
-    is_null = usable & (np.arange(len(moments)) >= moments.model.num_classes)
-    # The largest are capped, so that one stray correlation does not put every rate in doubt.
-    singles, pairs = (
-        max(0.0, float(np.mean(np.minimum(rows, np.quantile(rows, 0.9))))) if len(rows) > 9 else 0.0
-        for rows in (excess[is_null & (moments.sizes == size)] for size in (1, 2))
-    )
-    # On the Sycamore shots the misfit falls about threefold with each detector of a set.
-    higher = pairs * 9.0 ** (2 - moments.sizes)
-    return np.asarray(np.where(moments.sizes == 1, max(singles, 9 * pairs), higher))
 
 
 def pair_moments(model: Model, class_weights: Floats) -> sparse.csr_array:
@@ -91,7 +104,7 @@ def pair_moments(model: Model, class_weights: Floats) -> sparse.csr_array:
     return sparse.csr_array(holds.T @ sparse.diags_array(class_weights) @ holds)
 
 
-def _event_variance(moments: Moments, class_weights: Floats) -> tuple[float, float, float]:
+def event_variance(moments: Moments, class_weights: Floats) -> tuple[float, float, float]:
     """The variance of the events in a shot; the same without distant pairs; a standard error."""
     histogram: Ints = moments.counts.events
     # The pairs within a class of more than MAX_ORDER detectors are not all counted.

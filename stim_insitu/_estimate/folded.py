@@ -47,7 +47,12 @@ class FoldedFit:
             # As in the tied rounds, no factor makes a channel fire more often than not.
             largest = 0.5 / model.sum_by_channel(estimate.probabilities).clip(1e-300, 0.5)
             factor = np.minimum(end_factors(model, rounds), largest)[model.faults.channel]
-            estimate.probabilities[:] *= factor
+            for rates in (
+                estimate.probabilities,
+                estimate.moment_probabilities,
+            ):
+                if rates is not None:
+                    rates *= factor
             for draws in (estimate.deviations, estimate.prior_deviations):
                 draws *= factor[:, None].astype(draws.dtype)
         return FoldedFit(estimate, rounds, found)

@@ -127,7 +127,7 @@ class Moments:
         self.mix = sparse.hstack(
             [own[:, : model.num_classes], containment(*nulls, shape)[self.rows]], format="csr"
         )
-        self.unmix = _inverse(self.mix)
+        self.unmix = self._unmix_rows = _inverse(self.mix)
         self._pseudo_fault_part = self.unmix @ own[:, model.num_classes :]
 
         self.rounds_are_alike = rounds is None or rounds.are_alike
@@ -190,6 +190,16 @@ class Moments:
         for _, table in self._tables:
             result[table[:, 1:]] = _model_logs(moments, table)[:, 1:] / -2
         return result
+
+    def reading(self) -> Matrix:
+        """The matrix that takes the log mean of every parity set to the rows' weights."""
+        rows, sets, signs = [], [], []
+        for at, table in self._tables:
+            rows.append(np.repeat(at, table.shape[1] - 1))
+            sets.append(table[:, 1:].ravel())
+            signs.append(np.tile(_signs(table.shape[1])[1:], len(at)))
+        entries = np.concatenate(signs), (np.concatenate(rows), np.concatenate(sets))
+        return Matrix(self._unmix_rows @ Matrix(entries, (len(self), len(self.plan.parities))))
 
     def unsigned(self, means: Floats) -> Floats:
         """The means without the signs that the model's certain flips give them."""

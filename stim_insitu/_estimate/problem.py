@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Array, Floats, offsets, sum_by
+from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.moments import Matrix, Moments
 from stim_insitu._model.model import Model
@@ -25,10 +26,15 @@ class Point:
     slope: Floats
     class_weights: list[Floats]
     expected: Floats
+    chain_slopes: Matrix | None = None  # Each row, differentiated by the unknowns of the leakage.
 
 
 class Problem:
-    """Several circuits' faults, and their rows of moments, laid end to end."""
+    """Several circuits' faults, and their rows of moments, laid end to end.
+
+    Attributes:
+        row_owner, source_owner: The experiment of each row, and of each noise source.
+    """
 
     def __init__(self, moments: Sequence[Moments], constraints: Constraints) -> None:
         self.moments, self.constraints = list(moments), constraints
@@ -38,7 +44,10 @@ class Problem:
         self.measured = np.concatenate([part.weights for part in moments])
         self.shots = np.concatenate([part.row_shots for part in moments])
         self.sizes = np.concatenate([part.sizes for part in moments])
-        self.is_null = np.concatenate([np.arange(len(m)) >= m.model.num_classes for m in moments])
+        each = np.arange(len(moments))
+        self.row_owner = np.repeat(each, np.diff(self.row_starts))
+        self._source_starts = offsets(np.array([len(part.source_row) for part in moments]))
+        self.source_owner = np.repeat(each, np.diff(self._source_starts))
         self.saturated = np.concatenate([part.saturated[: len(part)] for part in moments])
         unmix = [part.unmix for part in moments]
         self.unmix: Matrix = sparse.block_diag(unmix, format="csr") if unmix[1:] else unmix[0]
@@ -65,11 +74,11 @@ class Problem:
 
     def split_rows(self, values: Array) -> list[Array]:
         """A value of each row, model by model."""
-        return np.split(values, self.row_starts[1:-1])
+        return np.split(values, self.row_starts[1:])[:-1]
 
     def split_sources(self, values: Array) -> list[Array]:
         """A value of each noise source, model by model."""
-        return np.split(values, np.cumsum([len(part.source_row) for part in self.moments])[:-1])
+        return np.split(values, self._source_starts[1:])[:-1]
 
     def by_row(self, values: Floats) -> Floats:
         """The sum of a value of each fault over each row's class."""
@@ -79,7 +88,8 @@ class Problem:
         parts = zip(self.models, self.split(values), strict=True)
         return np.concatenate([function(model, part) for model, part in parts])
 
-    def at(self, log_factors: Floats) -> Point:
+    def at(self, log_factors: Floats, chains: Floats | None = None) -> Point:
+        """The model at these log rates. `chains` is for a `LeakyProblem`."""
         constraints = self.constraints
         rates = self._start * np.exp(np.clip(log_factors, -200, 30))
         total = self._each(lambda m, p: m.sum_by_channel(p)[m.faults.channel], rates)
@@ -123,6 +133,11 @@ class Problem:
             spoiled = part.saturated & (part.sizes[part.source_row] > 1)
             variances.append(np.where(spoiled, 1e2, part.coincidence(weights) / part.shots))
         return np.concatenate(variances)
+
+    def agreements(self, point: Point, coincidence: Floats, expected: Floats) -> list[Agreement]:
+        """Tests each model's moments against these weights of its rows."""
+        parts = point.class_weights, self.split_sources(coincidence), self.split_rows(expected)
+        return [Agreement.of(*part) for part in zip(self.moments, *parts, strict=True)]
 
 
 def _load(model: Model, probabilities: Floats) -> Floats:

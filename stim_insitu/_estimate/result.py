@@ -20,9 +20,14 @@ from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.estimate import Estimate, Rates
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.health import FitHealth, health_of
+from stim_insitu._estimate.leakage.rows import window_means
+from stim_insitu._estimate.leakage.table import leakage_table, sentences
 from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.rounds.factors import RoundFactors
+from stim_insitu._leakage.circuit.text import leaky_text
 from stim_insitu._model.exclusive import probability_of
+from stim_insitu._model.fold.folding import folded_model
+from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._shots.arguments import Shots, SideBits
@@ -101,16 +106,23 @@ class FitResult:
         """
         model, probabilities = self._fitted.model, self._fitted.probabilities
         if self.folded:
-            return self.folded.fold.circuit_text(
-                probabilities, self.folded.factors, independent=independent_errors
-            )
-        return circuit_text_with(model, probabilities, independent=independent_errors)
+            factors = self.folded.factors
+            text = self.folded.fold.circuit_text(probabilities, factors, independent_errors)
+        else:
+            text = circuit_text_with(model, probabilities, independent=independent_errors)
+        found = self._fitted.leakage
+        return text if found is None else leaky_text(stim.Circuit(text), found.rates)
 
     def dem_text(self) -> str:
-        """The calibrated detector error model as text."""
+        """The calibrated detector error model as text. Leakage enters by its Pauli stand-ins."""
+        fitted = self._fitted
+        if fitted.leakage is not None:
+            model = folded_model(self.circuit) if self.folded else Model(self.circuit)
+            rates = model.faults.prior
+            return model.fold.dem_text(rates) if model.fold else DemWriter(model).text(rates)
         if self.folded:
-            return self.folded.fold.dem_text(self._fitted.probabilities, self.folded.factors)
-        return DemWriter(self.estimate.model).text(self.estimate.probabilities)
+            return self.folded.fold.dem_text(fitted.probabilities, self.folded.factors)
+        return DemWriter(fitted.model).text(fitted.probabilities)
 
     @cached_property
     def circuit(self) -> stim.Circuit | None:
@@ -165,6 +177,16 @@ class FitResult:
                 "stands_out": rounds.stands_out,
             }
         )
+
+    @cached_property
+    def leakage(self) -> Table:
+        """Each `qubit` that leaks, the worst first. It is empty if no leakage was fitted.
+
+        `population` is the mean share of the layers that it spends leaked, with its `stderr` and
+        `decided_by`. `lifetime` is the mean length of an episode in rounds.
+        """
+        found, model = self._fitted.leakage, self._fitted.model
+        return leakage_table(found, model.source.get_final_qubit_coordinates() if found else {})
 
     @cached_property
     def unusual_sites(self) -> Table:
@@ -234,11 +256,23 @@ class FitResult:
         likelihood = WindowLikelihood.of(plan, counts)
         if likelihood is None:
             raise InputError("These counts lack windows. Pass the shots themselves.")
-        return likelihood.per_shot(rates.model.class_weights(rates.probabilities))
+        found, added = self._fitted.leakage, None
+        if found is not None:
+            added = window_means(plan.timeline, likelihood.windows).at(found.rates).log_means
+        return likelihood.per_shot(rates.model.class_weights(rates.probabilities), added)
 
     def to_json(self) -> dict[str, Any]:
         """What `--json_out` holds."""
-        names = ("kinds", "sites", "unusual_sites", "layers", "classes", "channels", "rounds")
+        names = (
+            "kinds",
+            "sites",
+            "unusual_sites",
+            "layers",
+            "classes",
+            "channels",
+            "rounds",
+            "leakage",
+        )
         short = self.folded.short_tables() if self.folded and not self.folded.can_unroll else {}
         shown = {name: short[name] if name in short else getattr(self, name) for name in names}
         return {
@@ -266,7 +300,7 @@ class FitResult:
 
     def _sentences(self) -> list[str]:
         rounds = self.folded.sentences() if self.folded else []
-        return [self._headline(), *self.health.sentences(), *rounds]
+        return [self._headline(), *self.health.sentences(), *rounds, *sentences(self.leakage)]
 
     def _summary(self) -> Table:
         shown = ("instruction", "tag", "channels", "prior", "probability", "stderr", "decided_by")
@@ -288,6 +322,9 @@ def _fractions(solved: Estimate | FoldedFit) -> Floats:
         weight, inverted = solved.detector_weights()
     else:
         weight, inverted = tables.detector_weights(solved.model, solved.probabilities)
+    found = (solved.estimate if isinstance(solved, FoldedFit) else solved).leakage
+    if found is not None and found.detector_weights is not None:
+        weight = weight + found.detector_weights
     return np.asarray(np.abs(inverted % 2 - probability_of(weight)))
 
 

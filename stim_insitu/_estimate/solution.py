@@ -7,15 +7,20 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.estimate import Estimate
+from stim_insitu._estimate.leakage.part import LeakyPart
 from stim_insitu._estimate.rounds.factors import RoundFactors
 
 
 class Experiment(NamedTuple):
-    """A model, with the counts of its shots and, if it is folded, how its rounds differ."""
+    """A model, with the counts of its shots and, if it is folded, how its rounds differ.
+
+    `leakage` is there if that is to be fitted.
+    """
 
     plan: Plan
     counts: Counts
     rounds: RoundFactors | None = None
+    leakage: LeakyPart | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts, warn_of_folding
 from stim_insitu._counts.expected_patterns import expected_patterns
@@ -21,8 +21,9 @@ from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._solve.leakage import with_leakage_parts
 from stim_insitu._solve.registry import SOLVERS
-from stim_insitu._solve.solve import Options, solve, warn_of_problems
+from stim_insitu._solve.solve import Options, experiment_of, solve, warn_of_problems
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -96,7 +97,10 @@ def expected_for(
     patterns: Mapping[str, Windows] | None = None,
 ) -> Counts:
     """The expected counts of a plan. `windows` and `patterns` are as for `count_shots`."""
-    model, folding, families = plan.model, plan.folding, plan.patterns_to_count(patterns)
+    if plan.stated_leakage is not None:
+        warn("These expected counts are those of the Pauli noise alone, without the leakage.")
+    model, folding = plan.model, plan.folding
+    families = plan.patterns_to_count(plan.window_patterns if patterns is None else patterns)
     copies = 1 if folding is None else folding.period.copies
     shots = _shots_that_fit(
         shots, max([copies, *(int(each.copies.max(initial=1)) for each in families.values())])
@@ -168,10 +172,13 @@ class Accumulator:
         split: str = "prior",
         tie_rounds: bool = False,
         fold: str = "auto",
+        leakage: str = "auto",
         seed: int | None = None,
         threads: int = 1,
     ) -> None:
-        self._options = Options(solver=solver, split=split, tie_rounds=tie_rounds, seed=seed)
+        self._options = Options(
+            solver=solver, split=split, tie_rounds=tie_rounds, leakage=leakage, seed=seed
+        )
         self._threads = require_threads(threads)
         self._fold, windows = fold, self._options.needs_windows
         by_default = SOLVERS[solver].folds_by_default
@@ -224,6 +231,7 @@ class Accumulator:
         if can_join or self._options.needs_windows:
             return plan, self._counts
         plan = plan_for(plan.source, counts, self._fold, tie_rounds=self._options.tie_rounds)
+        plan.stated_leakage = self._plan.stated_leakage
         if not self._counts.shots:
             return plan, _no_counts(plan, windows=False)
         total = self._counts.folded_as(plan.folding, like=counts.name)
@@ -232,9 +240,8 @@ class Accumulator:
 
     def fit(self) -> FitResult:
         """The fit of all shots so far."""
-        (result,), self._start = solve(
-            [(self._plan, self._counts)], self._options, start=self._start
-        )
+        data = with_leakage_parts([experiment_of(self._plan, self._counts)], [None], self._options)
+        (result,), self._start = solve(data, self._options, start=self._start)
         warn_of_problems(result)
         return result
 

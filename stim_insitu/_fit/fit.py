@@ -6,7 +6,7 @@ from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._fit.fold_policy import experiment_to_fit, plan_to_fit
+from stim_insitu._fit.fold_policy import experiments_to_fit, plan_to_fit
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
@@ -23,6 +23,7 @@ def fit(
     split: str = "prior",
     tie_rounds: bool = False,
     fold: str = "auto",
+    leakage: str = "auto",
     uniformity: int = 0,
     drop_outliers: bool = False,
     add_unmodelled: bool = False,
@@ -44,6 +45,8 @@ def fit(
         fold: Repeated rounds share their rates, up to a factor for each round, so that the cost
             hardly grows with their number: `auto` where that pays and the rounds agree, `on`
             wherever they repeat, or `off`.
+        leakage: Fit each qubit's leakage too: `auto` if the shots show it or the circuit carries
+            it, `on`, or `off`.
         uniformity: For `nonlinear`, the number of randomly chosen faults that the paper's
             uniformity constraints pull towards the mean of the rest.
         drop_outliers: Leave out the shots that `check` calls outliers.
@@ -58,7 +61,12 @@ def fit(
     (0.2, 'data')
     """
     options = Options(
-        solver=solver, split=split, tie_rounds=tie_rounds, uniformity=uniformity, seed=seed
+        solver=solver,
+        split=split,
+        tie_rounds=tie_rounds,
+        uniformity=uniformity,
+        leakage=leakage,
+        seed=seed,
     )
     amends = drop_outliers or add_unmodelled
     plan = plan_to_fit(source, detection_events, fold, options, amends=amends)
@@ -69,7 +77,8 @@ def fit(
         measurements=measurements,
         sweep_bits=sweep_bits,
         windows=options.needs_windows,
-        replay=amends,
+        patterns=plan.window_patterns,
+        replay=amends or options.may_fit_leakage,
         threads=threads,
     )
     if amends:
@@ -83,7 +92,8 @@ def fit(
         plan, counts = amended(
             plan, counts, stream, options, drop_outliers, add_unmodelled, threads
         )
-    (result,), _ = solve([experiment_to_fit(plan, counts, stream, fold, options, threads)], options)
+    data = experiments_to_fit([(plan, counts, stream)], fold, options, threads)
+    (result,), _ = solve(data, options)
     warn_of_problems(result)
     return result
 
@@ -96,6 +106,7 @@ def fit_jointly(
     sweep_bits: Sequence[SideBits] | None = None,
     tie_rounds: bool = False,
     fold: str = "auto",
+    leakage: str = "auto",
     seed: int | None = None,
     threads: int = 1,
 ) -> list[FitResult]:
@@ -108,7 +119,7 @@ def fit_jointly(
     Args:
         experiments: Pairs of a circuit and its shots or counts, as for `fit`.
         sweep_bits: One entry for each experiment, None where its circuit has no sweep bits.
-        bit_packed, measurements, tie_rounds, fold, seed, threads: As for `fit`.
+        bit_packed, measurements, tie_rounds, fold, leakage, seed, threads: As for `fit`.
 
     >>> import stim
     >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
@@ -116,7 +127,7 @@ def fit_jointly(
     >>> [len(result.channels) for result in fit_jointly(list(zip(circuits, shots)))]
     [1, 2]
     """
-    options = Options(tie_rounds=tie_rounds, seed=seed)
+    options = Options(tie_rounds=tie_rounds, leakage=leakage, seed=seed)
     pairs = list(experiments)
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise InputError("Expected a list of one or more (circuit, detection events) pairs.")
@@ -126,7 +137,7 @@ def fit_jointly(
             f"sweep_bits must be a list with one entry for each of the {len(pairs)} experiments. "
             "Give None for an experiment without sweep bits."
         )
-    data = []
+    counted = []
     for (source, shots), sweep in zip(pairs, sweeps, strict=True):
         plan = plan_to_fit(source, shots, fold, options)
         counts, stream = count_shots(
@@ -135,10 +146,12 @@ def fit_jointly(
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep,
+            patterns=plan.window_patterns,
+            replay=options.may_fit_leakage,
             threads=threads,
         )
-        data.append(experiment_to_fit(plan, counts, stream, fold, options, threads))
-    results, _ = solve(data, options)
+        counted.append((plan, counts, stream))
+    results, _ = solve(experiments_to_fit(counted, fold, options, threads), options)
     for result in results:
         warn_of_problems(result)
     return results

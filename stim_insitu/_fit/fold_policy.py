@@ -1,5 +1,6 @@
 """When a fit folds repeated rounds, and when it takes that back."""
 
+from collections.abc import Sequence
 from contextlib import closing
 
 from stim_insitu._base.arguments import require_one_of
@@ -12,6 +13,7 @@ from stim_insitu._estimate.solution import Experiment
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots
 from stim_insitu._shots.batches import ShotStream
+from stim_insitu._solve.leakage import with_leakage_parts
 from stim_insitu._solve.registry import FOLDS, SOLVERS
 from stim_insitu._solve.solve import Options, experiment_of
 
@@ -50,11 +52,28 @@ def plan_to_fit(
     )
 
 
-def experiment_to_fit(
-    plan: Plan, counts: Counts, stream: ShotStream | None, fold: str, options: Options, threads: int
+def experiments_to_fit(
+    counted: Sequence[tuple[Plan, Counts, ShotStream | None]],
+    fold: str,
+    options: Options,
+    threads: int,
+) -> list[Experiment]:
+    """The experiments with their leakage, or else unrolled where their rounds differ too much."""
+    streams = [stream for _, _, stream in counted]
+    experiments = [experiment_of(plan, counts) for plan, counts, _ in counted]
+    return [
+        each if each.leakage else _unrolled_if_needed(each, stream, fold, options, threads)
+        for each, stream in zip(
+            with_leakage_parts(experiments, streams, options, threads), streams, strict=True
+        )
+    ]
+
+
+def _unrolled_if_needed(
+    experiment: Experiment, stream: ShotStream | None, fold: str, options: Options, threads: int
 ) -> Experiment:
     """These counts, or unrolled ones if the rounds differ too much and that was left open."""
-    experiment, model = experiment_of(plan, counts), plan.model
+    model = experiment.plan.model
     if fold != "auto" or options.tie_rounds or model.fold is None or experiment.rounds is None:
         return experiment
     affordable = model.fold.copies[model.faults.channel].sum() <= _MOST_FAULTS_TO_UNROLL
@@ -65,8 +84,11 @@ def experiment_to_fit(
             f"{words.of_bursts(experiment.rounds, model.fold.first_round)} The rounds also differ "
             "in other ways, so they were not folded, and each has rates of its own."
         )
-    plan = plan_for(model, stream, "off")
-    return Experiment(plan, count_shots(plan, stream, threads=threads)[0])
+    unrolled = plan_for(model, stream, "off")
+    patterns = unrolled.window_patterns
+    return Experiment(
+        unrolled, count_shots(unrolled, stream, patterns=patterns, threads=threads)[0]
+    )
 
 
 def _can_reread(stream: ShotStream) -> bool:

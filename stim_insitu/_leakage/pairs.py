@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Bools, Ints, Ragged
+from stim_insitu._base.arrays import Bools, Ints, Ragged, scramble
 from stim_insitu._leakage.sweep import RESET_STEP, START_STEP
 from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.fold.period import Period
@@ -13,6 +13,7 @@ from stim_insitu._model.model import Model
 
 # Sycamore's qubits stay leaked for 2 to 9 rounds, so this shows most of each decay.
 DEFAULT_ROUNDS = 8
+_MOST_CONTROLS = 3000
 
 
 class Pairs(NamedTuple):
@@ -84,6 +85,30 @@ def distant_pairs(
         copies = np.where(in_body, np.clip(before_tail, 1, copies), 1)
     pairs = Ragged(2 * np.arange(len(a) + 1), np.column_stack([a, b]).ravel())
     return Pairs(pairs, copies, period.detectors)
+
+
+def with_controls(pairs: Pairs, model: Model, num_detectors: int) -> Pairs:
+    """These pairs, and some that are as far apart in time but mostly share no qubit.
+
+    Those tell leakage from noise that changes from shot to shot. Each is a listed pair with its
+    second detector moved to an earlier one, by a hash, so that all machines choose the same.
+    """
+    a, b = pairs.detectors.values.reshape(-1, 2).T
+    period = model.fold.period if model.fold else Period(num_detectors, 0, 1)
+    keys = scramble(a * num_detectors + b)
+    chosen = np.argsort(keys, kind="stable")[:_MOST_CONTROLS]
+    other = (
+        b[chosen]
+        - 1
+        - (keys[chosen] % np.maximum(b - a - 1, 1)[chosen].astype(np.uint64)).astype(np.int64)
+    )
+    codes = a[chosen] * num_detectors + other
+    keep = (other > a[chosen]) & ~np.isin(codes, a * num_detectors + b)
+    keep[keep] = ~_share_a_class(model, a[chosen][keep], other[keep], period)
+    codes, first = np.unique(codes[keep], return_index=True)
+    values = np.append(pairs.detectors.values, np.column_stack(np.divmod(codes, num_detectors)))
+    copies = np.append(pairs.copies, pairs.copies[chosen][keep][first])
+    return Pairs(Ragged(2 * np.arange(len(copies) + 1), values), copies, pairs.stride)
 
 
 def _share_a_class(model: Model, a: Ints, b: Ints, period: Period) -> Bools:

@@ -15,11 +15,13 @@ class Options:
     split: str = "prior"
     tie_rounds: bool = False
     uniformity: int = 0
+    leakage: str = "auto"
     seed: int | None = None
 
     def __post_init__(self) -> None:
         require_one_of("solver", self.solver, SOLVERS)
         require_one_of("split", self.split, SPLITS)
+        require_one_of("leakage", self.leakage, ("auto", "on", "off"))
         require_seed(self.seed)
         require_whole("uniformity", self.uniformity, 0)
         if self.split != "prior" and not SOLVERS[self.solver].takes_split:
@@ -33,6 +35,15 @@ class Options:
                 f"Uniformity constraints are for the {able} solver, not {self.solver}. "
                 "Choose it, or leave them out."
             )
+        if self.leakage == "on" and not SOLVERS[self.solver].fits_leakage:
+            raise InputError(
+                f"The {self.solver} solver fits Pauli channels alone. For leakage, use the default "
+                f"solver, {DEFAULT_SOLVER}."
+            )
+
+    @property
+    def may_fit_leakage(self) -> bool:
+        return self.leakage != "off" and SOLVERS[self.solver].fits_leakage
 
     @property
     def needs_windows(self) -> bool:

@@ -38,6 +38,7 @@ class SolverEntry:
         takes_split: It fits classes, and shares each among its faults as `split` says.
         takes_uniformity: It applies the paper's uniformity constraints.
         folds_by_default: Repeated rounds are folded for it wherever that pays.
+        fits_leakage: It fits leakage beside the Pauli channels.
     """
 
     home: str
@@ -45,6 +46,7 @@ class SolverEntry:
     takes_split: bool = True
     takes_uniformity: bool = False
     folds_by_default: bool = False
+    fits_leakage: bool = False
 
     def load(self) -> Solver:
         solver: Solver = resolve_name(f"stim_insitu._solve.{self.home}")
@@ -53,7 +55,10 @@ class SolverEntry:
 
 SOLVERS = {
     "pooled": SolverEntry(
-        home="pooled.solver:solve_pooled", takes_split=False, folds_by_default=True
+        home="pooled.solver:solve_pooled",
+        takes_split=False,
+        folds_by_default=True,
+        fits_leakage=True,
     ),
     "likelihood": SolverEntry(home="unpooled.solver:solve_likelihood", needs_windows=True),
     "nonlinear": SolverEntry(home="unpooled.solver:solve_nonlinear", takes_uniformity=True),

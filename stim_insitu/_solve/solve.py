@@ -9,6 +9,7 @@ from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds.find import find_round_factors
 from stim_insitu._estimate.solution import Experiment
+from stim_insitu._solve.leakage import rounds_beside_leakage
 from stim_insitu._solve.options import Options
 from stim_insitu._solve.problems import warn_of_problems
 from stim_insitu._solve.registry import SOLVERS
@@ -26,15 +27,26 @@ def solve(
 ) -> tuple[list[FitResult], object]:
     """Fits the models together. Also returns where a later fit of them may start."""
     given = [each if isinstance(each, Experiment) else experiment_of(*each) for each in data]
-    experiments = [
-        each._replace(rounds=each.rounds.tied()) if each.rounds and options.tie_rounds else each
-        for each in given
-    ]
     constraints = Constraints.of([each.plan.model for each in given], tie_rounds=options.tie_rounds)
-    solution = SOLVERS[options.solver].load()(experiments, constraints, options, start)
+    solver = SOLVERS[options.solver].load()
+    experiments = [_tied(each, options) for each in given]
+    solution = solver(experiments, constraints, options, start)
+    if any(each.leakage and each.rounds for each in given):
+        leakages = [estimate.leakage for estimate, _ in solution.fits]
+        given = list(map(rounds_beside_leakage, given, leakages))
+        experiments = [_tied(each, options) for each in given]
+        if any(each.rounds and not each.rounds.are_alike for each in experiments):
+            solution = solver(experiments, constraints, options, solution.warm_start)
     results = []
-    for (_, counts, found), used, fit in zip(given, experiments, solution.fits, strict=True):
+    for (_, counts, found, _), used, fit in zip(given, experiments, solution.fits, strict=True):
         estimate, agreement = fit
         rates = FoldedFit.of(estimate, used.rounds, found) if found and used.rounds else estimate
         results.append(FitResult._of(options.solver, rates, agreement, counts))
     return results, solution.warm_start
+
+
+def _tied(experiment: Experiment, options: Options) -> Experiment:
+    rounds = experiment.rounds
+    return (
+        experiment._replace(rounds=rounds.tied()) if rounds and options.tie_rounds else experiment
+    )

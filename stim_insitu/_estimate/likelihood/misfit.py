@@ -1,10 +1,12 @@
 """By how much a model misses the shots that it was fitted to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats
+from stim_insitu._counts.patterns import Windows
 from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.moments import Moments
 
@@ -26,17 +28,24 @@ class Misfit:
     relative_error: float
 
 
-def misfit_of(moments: Moments, class_weights: Floats, errors: Array) -> Misfit:
+def misfit_of(
+    moments: Moments,
+    class_weights: Floats,
+    errors: Array,
+    leakage: Callable[[Windows], Floats] | None = None,
+) -> Misfit:
     """The misfit of fitted weights.
 
     Args:
         errors: Draws of the error that shot noise would leave in the weights of a correct model,
             one in each column. A fit gains `e.T H e / 2` on its own shots, as in Akaike's rule.
+        leakage: Gives what that adds to the log means of some windows.
     """
     plan, counts = moments.plan, moments.counts
     windows = WindowLikelihood.of(plan, counts)
     likelihood = windows or WindowLikelihood.of_detectors(plan, counts)
-    at = likelihood.at(class_weights * moments.class_factors)
+    added = leakage(likelihood.windows) if leakage else None
+    at = likelihood.at(class_weights * moments.class_factors, added)
     padded = np.pad(errors[:, :_DRAWS], ((0, len(class_weights) - len(errors)), (0, 0)))
     gained = np.mean([error @ at.information_times(error) / 2 for error in padded.T])
     by_chance = max(at.noise_divergence - gained, 0.0) * counts.is_sampled

@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Floats, Ragged, sum_by
+from stim_insitu._base.arrays import Floats, Ints, Ragged, sum_by
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.patterns import Patterns
 from stim_insitu._counts.plan import Plan
@@ -31,6 +31,7 @@ class _Group:
     """The windows of one size. `bins` takes the sets' weights to every window's `b`, end to end."""
 
     bins: sparse.csr_array
+    cells: Ints  # The place of each subset among those of all windows.
     counts: Floats
     totals: Floats  # The shots times the copies, as a column.
 
@@ -38,9 +39,9 @@ class _Group:
         table = hadamard((self.bins @ weights).reshape(self.counts.shape))
         return np.asarray(table - table[:, :1])
 
-    def backward(self, means: Floats, by_probability: Floats) -> Floats:
-        """Turns a derivative by each pattern's probability into one by each set's weight."""
-        table = hadamard(means * hadamard(by_probability)) / means.shape[1]
+    def by_weight(self, by_log_mean: Floats) -> Floats:
+        """Turns a derivative by each subset's log mean into one by each set's weight."""
+        table = hadamard(by_log_mean)
         return np.asarray(self.bins.T @ (table - table[:, :1]).ravel())
 
 
@@ -77,7 +78,7 @@ class WindowLikelihood:
         flips = sparse.csr_array(
             (np.ones_like(sets.values), columns[len(bits) :], sets.starts), (len(sets), len(used))
         )
-        self.shots = patterns.shots
+        self.windows, self.shots = windows, patterns.shots
         self.overlap = float(members.sizes @ windows.copies / _num_seen(plan))
         self._groups = []
         for width in np.unique(members.sizes).tolist():
@@ -92,9 +93,10 @@ class WindowLikelihood:
             np.bitwise_xor.at(
                 certain, masks.row, masks.data * (inverted[origin[masks.col]] % 2 > 0)
             )
-            cells = windows.starts[chosen, None] + (np.arange(1 << width) ^ certain[:, None])
-            counts = patterns.histogram[cells].astype(float)
-            self._groups.append(_Group(bins, counts, counts.sum(axis=1, keepdims=True)))
+            cells = windows.starts[chosen, None] + np.arange(1 << width)
+            counts = patterns.histogram[cells[:, :1] + (np.arange(1 << width) ^ certain[:, None])]
+            totals = counts.sum(axis=1, keepdims=True)
+            self._groups.append(_Group(bins, cells, counts.astype(float), totals.astype(float)))
 
     @staticmethod
     def of(plan: Plan, counts: Counts) -> "WindowLikelihood | None":
@@ -114,15 +116,17 @@ class WindowLikelihood:
         histogram = np.stack([counts.shots * windows.copies - fired, fired], axis=1)
         return WindowLikelihood(plan, Patterns(windows, histogram.ravel(), counts.shots))
 
-    def at(self, weights: Floats) -> "WindowPoint":
-        return WindowPoint(self._groups, weights)
+    def at(self, weights: Floats, log_means: Floats | None = None) -> "WindowPoint":
+        """`log_means` is what other noise adds to each subset's, in the order of the patterns."""
+        added = np.zeros(self.windows.starts[-1]) if log_means is None else log_means
+        return WindowPoint(self._groups, weights, added)
 
-    def per_shot(self, weights: Floats) -> float:
+    def per_shot(self, weights: Floats, log_means: Floats | None = None) -> float:
         """The log likelihood of one shot, with each detector counted once."""
         best = sum(
             _sum_of_logs(group.counts, group.counts / group.totals) for group in self._groups
         )
-        return float(best - self.at(weights).divergence) / self.overlap / self.shots
+        return float(best - self.at(weights, log_means).divergence) / self.overlap / self.shots
 
 
 def _sum_of_logs(counts: Floats, values: Floats) -> float:
@@ -154,18 +158,25 @@ class WindowPoint:
     Attributes:
         divergence: `sum(count * log(count / expected count))`: the negative log likelihood, less
             the least that any model could have.
-        score: The derivative of the log likelihood by each weight.
+        score, score_of_log_means: The derivatives of the log likelihood by each weight, and by
+            each log mean that is added.
     """
 
-    def __init__(self, groups: list[_Group], weights: Floats) -> None:
+    def __init__(self, groups: list[_Group], weights: Floats, added: Floats) -> None:
         self.divergence, self.score = 0.0, np.zeros(len(weights))
+        self.score_of_log_means = np.zeros(len(added))
         self._parts = []
         for group in groups:
-            means, size = np.exp(group.log_means(weights)), group.counts.shape[1]
+            means, size = (
+                np.exp(group.log_means(weights) + added[group.cells]),
+                group.cells.shape[1],
+            )
             chances = (np.maximum(hadamard(means), 0) + _UNIFORM_SHARE) / size
             ratios = group.counts / (group.totals * chances)
             self.divergence += _sum_of_logs(group.counts, ratios)
-            self.score += group.backward(means, group.totals * (ratios - 1))
+            by_log_mean = means * hadamard(group.totals * (ratios - 1)) / size
+            self.score += group.by_weight(by_log_mean)
+            self.score_of_log_means[group.cells] = by_log_mean
             self._parts.append((group, means, chances))
 
     @property
@@ -187,5 +198,5 @@ class WindowPoint:
             # A tenth of a count a window keeps the patterns that never occur from counting.
             curvature = group.totals / (chances + 0.1 / group.totals / means.shape[1])
             change = hadamard(means * group.log_means(direction)) / means.shape[1]
-            result += group.backward(means, curvature * change)
+            result += group.by_weight(means * hadamard(curvature * change) / means.shape[1])
         return result

@@ -20,30 +20,36 @@ _MOST_BLAMED, _MOST_RIVALS = 24, 12
 
 def error_draws(
     hierarchy: Hierarchy, state: State, point: Point, data: Data
-) -> tuple[Array, Array]:
-    """Draws of the probabilities' error, and of the part of it that comes of the prior."""
+) -> tuple[Array, Array, Array]:
+    """Draws of the probabilities' error, and of the part of it that comes of the prior.
+
+    Last come the same two, stacked, for the unknowns of the leakage.
+    """
     problem, effects, draws = hierarchy.problem, hierarchy.effects, hierarchy.workload.draws
     rng = np.random.default_rng([hierarchy.seed, 1])
     guesses = [*_assumed_errors(problem, effects, point, rng, draws)]
     if problem.constraints.free.any():
         gaussian = hierarchy.gaussian(state, point, problem.coincidence(point), data)
         truths = hierarchy.variances(state, mean=True)
-        total, from_prior = _linear_errors(gaussian, effects, truths, point.gain, rng, draws)
+        total, from_prior, chains = _linear_errors(
+            gaussian, effects, truths, point.gain, rng, draws
+        )
         moved = gaussian.variances * correction(hierarchy, state, point, gaussian, state.offsets)
         _add_curvature_errors(
             total, problem, point, effects.log_factors(moved) + state.offsets, rng
         )
         # A rise counts as large at a factor of e**1.5, or e**0.5 if the effect is unusual.
         large = ~effects.broad & (state.values > np.where(state.unusual, 0.5, 1.5))
-        rises = state.values * large
+        rises = state.values * (large & ~effects.of_leakage)
         guesses += _rival_errors(problem, gaussian, effects, point, rises, rng, draws)
         guesses += _errors_of_few_events(problem, point, rng, draws)
     else:
         total, from_prior = np.zeros((2, len(point.gain), draws), np.float32)
+        chains = np.zeros((2, 0, draws))
     for faults, guess in guesses:
         total[faults] += guess
         from_prior[faults] += guess
-    return total, from_prior
+    return total, from_prior, chains
 
 
 def _signs(rng: np.random.Generator, *shape: int) -> Array:
@@ -57,20 +63,23 @@ def _linear_errors(
     gain: Floats,
     rng: np.random.Generator,
     draws: int,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The errors of the linear model's fits to effects that have the variances `truths`."""
     total, from_prior = np.zeros((2, len(gain), draws), np.float32)
-    variances = gaussian.variances[:, None]
+    chains, variances = np.zeros((2, effects.num_chain_nodes, draws)), gaussian.variances[:, None]
     width = 8 if len(gaussian.diagonal) > 2000 else draws
     for start in range(0, draws, width):
         truth, noise = gaussian.draw(rng, width, truths), gaussian.noise(rng, width)
         solved = gaussian.solve(gaussian.matvec(truth) + noise, tolerance=SETTINGS.fine_solve)
         # The prior's part only decides a verdict, so a few steps will do for it.
         of_noise = gaussian.solve(noise, tolerance=SETTINGS.rough_solve, steps=2)
-        for result, x in ((total, solved), (from_prior, solved - of_noise)):
+        for result, of_chains, x in zip(
+            (total, from_prior), chains, (solved, solved - of_noise), strict=True
+        ):
             error = truth - variances * gaussian.rmatvec(x)
             result[:, start : start + width] = effects.log_factors(error) * gain[:, None]
-    return total, from_prior
+            of_chains[:, start : start + width] = effects.chains(error)
+    return total, from_prior, chains
 
 
 def _add_curvature_errors(

@@ -28,12 +28,22 @@ class Step:
     values: Floats
     offsets: Floats
     log_rates: Floats
+    chains: Floats
     rows: Floats
 
     @staticmethod
     def of(hierarchy: Hierarchy, point: Point, values: Floats, offsets: Floats) -> "Step":
         log_rates = hierarchy.effects.log_factors(values) + offsets
-        return Step(values, offsets, log_rates, hierarchy.problem.by_row(point.slope * log_rates))
+        chains = hierarchy.effects.chains(values)
+        rows = hierarchy.problem.by_row(point.slope * log_rates)
+        if point.chain_slopes is not None:
+            rows += point.chain_slopes @ chains
+        return Step(values, offsets, log_rates, chains, rows)
+
+    @property
+    def logs(self) -> Floats:
+        """The change of every log rate, and of the leakage's log odds."""
+        return np.append(self.log_rates, self.chains)
 
     def length(self, gaussian: Gaussian) -> float:
         """In standard errors: `sqrt(step.T @ (J.T inv(N) J + inv(V)) @ step)`, with N diagonal."""
@@ -68,7 +78,7 @@ class Stepper:
         self._last = None
 
     def take(self, state: State, step: Step, point: Point, gaussian: Gaussian) -> State:
-        share = self._share_of(step.log_rates)
+        share = self._share_of(step.logs)
         # Rates are convex in the effects, so a step overshoots by its second-order term. That is
         # taken back, as in geodesic acceleration, as far as the expansion holds.
         second = np.minimum((share * step.log_rates) ** 2, 0.25) / 2
@@ -84,12 +94,12 @@ def _tight(rows: int) -> float:
     return float(SETTINGS.tolerance / 2 / np.sqrt(rows))
 
 
-def converge(hierarchy: Hierarchy, state: State, data: Data) -> tuple[State, float]:
+def converge(hierarchy: Hierarchy, state: State, data: Data, steps: int) -> tuple[State, float]:
     """Minimises over the effects alone. Also returns the length of the last step."""
     stepper, no_offsets = Stepper(hierarchy), np.zeros(len(state.offsets))
     coincidence = hierarchy.problem.coincidence(hierarchy.point(state))
     solved = None
-    for _ in range(SETTINGS.most_gauss_newton_steps):
+    for _ in range(steps):
         point = hierarchy.point(state)
         gaussian = hierarchy.gaussian(state, point, coincidence, data)
         centred = state.values + gaussian.variances * hierarchy.skew(state, point)[1]

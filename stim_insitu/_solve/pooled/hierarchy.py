@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats
-from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.constraints import Constraints
+from stim_insitu._estimate.leakage.part import LeakyPart
+from stim_insitu._estimate.leakage.problem import LeakyProblem
 from stim_insitu._estimate.moments import Moments, own_variance
 from stim_insitu._estimate.problem import Point, Problem
 from stim_insitu._solve.pooled.levels import TYPICAL, Effects
@@ -57,17 +58,24 @@ class Hierarchy:
 
     Attributes:
         moments: The data as the moments give them.
-        row_owner, source_owner: The experiment of each row, and of each noise source.
+        leaky: For each experiment its leakage, or nothing if none is fitted.
     """
 
-    def __init__(self, moments: Sequence[Moments], constraints: Constraints, seed: int) -> None:
-        self.problem = Problem(moments, constraints)
-        self.effects = Effects(self.problem.models, constraints)
+    def __init__(
+        self,
+        moments: Sequence[Moments],
+        constraints: Constraints,
+        seed: int,
+        leaky: Sequence[LeakyPart] = (),
+    ) -> None:
+        self.problem = (
+            LeakyProblem(moments, constraints, leaky) if leaky else Problem(moments, constraints)
+        )
+        self.effects = Effects(self.problem.models, constraints, [part.chains for part in leaky])
+        self.leaky = list(leaky)
         self.workload, self.seed = Workload.of(len(self.problem)), seed
-        ones, each = np.ones(len(moments)), np.arange(len(moments))
+        ones = np.ones(len(moments))
         self.moments = Data(self.problem.measured, ones, ones)
-        self.row_owner = np.repeat(each, [len(part) for part in moments])
-        self.source_owner = np.repeat(each, [len(part.source_row) for part in moments])
         self._factor: Factor | None = None
 
     def first_state(self) -> State:
@@ -78,7 +86,7 @@ class Hierarchy:
         def events(weights: Floats) -> float:
             parts = zip(problem.moments, problem.split_rows(weights), strict=True)
             moments = np.concatenate([part.mix @ w for part, w in parts])
-            return float(moments[single] @ problem.shots[single])
+            return float(moments @ (single * problem.shots)[: len(moments)])
 
         values, offsets = np.zeros(size), np.zeros(len(problem.seen))
         point = problem.at(offsets)
@@ -92,7 +100,14 @@ class Hierarchy:
         )
 
     def point(self, state: State) -> Point:
-        return self.problem.at(self.effects.log_factors(state.values) + state.offsets)
+        log_factors = self.effects.log_factors(state.values) + state.offsets
+        return self.problem.at(log_factors, self.effects.chains(state.values))
+
+    def chains(self, values: Floats) -> list[Floats]:
+        """The unknowns of each experiment's leakage, at these values of the effects."""
+        if not isinstance(self.problem, LeakyProblem):
+            return [np.zeros(0)] * len(self.problem.moments)
+        return self.problem.split_chains(self.effects.chains(values))
 
     def variances(self, state: State, *, mean: bool = False) -> Floats:
         """The prior variance of each effect: the likeliest, or the `mean`."""
@@ -113,14 +128,21 @@ class Hierarchy:
     def gaussian(self, state: State, point: Point, coincidence: Floats, data: Data) -> Gaussian:
         """The model linearised at a point."""
         problem = self.problem
-        own = own_variance(point.expected) / problem.shots * data.own_factors[self.row_owner]
+        own = own_variance(point.expected) / problem.shots * data.own_factors[problem.row_owner]
         # Tied faults have no effects of their own, so the narrowest spread is given to their rows.
         tied = problem.by_row(point.slope * problem.constraints.tied)
         own += (SETTINGS.narrowest_spread / 2 * tied) ** 2
-        coincidence = coincidence * data.coincidence_factors[self.source_owner]
+        coincidence = coincidence * data.coincidence_factors[problem.source_owner]
         variances = self.variances(state)
         gaussian = Gaussian(
-            problem, self.effects, point.slope, variances, own, coincidence, self._factor
+            problem,
+            self.effects,
+            point.slope,
+            variances,
+            own,
+            coincidence,
+            self._factor,
+            point.chain_slopes,
         )
         self._factor = gaussian.factor
         return gaussian
@@ -129,18 +151,3 @@ class Hierarchy:
         """Data drawn from the model, from the same numbers at each step, which thus can settle."""
         rng, count = np.random.default_rng([self.seed, 0]), self.workload.probes
         return np.asarray(gaussian.matvec(gaussian.draw(rng, count)) + gaussian.noise(rng, count))
-
-    def agreements(
-        self, point: Point, coincidence: Floats, shift: Floats | None = None
-    ) -> list[Agreement]:
-        """Tests each model against its moments, with its rows' weights moved by `shift`."""
-        problem, agreements = self.problem, []
-        shifts = problem.split_rows(np.zeros(len(problem)) if shift is None else shift)
-        variances = problem.split_sources(coincidence)
-        for part, weights, variance, moved in zip(
-            problem.moments, point.class_weights, variances, shifts, strict=True
-        ):
-            real = part.model.num_classes
-            weights = np.append(weights[:real] + moved[:real], weights[real:])
-            agreements.append(Agreement.of(part, weights, variance))
-        return agreements

@@ -79,7 +79,7 @@ class Learner:
         state, same = self._spread_steps.take(gaussian, hierarchy.effects, self.state, scores)
         self.state = self._stepper.take(state, step, point, gaussian)
         # The rates of a refuted model may slide towards zero for many steps, to no effect.
-        is_short = self.refuted.any() or np.abs(step.log_rates).max() < SETTINGS.longest_step
+        is_short = self.refuted.any() or np.abs(step.logs).max() < SETTINGS.longest_step
         return bool(settled and same and is_short)
 
     def _test(self, point: Point, coincidence: Floats, step: Step, *, is_near: bool) -> bool:
@@ -89,7 +89,9 @@ class Learner:
         refuted = self.refuted | [
             each.p_values["event_variance"] < FALSE_ALARMS_PER_TEST
             or (is_near and not each.consistent)
-            for each in self._hierarchy.agreements(point, coincidence, step.rows)
+            for each in self._hierarchy.problem.agreements(
+                point, coincidence, point.expected + step.rows
+            )
         ]
         same, self.refuted = bool((refuted == self.refuted).all()), refuted
         return same and is_near
@@ -101,7 +103,7 @@ class Learner:
         hierarchy, before = self._hierarchy, self.data.coincidence_factors
         squares = (hierarchy.problem.unmix.T @ solved) ** 2 * coincidence[:, None]
         found, expected = (
-            sum_by(hierarchy.source_owner, part, len(before))
+            sum_by(hierarchy.problem.source_owner, part, len(before))
             for part in (squares[:, 0], squares[:, 1:].mean(axis=1))
         )
         after = np.where(self.refuted, np.maximum(before * found / (expected + 1e-300), 1.0), 1.0)

@@ -18,6 +18,7 @@ from stim_insitu._base.arrays import (
     sum_by,
 )
 from stim_insitu._estimate.constraints import Constraints
+from stim_insitu._estimate.leakage.chains import FITTED, WAYS_TO_LEAK, Chains
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._model.model import Model
 from stim_insitu._model.sites import shared_kinds, shared_sites
@@ -32,6 +33,7 @@ class Level:
     log_sigma: float
     broad: bool = False  # Each of its effects spans many sites.
     few: bool = False  # It has so few effects that its spread follows an unusual one.
+    of_leakage: bool = False
 
 
 LEVELS = (
@@ -47,6 +49,10 @@ LEVELS = (
     Level("axis", 0.1, 1.0, broad=True, few=True),
     Level("kind_pauli", 0.1, 1.0, broad=True, few=True),
     Level("site_pauli", 0.25, 0.7),
+    Level("leakage", 1.5, 0.01, broad=True, few=True, of_leakage=True),
+    Level("leakage_group", 0.7, 0.3, broad=True, few=True, of_leakage=True),
+    Level("leakage_qubit", 0.7, 0.5, of_leakage=True),
+    Level("leakage_detail", 0.3, 0.5, of_leakage=True),
     Level("fault", 0.1, 1.0),
 )
 TYPICAL = np.array([level.typical for level in LEVELS])
@@ -58,6 +64,7 @@ class Effects:
     """The effects of every level. A fault's log rate is its prior's plus one from each level.
 
     All but the last level reach a fault through two *nodes*: its channel, and its site's Pauli.
+    Each unknown of the leakage is a node too, and these are the last nodes.
     An effect of the last level belongs to one fault, and these come last, in the faults' order.
 
     Attributes:
@@ -69,7 +76,9 @@ class Effects:
         family: For each fault, a label shared by the faults of one role and Pauli.
     """
 
-    def __init__(self, models: Sequence[Model], constraints: Constraints) -> None:
+    def __init__(
+        self, models: Sequence[Model], constraints: Constraints, chains: Sequence[Chains] = ()
+    ) -> None:
         by_channel, pauli = _channel_labels(models), _pauli_labels(models)
         leader = _leaders(models, constraints)
         channel, pauli = constraints.channel[leader], pauli[leader]
@@ -89,28 +98,35 @@ class Effects:
         axis = _axis_labels(models)[leader]
         groups = label(axis[first]), label(kind[first], pauli[first]), np.arange(len(first))
         of_paulis = [_membership(group) for group in groups]
-        sizes = np.array([block.shape[1] for block in of_channels + of_paulis] + [len(leader)])
+        of_chains = [_membership(group) for group in _chain_labels(models, chains)]
+        sizes = np.array(
+            [block.shape[1] for block in of_channels + of_paulis + of_chains] + [len(leader)]
+        )
         self.starts = offsets(sizes)
         self.num_shared = int(self.starts[-2])
         self.level = np.repeat(np.arange(len(LEVELS)), sizes)
         self.broad = np.array([level.broad for level in LEVELS])[self.level]
+        self.of_leakage = np.array([level.of_leakage for level in LEVELS])[self.level]
         self.own = shaped & (np.bincount(leader)[leader] == 1)
 
         self.family = label(by_channel["role"][channel], pauli * shaped, free)
         together = np.bincount(leader)[leader] > 1
         self.lumped = np.flatnonzero(together & free & ~constraints.tied & _seen(models))
 
-        num_nodes = len(node_channel) + len(first)
+        self.num_chain_nodes = sum(map(len, chains))
+        num_nodes = len(node_channel) + len(first) + self.num_chain_nodes
         self.nodes = _ones(
             np.append(np.flatnonzero(free), np.flatnonzero(shaped)),
             np.append(channel_node, len(node_channel) + pauli_node),
             (len(leader), num_nodes),
         )
         self.ancestors: Matrix = sparse.block_diag(
-            [sparse.hstack(of_channels), sparse.hstack(of_paulis)], format="csr"
+            [sparse.hstack(blocks) for blocks in (of_channels, of_paulis, of_chains)], format="csr"
         )
         # How many channels each effect reaches, which says whether it is local in time.
         reach = np.append(np.ones(len(node_channel)), np.bincount(pauli_node))
+        reach = np.append(reach, np.full(self.num_chain_nodes, np.inf))
+        self._of_chains = self.ancestors[num_nodes - self.num_chain_nodes :]
         self.reach: Floats = (self.ancestors != 0).T @ reach
 
     def __len__(self) -> int:
@@ -120,6 +136,14 @@ class Effects:
         """Each fault's total effect. Takes one set of effects, or one in each column."""
         shared = self.nodes @ (self.ancestors @ effects[: self.num_shared])
         return np.asarray(shared + effects[self.num_shared :])
+
+    def chains(self, effects: Array) -> Array:
+        """The same for the unknowns of the leakage."""
+        return np.asarray(self._of_chains @ effects[: self.num_shared])
+
+    def sums_of_chains(self, by_unknown: Floats) -> Floats:
+        """The transpose of `chains`."""
+        return np.append(self._of_chains.T @ by_unknown, np.zeros(len(self.own)))
 
     def sums(self, by_fault: Floats) -> Floats:
         """The transpose of `log_factors`: each effect's sum of a value over its faults."""
@@ -141,7 +165,10 @@ def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Matrix:
 
 
 def _membership(group: Ints) -> Matrix:
-    return _ones(np.arange(len(group)), group, (len(group), group.max(initial=-1) + 1))
+    """Members by groups. Group -1 has no column."""
+    return _ones(
+        np.flatnonzero(group >= 0), group[group >= 0], (len(group), group.max(initial=-1) + 1)
+    )
 
 
 def _trends(models: Sequence[Model], instruction: Ints, tied: Bools) -> Matrix:
@@ -161,6 +188,26 @@ def _trends(models: Sequence[Model], instruction: Ints, tied: Bools) -> Matrix:
     values = (np.cos(np.pi * k * time[channel]) / k).astype(np.float32)
     columns = np.repeat(offsets(terms)[group], terms[group]) + k - 1
     return sparse.csr_array((values, (channel, columns)), (len(time), terms.sum()))
+
+
+def _chain_labels(models: Sequence[Model], chains: Sequence[Chains]) -> list[Ints]:
+    """For each level of the leakage, the effect of each of its unknowns.
+
+    They are shared by one probability of all qubits; by that of the qubits in one group; by a
+    qubit's ways to leak; and by nothing else.
+    """
+    if not chains:
+        return [np.zeros(0, np.int64)] * 4
+    sources = [model.source if model.fold is None else model.fold.source for model in models]
+    places = [source.get_final_qubit_coordinates() for source in sources]
+    names = [
+        [tuple(place.get(qubit, ())) or qubit for qubit in range(each.line.num_qubits)]
+        for place, each in zip(places, chains, strict=True)
+    ]
+    qubit = np.repeat(shared_labels(names, [np.arange(len(n)) for n in names]), len(FITTED))
+    group = np.repeat(np.concatenate([each.group for each in chains]), len(FITTED))
+    name = np.arange(len(qubit)) % len(FITTED)
+    return [name, label(name, group), np.where(name < WAYS_TO_LEAK, qubit, -1), label(name, qubit)]
 
 
 def _pauli_labels(models: Sequence[Model]) -> Ints:

@@ -13,15 +13,23 @@ holds the detection fractions. A pair of detectors lies in about `overlap / 2` w
 shots that the model misses by that factor count for that much less. For the same reason the
 spreads move only `1 / dispersion**2` of the way from their typical values to the learned ones. That
 exponent was chosen on IBM's distance-3 surface codes.
+
+Leakage adds its log means to those of the windows, and half the chi-square of the distant pairs,
+over the dispersion, to the objective.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
 from stim_insitu._base.arrays import Floats
-from stim_insitu._estimate.likelihood.windows import WindowLikelihood
+from stim_insitu._counts.windows import CLASS_WINDOWS
+from stim_insitu._estimate.leakage.part import LeakyPart
+from stim_insitu._estimate.leakage.rows import LinearPoint
+from stim_insitu._estimate.likelihood.windows import WindowLikelihood, WindowPoint
+from stim_insitu._estimate.moments import Moments
 from stim_insitu._estimate.problem import Point
 from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
 from stim_insitu._solve.pooled.lbfgs import minimise
@@ -31,42 +39,56 @@ from stim_insitu._solve.pooled.settings import SETTINGS
 from stim_insitu._solve.pooled.skew import with_curvature_terms
 
 
-@dataclass(frozen=True, eq=False)
 class _Experiment:
-    """`factors` takes the class weights to their mean over the rounds."""
+    """One experiment's part of the objective, by its class weights and its leakage's unknowns."""
 
-    windows: WindowLikelihood
-    detectors: WindowLikelihood
-    factors: Floats
+    def __init__(self, moments: Moments, leaky: LeakyPart | None) -> None:
+        windows = WindowLikelihood(moments.plan, moments.counts.patterns[CLASS_WINDOWS])
+        self._likelihoods = windows, WindowLikelihood.of_detectors(moments.plan, moments.counts)
+        self._factors, self._leaky = moments.class_factors, leaky
+        self._means = (
+            [leaky.of_windows(each.windows) for each in self._likelihoods] if leaky else []
+        )
+        self.window_share = windows.shots / moments.counts.shots
 
-    def dispersion(self, weights: Floats) -> float:
-        return max(self.windows.at(weights * self.factors).dispersion, 1.0)
+    def _at(self, weights: Floats, chains: Floats) -> tuple[list[WindowPoint], list[LinearPoint]]:
+        leakage = [means.at(chains) for means in self._means]
+        added: list[Floats | None] = [point.values for point in leakage] or [None, None]
+        parts = zip(self._likelihoods, added, strict=True)
+        return [each.at(weights * self._factors, logs) for each, logs in parts], leakage
 
-    def loss(self, weights: Floats, dispersion: float) -> tuple[float, Floats]:
-        """The data's part of the objective, and its gradient by the class weights."""
-        windows = self.windows.at(weights * self.factors)
-        detectors = self.detectors.at(weights * self.factors)
-        worth = 1 / (dispersion * max(self.windows.overlap / 2, 1.0))
-        gradient = -(worth * windows.score + detectors.score) * self.factors
-        return worth * windows.divergence + detectors.divergence, gradient
+    def dispersion(self, weights: Floats, chains: Floats) -> float:
+        return max(self._at(weights, chains)[0][0].dispersion, 1.0)
+
+    def loss(
+        self, weights: Floats, chains: Floats, dispersion: float
+    ) -> tuple[float, Floats, Floats]:
+        """Its value, and its gradients by the two."""
+        (windows, detectors), leakage = self._at(weights, chains)
+        worth = 1 / (dispersion * max(self._likelihoods[0].overlap / 2, 1.0))
+        value = worth * windows.divergence + detectors.divergence
+        by_weight = -(worth * windows.score + detectors.score) * self._factors
+        if self._leaky is None:
+            return value, by_weight, chains
+        pairs, expected = self._leaky.pairs, self._leaky.pair_means.at(chains)
+        miss = expected.values - pairs.weights
+        slopes = miss / (pairs.coincidence * dispersion)
+        by_chain = expected.gradient(slopes) - leakage[1].gradient(detectors.score_of_log_means)
+        by_chain -= worth * leakage[0].gradient(windows.score_of_log_means)
+        return value + float(miss @ slopes) / 2, by_weight, by_chain
 
 
 class LikelihoodFit:
     """The objective above, for experiments whose counts all have windows."""
 
-    def __init__(self, hierarchy: Hierarchy, experiments: list[_Experiment]) -> None:
-        self._hierarchy, self._experiments = hierarchy, experiments
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self._hierarchy = hierarchy
+        parts = zip_longest(hierarchy.problem.moments, hierarchy.leaky)
+        self._experiments = [_Experiment(moments, leaky) for moments, leaky in parts]
 
     @staticmethod
-    def of(hierarchy: Hierarchy) -> "LikelihoodFit | None":
-        experiments = []
-        for part in hierarchy.problem.moments:
-            windows = WindowLikelihood.of(part.plan, part.counts)
-            if windows is None:
-                return None
-            detectors = WindowLikelihood.of_detectors(part.plan, part.counts)
-            experiments.append(_Experiment(windows, detectors, part.class_factors))
-        return LikelihoodFit(hierarchy, experiments)
+    def is_possible(hierarchy: Hierarchy) -> bool:
+        return all(CLASS_WINDOWS in part.counts.patterns for part in hierarchy.problem.moments)
 
     def maximise(
         self, learned: State, advance: Callable[[int], object]
@@ -79,17 +101,17 @@ class LikelihoodFit:
         for _ in range(SETTINGS.most_likelihood_steps // SETTINGS.restart_steps):
             advance(1)
             point = hierarchy.point(state)
-            parts = zip(self._experiments, point.class_weights, strict=True)
-            found = np.array([experiment.dispersion(weights) for experiment, weights in parts])
+            parts = zip(
+                self._experiments, point.class_weights, hierarchy.chains(state.values), strict=True
+            )
+            found = np.array([experiment.dispersion(w, chains) for experiment, w, chains in parts])
             is_new = np.abs(np.log(found / dispersions)).max() > SETTINGS.spread_tolerance
             if is_new:
                 dispersions = found
                 spreads = TYPICAL * (learned.spreads / TYPICAL) ** dispersions.max() ** -2
                 wider = learned.mean_spreads / learned.spreads
                 state = replace(state, spreads=spreads, mean_spreads=spreads * wider)
-                noise = dispersions * [
-                    e.detectors.shots / e.windows.shots for e in self._experiments
-                ]
+                noise = dispersions / [experiment.window_share for experiment in self._experiments]
                 data = Data(hierarchy.moments.weights, noise, noise)
             elif length < SETTINGS.tolerance:
                 break
@@ -113,10 +135,11 @@ class LikelihoodFit:
         precisions = free / np.where(free, variances, 1.0)
 
         def objective(values: Floats) -> tuple[float, Floats]:
-            point = hierarchy.point(replace(state, values=values))
-            parts = zip(self._experiments, point.class_weights, dispersions, strict=True)
-            losses, gradients = zip(*(part.loss(w, by) for part, w, by in parts), strict=True)
-            gradient = effects.sums(problem.gradient(point, gradients))
+            point = problem.at(effects.log_factors(values) + state.offsets)
+            parts = self._experiments, point.class_weights, hierarchy.chains(values), dispersions
+            losses, by_weight, by_chain = zip(*map(_Experiment.loss, *parts), strict=True)
+            gradient = effects.sums(problem.gradient(point, by_weight))
+            gradient += effects.sums_of_chains(np.concatenate(by_chain))
             skew, of_skew = hierarchy.skew(state, point)
             value = sum(losses) + values @ (precisions * values) / 2 + skew
             return float(value), (gradient + precisions * values + of_skew) * free
@@ -132,7 +155,10 @@ class LikelihoodFit:
             objective,
             state.values,
             precondition=covariance_times,
-            longest_share=lambda step: SETTINGS.longest_step / abs(effects.log_factors(step)).max(),
+            longest_share=lambda step: (
+                SETTINGS.longest_step
+                / abs(np.append(effects.log_factors(step), effects.chains(step))).max()
+            ),
             tolerance=SETTINGS.tolerance,
             steps=SETTINGS.restart_steps,
         )

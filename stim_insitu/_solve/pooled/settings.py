@@ -45,6 +45,7 @@ class Settings:
     most_unreadable: float = 0.01
     most_learning_steps: int = 12
     most_gauss_newton_steps: int = 30
+    steps_to_start: int = 4
     most_likelihood_steps: int = 300
 
     # ---- Step control.

@@ -17,7 +17,7 @@ from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
 
 _LOG_SIGMA = np.array([level.log_sigma for level in LEVELS])
-_BROAD = np.array([level.broad for level in LEVELS])
+_LOCAL = np.array([not (level.broad or level.of_leakage) for level in LEVELS])
 _WIDEST = np.maximum(TYPICAL, SETTINGS.widest_spread)
 _NEWTON_STEPS = 40  # On a dozen numbers, so they cost nothing.
 
@@ -45,7 +45,7 @@ class SpreadSteps:
         self._last = np.clip(step, -self._reach, self._reach)
         spreads = state.spreads * np.exp(self._last)
         # A level that is far narrower than the widest hardly matters, however well it is known.
-        slight = 2 * SETTINGS.spread_tolerance * spreads[~_BROAD].max() ** 2
+        slight = 2 * SETTINGS.spread_tolerance * spreads[_LOCAL].max() ** 2
         is_settled = (np.abs(self._last) < errors) | (abs(spreads**2 - state.spreads**2) < slight)
         slope = gradient - information @ (spreads**2 - state.spreads**2)
         mean = np.maximum(_root_mean_square(slope, np.diag(information), spreads), spreads)

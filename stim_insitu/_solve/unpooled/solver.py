@@ -86,7 +86,7 @@ class _ClassSolver:
         options: Options,
         warm_start: object,
     ) -> Solution:
-        ((plan, counts, rounds),) = experiments
+        ((plan, counts, rounds, _),) = experiments
         moments = Moments(plan, counts, rounds)
         groups = Split(Problem([moments], constraints), options.split)
         _, point = groups.match(moments.weights)

@@ -25,6 +25,7 @@ class Gaussian:
         own_noise: The variance of each row's weight that it shares with no other row.
         coincidence: The variance of each row's moment that it shares with no other row.
         factor: That of an earlier point, which is kept if it still serves.
+        chain_slopes: Each row, differentiated by the unknowns of the leakage.
 
     Attributes:
         noise_variance: The variance of each row without the effects.
@@ -41,12 +42,16 @@ class Gaussian:
         own_noise: Floats,
         coincidence: Floats,
         factor: Factor | None = None,
+        chain_slopes: Matrix | None = None,
     ) -> None:
         self._problem, self._effects, self.variances = problem, effects, variances
         self._own_noise, self._coincidence = own_noise, coincidence
         shape, rows = (len(problem), len(slope)), problem.row_of_fault
         self._by_fault: Matrix = sparse.csc_array((slope, rows, np.arange(len(slope) + 1)), shape)
         self._by_node: Matrix = self._by_fault.tocsr() @ effects.nodes
+        if chain_slopes is not None:
+            others = self._by_node[:, : -chain_slopes.shape[1]]
+            self._by_node = sparse.hstack([others, chain_slopes], format="csr")
         self._ancestors: Matrix = effects.ancestors.astype(np.float64)
         shared = variances[: effects.num_shared]
         self._shared = shared[:, None]
