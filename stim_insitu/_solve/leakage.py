@@ -81,18 +81,17 @@ def with_leakage_parts(
 def rounds_beside_leakage(experiment: Experiment, found: LeakageEstimate | None) -> Experiment:
     """The experiment with the factors of its rounds, had this leakage not been building up."""
     plan, counts = experiment.plan, experiment.counts
-    if experiment.rounds is None or found is None or found.detector_weights is None:
+    period = plan.period
+    if period is None or found is None:
         return experiment
-    early = np.arange(min(plan.num_detectors, SETTINGS.long_shot))
-    each = Ragged(np.arange(len(early) + 1), early)
-    logs = LeakageMeans.of_sets(plan.timeline, each).at(found.rates).log_means
-    fired = counts.fired.astype(np.float64)
-    means = (1 - 2 * fired[early] / counts.shots) * np.exp(
-        -logs - 2 * found.detector_weights[early]
-    )
-    fired[early] = np.clip(1 - means, 0, 2) * counts.shots / 2
-    steady = replace(counts, fired=np.round(fired).astype(np.int64))
-    return experiment._replace(rounds=find_round_factors(plan, steady))
+    copies = min(period.copies, max(SETTINGS.long_shot // period.detectors, 1))
+    body = period.start + np.arange(copies * period.detectors)
+    each = Ragged(np.arange(len(body) + 1), body)
+    logs = LeakageMeans.of_sets(plan.timeline, each).at(found.rates).log_means.reshape(copies, -1)
+    fired = counts.fired.copy()
+    means = (1 - 2 * fired[body] / counts.shots) * np.exp(logs[-1] - logs).ravel()
+    fired[body] = np.round(np.clip(1 - means, 0, 2) * counts.shots / 2)
+    return experiment._replace(rounds=find_round_factors(plan, replace(counts, fired=fired)))
 
 
 class _CannotFit(Exception):
