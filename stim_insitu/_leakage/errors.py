@@ -47,6 +47,14 @@ def errors_while_leaked(line: Timeline, leakage: Leakage, steps: Ints) -> StepEr
     return StepErrors(steps[at], where, np.array([r[1] for r in rows])[row], chances[at, row])
 
 
+def rate_of_errors(line: Timeline, errors: StepErrors) -> Ints:
+    """The column of the leakage's table that is each error's probability, or -1 for none."""
+    own = np.where(line.kind[errors.cause] == GATE_STEP, DEPHASING, -1)
+    own = np.where(errors.fields == RESULT, READOUT, own)
+    partners = np.where(errors.fields == OWN_AXIS, PHASE, FLIP)
+    return np.where(errors.step == errors.cause, own, partners)
+
+
 def episode_errors(
     line: Timeline, leakage: Leakage, first: int, last: int | None
 ) -> tuple[Floats, Ragged]:

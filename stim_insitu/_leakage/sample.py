@@ -66,8 +66,8 @@ class ShotSampler:
             return Shots(events, flips, np.zeros((shots, width), np.uint8) if flags else None)
         events, flips = np.ascontiguousarray(events), np.ascontiguousarray(flips)
         episodes = self._episodes.draw(shots, rng)
-        self._episodes.apply(episodes, rng, events, flips)
-        return Shots(events, flips, self._episodes.flags(episodes, shots) if flags else None)
+        self._episodes.apply(episodes, events, flips)
+        return Shots(events, flips, self._episodes.flags(episodes) if flags else None)
 
     def batches(self, shots: int, seed: int | None, *, flags: bool = False) -> Iterator[Shots]:
         """At least one batch, and `shots` shots in all."""

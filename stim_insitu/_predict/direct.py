@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Bools, Bytes, Floats, Ints
+from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Ints
 from stim_insitu._base.progress import progress
 from stim_insitu._decode.threads import Mapper
+from stim_insitu._leakage.episodes import Episodes
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.rate_estimate import (
     GROUPS,
@@ -33,14 +34,15 @@ class SampledShots:
     fault: Ints
     wrong: Bytes
     kept: Bools
+    episodes: Episodes | None
 
 
 def sample_batch(
     noise: NoiseSampler, shot_decoder: ShotDecoder, shots: int, rng: np.random.Generator
 ) -> SampledShots:
     """Draws and decodes some shots."""
-    shot, fault, rows = noise.sample(shots, rng)
-    return SampledShots(shot, fault, *shot_decoder.outcomes(rows))
+    shot, fault, rows, episodes = noise.draw(shots, rng)
+    return SampledShots(shot, fault, *shot_decoder.outcomes(rows), episodes)
 
 
 class ShotTotals:
@@ -54,8 +56,12 @@ class ShotTotals:
         # For the failures of each observable, the (group, fault) cells that they hit, flattened.
         self._cells: list[list[Ints]] = [[] for _ in self._observables]
         self._totals = np.zeros((3, GROUPS))
-        # The first two of those sums again, over the shots that hold each fault.
-        self._faults = np.zeros((2, GROUPS, len(noise.probabilities)))
+        # The first two of those sums again, over the shots that hold each fault, and then
+        # with the leakage's score. The latter are also kept for each observable's failures.
+        self._faults = np.zeros((2, GROUPS, noise.num_parameters))
+        self._leakage = slice(len(noise.probabilities), None)
+        shape = len(self._observables), GROUPS, noise.num_parameters - len(noise.probabilities)
+        self._scores = np.zeros(shape)
 
     def add(self, batch: SampledShots) -> None:
         failed, shots = batch.wrong.any(axis=1) & batch.kept, len(batch.kept)
@@ -69,6 +75,7 @@ class ShotTotals:
                 shot = batch.shot[hit]
                 cells = group[shot] * self._faults.shape[2] + batch.fault[hit]
                 np.add.at(self._faults[row].reshape(-1), cells, values[shot])
+                self._faults[row, :, self._leakage] += self._leakage_scores(batch, values)
         self._totals[_SHOTS] += np.bincount(group, minlength=GROUPS)
         wrong = self._shot_decoder.unpacked(batch.wrong[failed])
         np.add.at(self._observables.T, group[failed], wrong)
@@ -78,9 +85,24 @@ class ShotTotals:
             wrong = self._shot_decoder.unpacked(batch.wrong[batch.shot[hit]])
             for own, column in zip(self._cells, wrong.T, strict=True):
                 own.append(cells[column])
+            if batch.episodes is not None:
+                each = self._shot_decoder.unpacked(batch.wrong).T * (1.0 * failed)
+                self._scores += [self._leakage_scores(batch, values) for values in each]
         self._squares += float(losses @ losses)
         self.shots, self.kept = self.shots + shots, self.kept + int(batch.kept.sum())
         self.failures += int(failed.sum())
+
+    def _leakage_scores(self, batch: SampledShots, values: Array) -> Floats:
+        """For each group, the derivative of its sum of values by the leakage's parameters."""
+        leaks, episodes = self._noise.leaks, batch.episodes
+        if leaks is None or episodes is None:
+            return np.zeros((GROUPS, 0))
+        scores = []
+        for group in range(GROUPS):
+            shots = group + GROUPS * np.flatnonzero(values[group::GROUPS])
+            own = leaks.episodes(episodes.leaks.take(shots), episodes.seeds[shots])
+            scores.append(leaks.score(own, values[shots]))
+        return np.array(scores)
 
     def _gradients(self, faults: Floats, totals: Floats) -> Floats:
         pairs = zip(faults, totals, strict=True)
@@ -88,10 +110,12 @@ class ShotTotals:
 
     def _observable_gradients(self, kept: LogGradient) -> list[LogGradient]:
         draws, results = self._noise.observable_draws, []
-        for cells, totals in zip(self._cells, self._observables, strict=True):
+        for cells, scores, totals in zip(self._cells, self._scores, self._observables, strict=True):
             if cells:
                 faults = np.bincount(np.concatenate(cells), minlength=self._faults[_LOSSES].size)
-                gradients = self._gradients(faults.reshape(GROUPS, -1).astype(float), totals)
+                counts = faults.reshape(GROUPS, -1).astype(float)
+                counts[:, self._leakage] = scores
+                gradients = self._gradients(counts, totals)
                 results.append((log_gradient(totals, gradients) - kept).along(draws))
         return results
 
@@ -150,7 +174,7 @@ def sample_until(
     mapper: Mapper,
 ) -> None:
     """Adds shots until there are `least` and they give the precision, or there are `most`."""
-    size = noise.batch_size(float(noise.totals.sum()))
+    size = noise.batch_size(noise.faults_per_shot)
     with progress("sampling", total=None, unit="shots") as advance:
         while totals.shots < min(most, max(least, totals.shots_needed(precision))):
             # The forecast is noisy, so a round at most triples the shots.

@@ -16,6 +16,7 @@ from stim_insitu._predict.counted import compare
 from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
 from stim_insitu._predict.experiment import WholeExperiment
 from stim_insitu._predict.long.experiment import LongExperiment
+from stim_insitu._predict.misfit import measured_clumping
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource, long_source
 from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.prediction import Interval, Prediction
@@ -52,10 +53,11 @@ def predict(
     Args:
         source: A circuit or a detector error model, whose noise is taken as known, or the result
             of `fit`, whose uncertainty then enters the interval. The result of `tune` stands for
-            its fit, with the tuned DEM as the default `decoder_dem`.
+            its fit, with the tuned DEM as the default `decoder_dem`. Leakage that a fit found, or
+            that a circuit carries, is sampled itself.
         decoder: One of Sinter's names, `bposd`, or a `sinter.Decoder`.
         decoder_dem: The decoder's prior: a DEM, a circuit, or the result of `fit` or `tune`. By
-            default it is the same noise.
+            default it is the same noise, with the Pauli errors that stand in for any leakage.
         method: `direct` samples shots, `rare` follows failing shots down from stronger noise, and
             `auto` takes `rare` where `direct` would be slow.
         precision: The half-width of the estimator's 95% interval to aim for, relative to the rate.
@@ -131,6 +133,8 @@ def predict(
     extremes = experiment.extremes(options, rng) if is_fitted else []
     found = _prediction(experiment.noise, estimated, extremes, experiment.decoder_name)
     log_stderr = math.hypot(estimated.log_stderr, found.fit_error or 0)
+    if (clumping := measured_clumping(experiment.noise.fit)) and found.logical_error_rate > 0:
+        found = experiment.with_allowance(found, clumping, rng)
     found = experiment.finished(found, rounds)
     if counts is None:
         return found

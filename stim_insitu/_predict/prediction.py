@@ -1,7 +1,8 @@
 """What `predict` returns."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from stim_insitu._base.json_text import plain_json
@@ -54,6 +55,7 @@ class Budget:
     """The error budget by kind, by gate site and by qubit, each with the largest first.
 
     The kinds add up to `total`, as do the sites. A channel counts for each of its qubits.
+    The kind `leakage` stands for all chances to leak, and has a site on each qubit that can.
     """
 
     total: Share
@@ -74,7 +76,8 @@ class Prediction:
 
     Attributes:
         logical_error_rate: The chance that a kept shot has any observable predicted wrongly.
-        low, high: Its 95% interval, which covers `estimator`, `fit_error` and `splits`.
+        low, high: Its 95% interval, which covers `estimator`, `fit_error`, `splits` and
+            `model_allowance`.
         method: `direct` or `rare`.
         converged: If false, `doubt` says why, the rate is only a guess, and the interval is wide.
         estimator: The rate with the interval of the estimator's own noise alone.
@@ -93,6 +96,9 @@ class Prediction:
         extrapolated_from: The two numbers of rounds that were sampled, if the experiment itself
             was too long. Then `per_round` is always given, and `fit_error` and `budget` are those
             of the rate per round, since that of a whole shot may have saturated.
+        model_allowance: If the shots refute the fit, the factor on the rate per round by which the
+            interval allows for noise that the model lacks. Above 1 it raises `high`, and below 1
+            it lowers `low`. Else None.
     """
 
     logical_error_rate: float
@@ -112,6 +118,20 @@ class Prediction:
     decoder: str
     decodes: int
     extrapolated_from: tuple[int, int] | None = None
+    model_allowance: float | None = None
+
+    def _allowing(self, factor: float, moved: Callable[[float, int], float]) -> "Prediction":
+        """With intervals that also hold their ends as `moved`, given the number of observables."""
+
+        def wider(each: Interval, size: int) -> Interval:
+            low, high = min(each.low, moved(each.low, size)), max(each.high, moved(each.high, size))
+            return Interval(each.value, low, high)
+
+        total = wider(Interval(self.logical_error_rate, self.low, self.high), len(self.observables))
+        observables = tuple(wider(each, 1) for each in self.observables)
+        return replace(
+            self, low=total.low, high=total.high, observables=observables, model_allowance=factor
+        )
 
     def __repr__(self) -> str:
         how = f", extrapolated_from={self.extrapolated_from}" if self.extrapolated_from else ""

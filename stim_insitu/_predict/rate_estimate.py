@@ -16,7 +16,7 @@ NORMAL_95 = 1.959964
 
 @dataclass(frozen=True, eq=False)
 class LogGradient:
-    """The derivative of a rate's logarithm by each fault's probability.
+    """The derivative of a rate's logarithm by each parameter of a `NoiseSampler`.
 
     `influence` has a row for each group of samples. The standard error of `gradient @ v` is the
     norm of `influence @ v`.

@@ -60,7 +60,8 @@ def extreme_splits(
         chosen[mixed] = mixed[order[np.searchsorted(group[order], group)]]
         return model.symptoms.take(chosen)
 
+    chances, leakage = noise.probabilities, noise.leakage
     return (
-        NoiseSampler(model, noise.probabilities * ~hidden, symptoms=all_on_first(wrong)),
-        NoiseSampler(model, noise.probabilities, symptoms=all_on_first(~wrong)),
+        NoiseSampler(model, chances * ~hidden, symptoms=all_on_first(wrong), leakage=leakage),
+        NoiseSampler(model, chances, symptoms=all_on_first(~wrong), leakage=leakage),
     )

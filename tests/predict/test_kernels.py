@@ -5,11 +5,12 @@ import pytest
 import stim
 
 from stim_insitu._base.arrays import Ragged, scramble
+from stim_insitu._leakage.episodes import draw_hits
 from stim_insitu._predict.kernels import draw_exclusive, flip, uniform
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.postselection import PostSelection
-from stim_insitu._predict.rare.anneal import Chains
-from stim_insitu._predict.rare.poisson import PoissonNoise, draw_hits
+from stim_insitu._predict.rare.chains import Chains
+from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.shot_decoder import ShotDecoder
 
 
@@ -79,8 +80,8 @@ def test_chains_reach_the_failing_sets_that_rejection_sampling_gives(penalty):
     start = wanted.take(np.zeros(size, int))
     hits = np.zeros((size, 24), np.int32)
     hits[:, : start.sizes[0]] = start[0]
-    states = hits, start.sizes, shot_decoder.violations(rates.rows(start))
-    hits, counts, _ = Chains(rates, shot_decoder, size, 24).run(
+    states = hits, start.sizes, shot_decoder.violations(rates.rows(start)), rates.seeds(size, rng)
+    hits, counts, *_ = Chains(rates, shot_decoder, size, 24).run(
         states, rates.rates, penalty, 400, rng
     )
     reached = table(

@@ -21,6 +21,7 @@ from stim_insitu._predict.long.extrapolate import (
     rate_of,
 )
 from stim_insitu._predict.long.noise import LongNoise
+from stim_insitu._predict.misfit import allowance, event_moments
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate
@@ -47,7 +48,8 @@ class _Length:
 
 def sampled_copies(long: LongNoise) -> tuple[int, int]:
     """The copies of the body at the shorter length, and the most at the longer one."""
-    near = SETTINGS.fewest_copies + math.isqrt(long.fold.period.detectors)
+    settling = min(SETTINGS.lifetimes * long.leaked_rounds, long.fold.period.copies)
+    near = SETTINGS.fewest_copies + math.isqrt(long.fold.period.detectors) + round(settling)
     return near, near + round(long.rounds(near) * (SETTINGS.most_ratio - 1))
 
 
@@ -77,9 +79,12 @@ class LongExperiment:
         long = None if fold == "off" else LongNoise.of(source)
         if long is None or (fold == "auto" and long.num_faults <= SETTINGS.most_faults):
             return None
-        if long.fold.period.copies <= sampled_copies(long)[1]:
+        is_short = long.fold.period.copies <= sampled_copies(long)[1]
+        if is_short and not (long.leaked_rounds and long.num_faults > SETTINGS.most_faults):
             return None
         try:
+            if is_short:
+                raise _CannotShortenError("its qubits stay leaked for too many of them")
             if selects:
                 raise _CannotShortenError("post-selection holds for one length only")
             prior = None if decoder_dem is None else LongNoise.of(decoder_dem)
@@ -139,6 +144,18 @@ class LongExperiment:
             )
             for a, b in zip(at_near, at_far, strict=True)
         ]
+
+    def with_allowance(
+        self, found: Prediction, clumping: float, rng: np.random.Generator
+    ) -> Prediction:
+        """The prediction, in flips, with what a model may lack whose shots have this clumping."""
+        near, far = self._near, self._far
+        a, b = (event_moments(length.noise, rng) for length in (near, far))
+        reach = (self._long.fold.period.copies - near.copies) / (far.copies - near.copies)
+        rate = found.logical_error_rate * self._long.rounds(near.copies)
+        power = found.budget.total.sensitivity if found.budget else 1.0
+        factor = allowance(clumping, a + reach * (b - a), rate, power)
+        return found._allowing(factor, lambda flips, _: flips * factor)
 
     def finished(self, found: Prediction, rounds: int | None) -> Prediction:
         """The prediction for a whole shot, from one whose rates are flips per period."""

@@ -27,6 +27,9 @@ class ExtrapolationSettings:
     # The shorter length has these copies, plus the root of a round's detectors (about the
     # distance of a surface code), so that its two ends do not feel each other.
     fewest_copies: int = 4
+    # With leakage it gets so many lifetimes more, for the leaked population to settle. What is then
+    # left of the approach is below a twentieth.
+    lifetimes: float = 3.0
     # The longer one is so many times as long, or less if it would then be too near saturation.
     most_ratio: float = 4.0
     least_ratio: float = 1.5
@@ -55,14 +58,14 @@ def rate_of(flips: float, observables: int) -> float:
     return -math.expm1(observables * math.log1p(math.expm1(-2 * flips / observables) / 2))
 
 
-def _slope(rate: float, observables: int) -> float:
+def slope_of(rate: float, observables: int) -> float:
     """The derivative of `flips_of` by the logarithm of the rate."""
     return (flips_of(rate, observables) - flips_of(rate * (1 - 1e-6), observables)) / 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The estimate with some `copies` of the body, and the short fault behind each fault."""
+    """The estimate with some `copies` of the body, and the short parameter behind each one."""
 
     copies: int
     short_fault: Ints
@@ -70,7 +73,7 @@ class Point:
 
 
 def extrapolate(noise: LongNoise, near: Point, far: Point) -> RateEstimate:
-    """The flips per round of the whole experiment, with gradients by the short model's faults."""
+    """The whole experiment's flips per round, with gradients by the short model's parameters."""
     copies, count = noise.fold.period.copies, noise.short.model.num_observables
     reach, rounds = (copies - near.copies) / (far.copies - near.copies), noise.rounds(copies)
     a, b = near.estimated, far.estimated
@@ -91,7 +94,7 @@ def extrapolate(noise: LongNoise, near: Point, far: Point) -> RateEstimate:
     rate, low, high = per_round(flips)
     each = [_line(x, y, reach, 1) for x, y in zip(a.observables, b.observables, strict=True)]
     along_draws = [
-        _mixed(g, h, (1 - reach) * _slope(x[0], 1), reach * _slope(y[0], 1), total[0])
+        _mixed(g, h, (1 - reach) * slope_of(x[0], 1), reach * slope_of(y[0], 1), total[0])
         for g, h, x, y, total in zip(
             a.observable_gradients,
             b.observable_gradients,
@@ -144,7 +147,7 @@ def _gradient(noise: LongNoise, near: Point, far: Point, reach: float, flips: fl
         return LogGradient(sum_by(fault, found.gradient, size), influence)
 
     weight = reach * noise.repeats
-    of_near, of_far = (_slope(point.estimated.rate, count) for point in (near, far))
+    of_near, of_far = (slope_of(point.estimated.rate, count) for point in (near, far))
     return _mixed(summed(near), summed(far), (1 - weight) * of_near, weight * of_far, flips)
 
 
@@ -155,7 +158,8 @@ def effect_of_factors(noise: LongNoise, sensitivity: LogGradient) -> tuple[float
     that stands out does less, since chains of errors also cross its neighbours. So its interval
     runs from no effect to the whole.
     """
-    power = max(1.0, float(sensitivity.gradient @ (noise.short.probabilities * noise.repeats)))
+    chances = noise.short.probabilities
+    power = max(1.0, float((sensitivity.gradient * noise.repeats)[: len(chances)] @ chances))
     rounds = noise.rounds(noise.fold.period.copies)
     smooth, factors = noise.factors.smooth**power, noise.factors.factors**power
     drift, bursts = (smooth - 1).sum() / rounds, (factors - smooth) / rounds / 2

@@ -1,18 +1,23 @@
 """The noise of a long experiment, which can be had at any number of rounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bools, Ints, offsets
+from stim_insitu._device.dem import dem_text_of
 from stim_insitu._estimate.parts import BODY, part_of
 from stim_insitu._estimate.result import fit_in
 from stim_insitu._estimate.rounds.factors import RoundFactors
+from stim_insitu._leakage.circuit.text import with_leakage
+from stim_insitu._leakage.rates import START
+from stim_insitu._leakage.summary import lifetime
 from stim_insitu._model.fold.fold import Fold
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.model import Model, Source
-from stim_insitu._predict.noise import NoiseSampler, Tuned
+from stim_insitu._predict.noise import NoiseSampler, Tuned, without_leakage
 
 # A loop with fewer passes is shorter than the experiments that would stand for it.
 _FEWEST_PASSES = 16
@@ -31,16 +36,15 @@ class LongNoise:
         if (fit := fit_in(source)) is not None:
             if fit.folded is None or (isinstance(source, Tuned) and source.improved):
                 return None
-            found = fit.folded.estimate
-            short = NoiseSampler(found.model, found.probabilities, found.deviations)
-            return LongNoise(short, fit.folded.rounds)
+            return LongNoise(NoiseSampler.of_fit(fit, fit.folded.estimate), fit.folded.rounds)
         if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
             return None
         # Folding averages the rounds' probabilities, so it is exact only where they are equal.
         passes, detectors, body = _longest_loop(source)
         if 2 * passes * detectors < source.num_detectors or passes < _FEWEST_PASSES:
             return None
-        model = folded_model(source, when="possible")
+        plain, leakage = without_leakage(source)
+        model = folded_model(plain, when="possible")
         if model.fold is None:
             return None
         period = model.fold.period
@@ -48,7 +52,7 @@ class LongNoise:
         if not is_even or (passes + 1) * detectors < period.cut:
             return None
         steady = RoundFactors.steady(model.fold.num_rounds)
-        return LongNoise(NoiseSampler(model, model.faults.prior), steady)
+        return LongNoise(NoiseSampler(model, model.faults.prior, leakage=leakage), steady)
 
     @property
     def fold(self) -> Fold:
@@ -67,8 +71,21 @@ class LongNoise:
 
     @property
     def repeats(self) -> Bools:
-        """The short model's faults that have the shared rates."""
-        return np.asarray(self.fold.round_of_channel[self.short.model.faults.channel] >= 0)
+        """The short model's parameters that act in every round."""
+        faults = self.fold.round_of_channel[self.short.model.faults.channel] >= 0
+        if self.short.leakage is None:
+            return np.asarray(faults)
+        return np.append(faults, np.indices(self.short.leakage.table.shape)[1] != START)
+
+    @cached_property
+    def leaked_rounds(self) -> float:
+        """The longest of the qubits' mean times in a leaked state, which may be infinite."""
+        leakage, leaks = self.short.leakage, self.short.leaks
+        if leakage is None or leaks is None:
+            return 0.0
+        rounds = lifetime(leaks.line, leakage)
+        rounds = rounds if leakage["spread"].any() else rounds[leakage.leaky_qubits]
+        return float(rounds[~np.isnan(rounds)].max(initial=0))
 
     def rounds(self, copies: int) -> int:
         """The length, in periods of detectors, of the experiment with so many copies."""
@@ -76,11 +93,16 @@ class LongNoise:
 
     def dem(self) -> stim.DetectorErrorModel:
         """The DEM of the whole experiment, with its loops."""
+        if (leakage := self.short.leakage) is not None:
+            if self.short.fit is not None:
+                return self.short.fit.dem
+            assert isinstance(self.fold.source, stim.Circuit)
+            return stim.DetectorErrorModel(dem_text_of(with_leakage(self.fold.source, leakage)))
         text = self.fold.dem_text(self.short.probabilities, self.factors.factors)
         return stim.DetectorErrorModel(text)
 
     def with_copies(self, copies: int) -> tuple[NoiseSampler, Ints] | None:
-        """The noise with so many copies of the body, and the short fault behind each fault.
+        """The noise with so many copies of the body, and the short parameter behind each one.
 
         None if the text between the ends of the body turns out not to be what repeats.
         """
@@ -105,8 +127,10 @@ class LongNoise:
             return None
         # Only the error bars of single observables need the draws at this length.
         draws = self.short.deviations if model.num_observables > 1 else None
-        deviations = None if draws is None else draws[fault]
-        return NoiseSampler(model, self.short.probabilities[fault], deviations), fault
+        parameter = np.append(fault, np.arange(len(short.faults), self.short.num_parameters))
+        deviations = None if draws is None else draws[parameter]
+        chances = self.short.probabilities[fault]
+        return NoiseSampler(model, chances, deviations, leakage=self.short.leakage), parameter
 
 
 def _longest_loop(source: Source) -> tuple[int, int, Source]:

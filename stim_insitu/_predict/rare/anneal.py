@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Floats, Ints, Ragged, offsets, sum_by
-from stim_insitu._predict.kernels import propose, random_state
-from stim_insitu._predict.rare.poisson import PoissonNoise, draw_hits
+from stim_insitu._base.arrays import Floats, Hashes, Ints, Ragged, sum_by
+from stim_insitu._leakage.episodes import draw_hits
+from stim_insitu._predict.rare.chains import Chains, ragged
+from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
 
@@ -35,6 +36,7 @@ class Replica:
     """Failing sets of hits whose importances add up to an estimate of the failure rate."""
 
     hits: Ragged
+    seeds: Hashes
     importance: Floats
     decodes: int
 
@@ -60,7 +62,8 @@ def find_start(
     best = StartLevel(0.0, 0.0, 0)
     while True:
         raised = poisson.rates * np.exp(temperature * exponents)
-        rate = float(shot_decoder.fails(poisson.rows(draw_hits(raised, shots, rng))).mean())
+        rows = poisson.rows(draw_hits(raised, shots, rng), poisson.seeds(shots, rng))
+        rate = float(shot_decoder.fails(rows).mean())
         decodes += shots
         if rate > best.rate:
             best = StartLevel(temperature, rate, decodes)
@@ -72,93 +75,21 @@ def find_start(
         temperature = min(1.0, temperature + min(math.log(growth) / slope, 0.05))
 
 
-class Chains:
-    """Markov chains over failing sets of hits, moved in lockstep so as to decode in batches."""
-
-    def __init__(
-        self, poisson: PoissonNoise, shot_decoder: ShotDecoder, size: int, capacity: int
-    ) -> None:
-        self._poisson, self._shot_decoder = poisson, shot_decoder
-        bits, symptoms_at = poisson.bits, poisson.symptoms_at
-        self._graph = (
-            bits.starts,
-            poisson.detectors.sizes,
-            bits.values,
-            symptoms_at.starts,
-            symptoms_at.values,
-        )
-        self._out = (
-            np.zeros((size, capacity), np.int32),
-            np.zeros(size, np.int64),
-            np.zeros(size, np.int64),
-            np.zeros(size),
-            np.zeros((size, poisson.noise.width), np.uint8),
-        )
-        self.decodes = 0
-
-    def run(
-        self,
-        states: tuple[Array, Ints, Ints],
-        raised: Floats,
-        penalty: float,
-        steps: int,
-        rng: np.random.Generator,
-    ) -> tuple[Array, Ints, Ints]:
-        """Snapshots of the chains' hits, counts and violations. A violation costs `penalty`."""
-        hits, counts, violations = states
-        symptoms_at = self._poisson.symptoms_at
-        selects = self._shot_decoder.selection.reads_detectors
-        tables = (
-            np.append(0, np.cumsum(raised)),
-            np.append(0, np.cumsum(raised[symptoms_at.values])),
-            sum_by(symptoms_at.rows, raised[symptoms_at.values], len(symptoms_at)),
-        )
-        # A refresh should spare, about as often as not, all the hits that cause the failure.
-        essential = max(1.0, float(counts.mean() - raised.sum()))
-        shares = SETTINGS.postselected_move_shares if selects else SETTINGS.move_shares
-        mix = np.array([*shares, 1 / essential])
-        state, kept = random_state(rng), []
-        new_hits, new_counts, chains, slack, rows = self._out
-        for step in range(1, steps + 1):
-            made = propose(
-                hits, counts, self._graph, tables, mix, self._poisson.base, state, self._out
-            )
-            if selects:
-                found = self._shot_decoder.violations(rows[:made])
-                cost = min(penalty, 1e9) * (found - violations[chains[:made]])
-                tried = np.flatnonzero(slack[:made] > cost)
-                taken = tried[self._shot_decoder.fails(rows[tried])]
-                violations[chains[taken]] = found[taken]
-                self.decodes += len(tried)
-            else:
-                taken = np.flatnonzero(self._shot_decoder.fails(rows[:made]))
-                self.decodes += made
-            moved = chains[taken]
-            hits[moved], counts[moved] = new_hits[taken], new_counts[taken]
-            if (steps - step) % max(1, steps // SETTINGS.snapshots) == 0:
-                kept.append((hits.copy(), counts.copy(), violations.copy()))
-        hits, counts, violations = (np.concatenate(part) for part in zip(*kept, strict=True))
-        return hits, counts, violations
-
-
-def _ragged(hits: Array, counts: Ints) -> Ragged:
-    return Ragged(
-        offsets(counts), hits[np.arange(hits.shape[1]) < counts[:, None]].astype(np.int64)
-    )
-
-
 def _first_failures(
     poisson: PoissonNoise,
     shot_decoder: ShotDecoder,
     raised: Floats,
     shots: int,
     rng: np.random.Generator,
-) -> Ragged:
-    size, parts = poisson.noise.batch_size(float(raised.sum())), []
+) -> tuple[Ragged, Hashes]:
+    size, parts, of_parts = poisson.noise.batch_size(float(raised.sum())), [], []
     for done in range(0, shots, size):
         hits = draw_hits(raised, min(size, shots - done), rng)
-        parts.append(hits.take(np.flatnonzero(shot_decoder.fails(poisson.rows(hits)))))
-    return Ragged.concatenate(parts)
+        seeds = poisson.seeds(len(hits), rng)
+        failed = np.flatnonzero(shot_decoder.fails(poisson.rows(hits, seeds)))
+        parts.append(hits.take(failed))
+        of_parts.append(seeds[failed])
+    return Ragged.concatenate(parts), np.concatenate(of_parts)
 
 
 def _systematic_resample(importance: Floats, size: int, rng: np.random.Generator) -> Ints:
@@ -202,10 +133,10 @@ def anneal(
     exponents, temperature = temperature_exponents(poisson), start.temperature
     raised = poisson.rates * np.exp(temperature * exponents)
     shots = int(size / max(start.rate, SETTINGS.start_failure_rate / 4))
-    found = _first_failures(poisson, shot_decoder, raised, shots, rng)
+    found, seeds = _first_failures(poisson, shot_decoder, raised, shots, rng)
     if not len(found):
-        return Replica(found, np.zeros(0), shots)
-    counts, violations = found.sizes, shot_decoder.violations(poisson.rows(found))
+        return Replica(found, seeds, np.zeros(0), shots)
+    counts, violations = found.sizes, shot_decoder.violations(poisson.rows(found, seeds))
     capacity = int(counts.max() + 6 * math.sqrt(counts.max())) + 16
     hits = np.zeros((len(found), capacity), np.int32)
     hits[np.arange(capacity) < counts[:, None]] = found.values
@@ -218,17 +149,17 @@ def anneal(
         if total == 0:
             break
         picks = _systematic_resample(importance, size, rng)
-        states = hits[picks], counts[picks], violations[picks]
-        hits, counts, violations = chains.run(states, raised, penalty, steps, rng)
+        states = hits[picks], counts[picks], violations[picks], seeds[picks]
+        hits, counts, violations, seeds = chains.run(states, raised, penalty, steps, rng)
         log_scale += math.log(total / len(counts))
         # Post-selection comes in first, while the noise is strong enough to complete a logical.
         if penalty < math.inf:
             logs, penalty = _raise_penalty(violations, penalty)
         else:
-            logs, temperature = _cool(poisson, _ragged(hits, counts), exponents, temperature)
+            logs, temperature = _cool(poisson, ragged(hits, counts), exponents, temperature)
             raised = poisson.rates * np.exp(temperature * exponents)
         top = float(logs.max()) if np.isfinite(logs.max()) else 0.0
         importance, log_scale = np.exp(logs - top), log_scale + top
     live = np.flatnonzero(importance)
     scaled = importance[live] * math.exp(log_scale)
-    return Replica(_ragged(hits[live], counts[live]), scaled, shots + chains.decodes)
+    return Replica(ragged(hits[live], counts[live]), seeds[live], scaled, shots + chains.decodes)

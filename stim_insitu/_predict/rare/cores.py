@@ -3,7 +3,7 @@
 A short cut through the code can dominate at the real noise and yet be lost among the many long
 paths at strong noise, where annealing starts. So the failures are split in two: those that contain
 a *core* are estimated here by importance sampling (Karp and Luby), and annealing keeps the rest.
-The split is exact whichever cores are found.
+The split is exact whichever cores are found. A leak fails only with some seeds, and is in no core.
 """
 
 import itertools
@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from stim_insitu._base.arrays import Array, Bools, Floats, Ragged, sum_by
-from stim_insitu._predict.rare.poisson import PoissonNoise, draw_hits
+from stim_insitu._base.arrays import Array, Bools, Floats, Hashes, Ragged, sum_by
+from stim_insitu._leakage.episodes import draw_hits
+from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
 
@@ -35,8 +36,8 @@ class Cores:
         rng: np.random.Generator,
     ) -> None:
         self._poisson, self._shot_decoder, self.decodes = poisson, shot_decoder, 0
-        count = len(poisson.rates)
-        likeliest = np.argsort(-poisson.rates)[:max_decodes]
+        count = poisson.num_paulis
+        likeliest = np.argsort(-poisson.rates[:count])[:max_decodes]
         by_size = [self._failing(Ragged(np.arange(len(likeliest) + 1), likeliest))]
         safe = np.setdiff1d(np.arange(count), by_size[0].values)
         if len(safe) * (len(safe) - 1) // 2 <= max_decodes:
@@ -73,11 +74,11 @@ class Cores:
         number = np.asarray(inside.sum(axis=1), np.float64)
         return number, (number > 0) & (inside @ (1.0 * self.partial) == number)
 
-    def sample(self, shots: int, rng: np.random.Generator) -> tuple[Ragged, Floats]:
-        """Failing sets of hits with a core, whose importances add up to their estimated rate."""
+    def sample(self, shots: int, rng: np.random.Generator) -> tuple[Ragged, Hashes, Floats]:
+        """Failing hits with a core, their seeds, and importances that add up to their rate."""
         total = self._probabilities.sum()
         if not total > 0:
-            return Ragged.concatenate([]), np.zeros(0)
+            return Ragged.concatenate([]), self._poisson.seeds(0, rng), np.zeros(0)
         planted = self.sets.take(rng.choice(len(self.sets), shots, p=self._probabilities / total))
         rest = draw_hits(self._poisson.rates, shots, rng)
         owner, values = np.append(planted.rows, rest.rows), np.append(planted.values, rest.values)
@@ -86,11 +87,11 @@ class Cores:
         cells = owner * len(self._poisson.rates) + values
         _, cell, times = np.unique(cells, return_inverse=True, return_counts=True)
         ways = np.exp(sum_by(planted.rows, np.log(times[cell[: len(planted.values)]]), shots))
-        failed = np.flatnonzero(
-            self._shot_decoder.outcomes(self._poisson.rows(hits))[0].any(axis=1)
-        )
+        seeds = self._poisson.seeds(shots, rng)
+        wrong = self._shot_decoder.outcomes(self._poisson.rows(hits, seeds))[0]
+        failed = np.flatnonzero(wrong.any(axis=1))
         hits = hits.take(failed)
-        return hits, total / (shots * ways[failed] * self.count_in(hits)[0])
+        return hits, seeds[failed], total / (shots * ways[failed] * self.count_in(hits)[0])
 
 
 def _contained(hits: Ragged, sets: Ragged, count: int) -> "scipy.sparse.csr_array":
@@ -123,7 +124,7 @@ def _parts(path: tuple[int, ...], rng: np.random.Generator) -> list[tuple[int, .
 
 def _undetected_triples(poisson: PoissonNoise) -> set[tuple[int, ...]]:
     """The logical errors of three likely symptoms. Unlike paths, these may hold hyperedges."""
-    likely = np.argsort(-poisson.rates)[: SETTINGS.symptoms_in_triples]
+    likely = np.argsort(-poisson.rates[: poisson.num_paulis])[: SETTINGS.symptoms_in_triples]
     syndromes, symptoms = poisson.detectors.hashes()[likely], poisson.bits.hashes()[likely]
     one, two = np.triu_indices(len(likely), 1)
     order, wanted = np.argsort(syndromes), syndromes[one] ^ syndromes[two]
@@ -139,6 +140,7 @@ def _likely_logicals(poisson: PoissonNoise) -> set[tuple[int, ...]]:
     edges = np.flatnonzero(
         (detectors.sizes >= 1) & (detectors.sizes <= 2) & (poisson.signed_rates > 0)
     )
+    edges = edges[edges < poisson.num_paulis]
     if not len(edges):
         return set()
     boundary, first = model.num_detectors, detectors.starts[edges]

@@ -51,7 +51,7 @@ class _Replicas:
         self.values: list[Floats] = []
         self.observable_gradients: list[Floats] = []
         self.totals = np.zeros(GROUPS)
-        self.gradients = np.zeros((GROUPS, len(poisson.noise.probabilities)))
+        self.gradients = np.zeros((GROUPS, poisson.noise.num_parameters))
 
     def add(self, result: _ReplicaSums) -> None:
         group = len(self.values) % GROUPS
@@ -92,25 +92,25 @@ def _replica(
     annealed = anneal(poisson, shot_decoder, start, size, steps, rng)
     number, partial = cores.count_in(annealed.hits)
     shots = 8 * size if len(cores.sets) else 0
-    planted, planted_importance = cores.sample(shots, rng)
+    planted, planted_seeds, planted_importance = cores.sample(shots, rng)
     by_planting = planted_importance[cores.count_in(planted)[1]].sum()
     by_annealing = annealed.importance[partial].sum()
     rest = np.flatnonzero(number == 0)
     hits = Ragged.concatenate([annealed.hits.take(rest), planted])
+    seeds = np.concatenate([annealed.seeds[rest], planted_seeds])
     importance = np.append(annealed.importance[rest], planted_importance) * poisson.signs(hits)
     wrong = np.ones((len(hits), 1), np.uint8)
     if poisson.noise.model.num_observables > 1:
-        wrong = shot_decoder.mistakes(poisson.rows(hits))[0]
+        wrong = shot_decoder.mistakes(poisson.rows(hits, seeds))[0]
         shots += len(hits)
     each, draws = importance * shot_decoder.unpacked(wrong).T, poisson.noise.observable_draws
     observable_gradients = np.array(
-        [poisson.gradient(hits, own) @ draws for own in each if draws.shape[1]]
+        [poisson.gradient(hits, seeds, own) @ draws for own in each if draws.shape[1]]
     )
     importance *= shot_decoder.losses(wrong)
     values = np.array([importance.sum(), *each.sum(axis=1), by_planting, by_annealing])
-    return _ReplicaSums(
-        values, poisson.gradient(hits, importance), observable_gradients, annealed.decodes + shots
-    )
+    gradient = poisson.gradient(hits, seeds, importance)
+    return _ReplicaSums(values, gradient, observable_gradients, annealed.decodes + shots)
 
 
 def estimate_rare(

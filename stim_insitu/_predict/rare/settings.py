@@ -31,6 +31,12 @@ class RareSettings:
     passing_share: float = 0.3
     max_penalty: float = 40.0
 
+    # Leakage.
+    # A shot's seeds. About as many as an episode has steps, so that a move can redraw just one.
+    seeds: int = 16
+    # One step in so many redraws seeds, and the others move the hits.
+    steps_per_reseed: int = 3
+
     # The search for cores. These limits bound its time and memory; none biases the estimate.
     max_cores: int = 20_000
     max_search_decodes: int = 300_000

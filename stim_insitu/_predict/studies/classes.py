@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import stim
 
 from stim_insitu._base.arrays import Array, Floats, Ints, offsets, sum_by
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.progress import progress
+from stim_insitu._leakage.circuit.text import with_leakage
+from stim_insitu._model.model import Model
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource
 from stim_insitu._predict.prediction import Interval
 from stim_insitu._predict.rate_estimate import student_95
@@ -69,7 +72,7 @@ def logical_classes(source: NoiseSource) -> LogicalClasses:
     draws = (
         np.zeros((len(noise.probabilities), 0)) if noise.deviations is None else noise.deviations
     )
-    count = draws.shape[1]
+    draws, count = draws[: len(noise.probabilities)], draws.shape[1]
     if bits > _MOST_BITS or 2**bits * len(model.faults) * (1 + count) > _MOST_WORK:
         raise InputError(
             f"The model has {model.num_detectors} detectors, {model.num_observables} observables "
@@ -79,7 +82,8 @@ def logical_classes(source: NoiseSource) -> LogicalClasses:
     if noise.deviations is not None:
         undetermined_splits(model, "The error bars rest on the prior's ratios within the classes.")
     shape = 1 << model.num_detectors, 1 << model.num_observables
-    table = _convolve(noise, draws[:, :0])[0].reshape(shape)
+    first = _of_stand_ins(noise)
+    table = _convolve(noise, draws[:, :0], first)[0].reshape(shape)
     guess = table.argmax(axis=1)
     missed = np.arange(shape[1]) != guess[:, None]
     no_events = float(table[0].sum()) or np.nan
@@ -87,7 +91,7 @@ def logical_classes(source: NoiseSource) -> LogicalClasses:
     squares, failure_square, undetected_square = np.zeros(shape), 0.0, 0.0
     block = max(1, _BLOCK_CELLS >> bits)
     for start in range(0, count, block):
-        changes = _convolve(noise, draws[:, start : start + block])[1:].reshape(-1, *shape)
+        changes = _convolve(noise, draws[:, start : start + block], first)[1:].reshape(-1, *shape)
         squares += (changes**2).sum(axis=0)
         failure_square += (changes[:, missed].sum(axis=1) ** 2).sum()
         change = changes[:, 0, 1:].sum(axis=1) - undetected * changes[:, 0].sum(axis=1)
@@ -112,8 +116,21 @@ def logical_classes(source: NoiseSource) -> LogicalClasses:
     )
 
 
-def _convolve(noise: NoiseSampler, draws: Floats) -> Floats:
-    """The distribution, then its derivative along each draw.
+def _of_stand_ins(noise: NoiseSampler) -> Floats | None:
+    """The distribution of the Pauli errors that stand in for the leakage, if there is any."""
+    if noise.leakage is None:
+        return None
+    warn(
+        "The classes take the Pauli errors that stand in for the leakage, as known noise, and so "
+        "lack its long correlations. predict samples the leakage itself."
+    )
+    assert isinstance(noise.model.source, stim.Circuit)
+    model = Model(with_leakage(noise.model.source.without_noise(), noise.leakage))
+    return np.asarray(_convolve(NoiseSampler.of(model), np.zeros((len(model.faults), 0)), None)[0])
+
+
+def _convolve(noise: NoiseSampler, draws: Floats, before: Floats | None) -> Floats:
+    """The distribution, on top of any that is there `before`, then its derivative along each draw.
 
     Channels are folded in one at a time. A transform would be quicker, but its sums of both signs
     would lose every probability below 1e-16.
@@ -125,7 +142,7 @@ def _convolve(noise: NoiseSampler, draws: Floats) -> Floats:
     masks = masks[model.symptom_of_fault]
     index = np.arange(1 << (size + model.num_observables))
     table = np.zeros((1 + draws.shape[1], len(index)))
-    table[0, 0] = 1
+    table[0] = index == 0 if before is None else before
     first = offsets(np.bincount(model.faults.channel, minlength=len(model.channels)))
     values = np.column_stack([noise.probabilities, draws])
     with progress("summing", total=len(model.channels), unit="channels") as advance:

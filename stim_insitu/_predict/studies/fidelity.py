@@ -10,11 +10,11 @@ import stim
 from numpy.typing import ArrayLike
 
 from stim_insitu._base.arrays import Bools, Floats
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.model import Model
 from stim_insitu._predict.estimate import EstimatorOptions, estimate, seeded_rng
-from stim_insitu._predict.noise import NoiseSampler, NoiseSource
+from stim_insitu._predict.noise import NoiseSampler, NoiseSource, without_leakage
 from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.predict import acceptance, warn_if_imprecise
 from stim_insitu._predict.prediction import Interval
@@ -165,7 +165,12 @@ def _with_ending(noise: NoiseSampler, circuit: stim.Circuit) -> NoiseSampler:
     """The circuit with the probabilities of `noise`, whose first channels must be its own."""
     if not isinstance(circuit, stim.Circuit) or noise.model.template is None:
         raise InputError("A perfect ending needs circuits: a detector error model has no gates.")
-    old, new = noise.model, Model(circuit)
+    if noise.leakage is not None:
+        warn(
+            "With a perfect ending the leakage is left out, since the ending would leak too, so "
+            "the fidelity is too high. Give a circuit for each basis to include it."
+        )
+    old, new = noise.model, Model(without_leakage(circuit)[0])
 
     def described(model: Model) -> list[tuple[str, list[int], list[str]]]:
         paulis: list[list[str]] = [[] for _ in range(len(model.channels))]

@@ -87,7 +87,7 @@ def sliding_scale(
     if shot_decoder.capabilities.correction_costs is None:
         stand_in = "bposd" if first_hyperedge(shot_decoder.decoder_dem) else "pymatching"
         cost_decoder = ShotDecoder(noise, stand_in, shot_decoder.decoder_dem)
-    batch_size = noise.batch_size(float(noise.totals.sum()))
+    batch_size = noise.batch_size(noise.faults_per_shot)
 
     def decode(rows: Bytes) -> tuple[Bytes, Bools, Floats]:
         wrong, kept = shot_decoder.outcomes(rows)
@@ -99,10 +99,10 @@ def sliding_scale(
     with thread_map(threads) as mapper:
 
         def sample(count: int) -> tuple[SampledShots, Floats]:
-            shot, fault, rows = noise.sample(count, rng)
+            shot, fault, rows, episodes = noise.draw(count, rng)
             parts = mapper(decode, np.array_split(rows, threads))
             wrong, kept, costs = map(np.concatenate, zip(*parts, strict=True))
-            return SampledShots(shot, fault, wrong, kept), costs
+            return SampledShots(shot, fault, wrong, kept, episodes), costs
 
         # Cuts that depended on the counted shots would bias their acceptance.
         pilot, costs = sample(min(batch_size, max(shots // 10, 1000)))
