@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.arrays import Bytes, Ints
@@ -21,11 +22,12 @@ from stim_insitu._check.result import CheckResult
 from stim_insitu._check.shots import SMALLEST_BLOCK, OrdinaryShots
 from stim_insitu._check.unseen import agreement_with_unseen, is_fit_of
 from stim_insitu._counts.counts import Counts
-from stim_insitu._counts.from_shots import count_shots
+from stim_insitu._counts.from_shots import count_shots, fold_to_postselect
 from stim_insitu._counts.parities import MAX_ORDER
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.result import FitResult, fit_in
+from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.options import Options
@@ -43,6 +45,7 @@ def check(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    postselection_mask: ArrayLike | None = None,
     blocks: int | None = None,
     fit_blocks: bool = False,
     fold: str = "auto",
@@ -57,6 +60,8 @@ def check(
             fit's own, its rates are tested too.
         detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`. `Counts`
             allow only some of the tests, and the result says which were skipped.
+        postselection_mask: As for `fit`. A `FitResult` brings its own. Post-selected shots allow
+            only the tests on counts.
         blocks: The number of runs of consecutive shots that are compared for drift. By default
             20, or fewer if they would have under 50 shots.
         fit_blocks: Also fit each block by itself, as `block_fits`.
@@ -71,7 +76,9 @@ def check(
     >>> result.consistent, result.unmodelled[0]["detectors"]
     (False, [0, 2])
     """
-    options = Options(seed=seed)
+    fit = fit_in(source)
+    options = Options(seed=seed, postselected=_postselected(fit or source, postselection_mask))
+    fold = fold_to_postselect(fold, options.postselected, detection_events)
     if blocks is not None:
         blocks = require_whole("blocks", blocks, 2, _MOST_BLOCKS)
     if isinstance(detection_events, Counts) and (blocks is not None or fit_blocks):
@@ -80,7 +87,6 @@ def check(
             f"({option('--in', 'detection_events')}), or leave out {option('--blocks', 'blocks')} "
             f"and {option('--fit_blocks', 'fit_blocks')}."
         )
-    fit = fit_in(source)
     plan = plan_to_check(source if fit is None else fit, detection_events, fold)
     counts, stream = count_shots(
         plan,
@@ -89,6 +95,7 @@ def check(
         measurements=measurements,
         sweep_bits=sweep_bits,
         patterns=None if fit is None else {},
+        postselected=options.postselected,
         replay=True,
         threads=threads,
     )
@@ -102,6 +109,8 @@ def check(
         (fit,), _ = solve([(plan, counts)], options)
 
     own_shots = is_fit_of(fit, counts)
+    if fit._aside.postselected.any():
+        return _check_postselected(fit, own_shots)
     agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts)
     layers = RoundsAndLayers.of(fit)
     p_stuck, stuck = stuck_detectors(plan.model, counts)
@@ -113,6 +122,8 @@ def check(
         on_shots = _test_shots(plan, fit, shots, counts.shots, blocks, block_options)
 
     skipped = _skipped(counts, agreement, len(on_shots.blocks))
+    if own_shots and counts.fired[fit._aside.marginalised].any():
+        skipped["event_variance"] = "dead detectors add to the events of a shot"
     p_values = {**agreement.p_values, "detectors": p_stuck, "outliers": outliers.p_value}
     p_values = {
         test: p for test, p in (p_values | on_shots.p_values).items() if test not in skipped
@@ -147,6 +158,47 @@ def check(
         layer_drift=layers.differ,
         stuck_detectors=stuck,
         mismatch=mismatch,
+    )
+
+
+def _postselected(source: Source | FitResult, mask: ArrayLike | None) -> tuple[int, ...]:
+    if not isinstance(source, FitResult):
+        return postselected_detectors(source, mask)
+    if mask is not None:
+        raise InputError("A fit is checked as it was made. Leave out postselection_mask.")
+    return tuple(np.flatnonzero(source._aside.postselected).tolist())
+
+
+def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
+    """The fit's own tests. The others would take the selection's correlations for new errors."""
+    if not own_shots:
+        raise InputError(
+            "A fit of post-selected shots can be checked only on its own shots. To check others, "
+            "pass the circuit and postselection_mask."
+        )
+    tests = ("outliers", "drift", "pairs", "triples")
+    skipped = dict.fromkeys(tests, "the shots are post-selected")
+    nothing, agreement = _TestsOnShots(), fit._agreement
+    return CheckResult(
+        shots=fit.shots,
+        fit=fit,
+        p_values={**fit.p_values, "detectors": float(not fit._aside.dead.any())},
+        skipped=skipped,
+        findings=(
+            *fit._aside.sentences(),
+            *findings.of_selection(agreement),
+            *findings.of_agreement(agreement, own_shots),
+            *findings.of_skipped(skipped),
+        ),
+        unmodelled=nothing.unmodelled,
+        outlier_shots=nothing.outlier_shots,
+        blocks=nothing.blocks,
+        block_fits=(),
+        drifting_detectors=nothing.drifting_detectors,
+        layers=RoundsAndLayers.of(fit).table,
+        layer_drift=False,
+        stuck_detectors=_empty_table("detector", "state", "measured", "prior"),
+        mismatch=None,
     )
 
 

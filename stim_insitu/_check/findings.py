@@ -123,7 +123,7 @@ def of_selection(agreement: Agreement) -> Iterator[str]:
     if agreement.p_values["event_variance"] < FALSE_ALARMS_PER_TEST and measured < explained:
         yield (
             "The number of detection events varies too little from shot to shot. If the shots were "
-            "post-selected, pass all of them: the rates of a selection are biased."
+            "post-selected, pass all of them, or name the detectors: else the rates are biased."
         )
 
 

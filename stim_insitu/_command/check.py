@@ -6,11 +6,13 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
+from stim_insitu._command.flags import postselection
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_source(parser)
     options.add_shots(parser)
+    postselection.add_detectors(parser.add_argument_group("post-selection"))
     group = parser.add_argument_group("the tests")
     options.add_input(
         group, "--counts", nargs="+", help="files that `count` wrote, which allow only some tests"
@@ -56,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
     result = check(
         source,
         data,
+        postselection_mask=postselection.load_detectors(args, source),
         blocks=args.blocks,
         fit_blocks=args.fit_blocks,
         fold=args.fold,

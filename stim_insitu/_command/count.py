@@ -4,6 +4,7 @@ import argparse
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._command import options
+from stim_insitu._command.flags import postselection
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="sum the counts over repeated rounds (default: auto, where that pays)",
     )
+    postselection.add_detectors(parser.add_argument_group("post-selection"))
     options.add_seed(parser)
     options.add_threads(parser)
     options.add_output(parser, "--out", required=True, help="the counts of all the inputs")
@@ -35,16 +37,27 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             "Nothing to count. Pass shots with --in, or counts to merge with --counts."
         )
+    if shots is None and postselection.is_given(args):
+        raise InputError("Shots cannot be taken out of counts. Post-selection needs --in FILE.")
     if counts is None or shots is not None or args.circuit or args.dem:
-        from stim_insitu._counts.from_shots import count_shots, plan_for
+        from stim_insitu._counts.from_shots import count_shots, fold_to_postselect, plan_for
+        from stim_insitu._model.masks import postselected_detectors
 
+        source = options.load_source(args)
+        flags = postselected_detectors(source, postselection.load_detectors(args, source))
+        fold = fold_to_postselect(args.fold, flags, counts)
         # New shots are counted as the counts that they join were, so that nothing is lost.
-        plan = plan_for(options.load_source(args), counts, args.fold, windows=args.windows)
+        plan = plan_for(source, counts, fold, windows=args.windows)
         if counts is not None:
             counts = plan.adopt(counts)
         if shots is not None:
             new, _ = count_shots(
-                plan, shots, windows=args.windows, threads=args.threads, client=args.scheduler
+                plan,
+                shots,
+                windows=args.windows,
+                postselected=flags,
+                threads=args.threads,
+                client=args.scheduler,
             )
             counts = new if counts is None else new + counts
         elif counts is not None:

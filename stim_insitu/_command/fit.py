@@ -7,6 +7,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
+from stim_insitu._command.flags import postselection
 from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="another experiment on the same device, read as the first is; may be repeated. "
         "--device_out covers them all, and the other outputs are of the first",
     )
+    postselection.add_detectors(parser.add_argument_group("post-selection"))
     group = parser.add_argument_group("the solver")
     group.add_argument(
         "--solver",
@@ -105,6 +107,7 @@ def run(args: argparse.Namespace) -> int:
     if others:
         results = fit_jointly([(source, data), *(other[:2] for other in others)], **common)
     else:
+        common["postselection_mask"] = postselection.load_detectors(args, source)
         results = [fit(source, data, **{k: getattr(args, k) for k in _NOT_JOINTLY}, **common)]
     result = results[0]
     outputs = {}
@@ -146,6 +149,10 @@ def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
     for flag, default in _NOT_JOINTLY.items():
         if paths and getattr(args, flag) != default:
             raise InputError(f"A joint fit is by the pooled solver as it is. Leave out --{flag}.")
+    if paths and postselection.is_given(args):
+        raise InputError(
+            "A joint fit cannot condition on post-selection. Fit each experiment by itself."
+        )
     if paths and args.sweep:
         raise InputError(
             "--sweep holds the bits of one experiment only. Reduce each with `stim-insitu count`, "
@@ -163,6 +170,7 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
     """The model, its shots or counts to fit, and its shots to read again, if there are any."""
     from stim_insitu._counts.from_shots import count_shots
     from stim_insitu._fit.fold_policy import plan_to_fit
+    from stim_insitu._model.masks import postselected_detectors
     from stim_insitu._shots.stream import open_shots
     from stim_insitu._solve.options import Options
 
@@ -174,9 +182,12 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
             "Pass either the shots with --in FILE, or their counts with --counts FILE."
         )
     if shots is not None and args.scheduler is not None:
-        chosen = Options(solver=args.solver, tie_rounds=args.tie_rounds)
+        flags = postselected_detectors(source, postselection.load_detectors(args, source))
+        chosen = Options(solver=args.solver, tie_rounds=args.tie_rounds, postselected=flags)
         plan = plan_to_fit(source, shots, args.fold, chosen)
-        counts, _ = count_shots(plan, shots, windows=chosen.needs_windows, client=args.scheduler)
+        counts, _ = count_shots(
+            plan, shots, windows=chosen.needs_windows, postselected=flags, client=args.scheduler
+        )
     if shots is not None and args.report_out:
         shots = open_shots(source, shots, replay=True)
     return source, counts or shots, shots
@@ -186,7 +197,8 @@ def _report(args: argparse.Namespace, result: "FitResult", shots: Any) -> str:
     from stim_insitu._check.check import check
     from stim_insitu._report.page import report
 
-    shown = result if shots is None else check(result, shots, seed=args.seed, threads=args.threads)
+    has_more_tests = shots is not None and not postselection.is_given(args)
+    shown = check(result, shots, seed=args.seed, threads=args.threads) if has_more_tests else result
     if result.consistent and not shown.consistent:
         warn(
             "The shots pass the fit's quick tests, but not the full check behind the report. "

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from stim_insitu._base.errors import InputError
 from stim_insitu._command import options
 from stim_insitu._command.decoder_options import add_decoder, load_decoder
+from stim_insitu._command.flags import postselection
 
 if TYPE_CHECKING:
     from stim_insitu._predict.prediction import Prediction
@@ -56,16 +57,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_seed(group)
     options.add_threads(group, default=1)
     group = parser.add_argument_group("post-selection")
-    indices: dict[str, Any] = {"type": options.whole_number(0), "metavar": "K", "nargs": "+"}
-    for flag, text in (
-        ("--postselected_detectors", "discard shots in which one of these detectors fires"),
-        ("--postselected_observables", "discard shots with one of these predicted wrongly"),
-    ):
-        group.add_argument(flag, action="extend", help=text, **indices)
+    postselection.add_detectors(group)
     group.add_argument(
-        "--postselect_detectors_with_non_zero_4th_coord",
-        action="store_true",
-        help="discard shots in which such a detector fires",
+        "--postselected_observables",
+        action="extend",
+        type=options.whole_number(0),
+        metavar="K",
+        nargs="+",
+        help="discard shots with one of these predicted wrongly",
     )
     group.add_argument(
         "--max_flags",
@@ -82,7 +81,6 @@ def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.stim_text import read_dem
     from stim_insitu._predict.estimate import EstimatorOptions
     from stim_insitu._predict.noise import require_observables
-    from stim_insitu._predict.postselection import flagged_detectors
     from stim_insitu._predict.predict import predict
     from stim_insitu._shots.stream import open_shots
 
@@ -92,11 +90,10 @@ def run(args: argparse.Namespace) -> int:
     source: Any = options.load_source(args)
     require_observables(source)
     decoder_dem = None if args.decoder_dem is None else read_dem(args.decoder_dem)
-    detectors = list(args.postselected_detectors or ())
-    if args.postselect_detectors_with_non_zero_4th_coord:
-        detectors += flagged_detectors(source)
-    detector_mask = _mask("detectors", detectors, source.num_detectors)
-    observable_mask = _mask("observables", args.postselected_observables, source.num_observables)
+    detector_mask = postselection.load_detectors(args, source)
+    observable_mask = postselection.mask_of(
+        "observables", args.postselected_observables, source.num_observables
+    )
     files, stream = options.load_shots(args), None
     if files is None and args.solver is not None:
         raise InputError("--solver has no effect without --in. Add --in FILE.")
@@ -105,10 +102,17 @@ def run(args: argparse.Namespace) -> int:
 
         # Shots with observable flips are read twice: to fit, and to count the failures.
         has_flips = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
-        stream = open_shots(source, files, replay=has_flips)
+        stream = open_shots(source, files, replay=has_flips or detector_mask is not None)
+        is_selected = detector_mask is not None and _all_kept(stream, detector_mask)
         solver = args.solver or "pooled"
         source = fit(
-            source, stream, solver=solver, fold=args.fold, seed=args.seed, threads=args.threads
+            source,
+            stream,
+            postselection_mask=detector_mask if is_selected else None,
+            solver=solver,
+            fold=args.fold,
+            seed=args.seed,
+            threads=args.threads,
         )
     prediction = predict(
         source,
@@ -132,15 +136,12 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _mask(what: str, indices: list[int] | None, size: int) -> Any:
+def _all_kept(stream: Any, mask: Any) -> bool:
+    """Whether no post-selected detector fires. If one does, the shots are taken to be all there."""
     import numpy as np
 
-    if indices and max(indices) >= size:
-        raise InputError(
-            f"--postselected_{what} names {max(indices)}, but the model has {size} {what}, "
-            "numbered from 0."
-        )
-    return np.isin(np.arange(size), indices or [])
+    packed = np.packbits(mask, bitorder="little")
+    return not any((batch.detection_events & packed).any() for batch in stream.batches())
 
 
 def _summary(result: "Prediction") -> str:

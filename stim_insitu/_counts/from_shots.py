@@ -1,12 +1,14 @@
 """From any shots argument to a plan and its counts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
+import numpy as np
 import stim
 
 from stim_insitu._base.arguments import require_one_of, require_threads
-from stim_insitu._base.errors import InputError, option
+from stim_insitu._base.arrays import Bools, Bytes
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._counts.counting import Counter, event_batches
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.fold.folding import FOLD_CHOICES, fold_option
@@ -17,6 +19,7 @@ from stim_insitu._counts.windows import CLASS_WINDOWS
 from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT
+from stim_insitu._model.masks import hides_every_class
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.batches import ShotStream
@@ -138,6 +141,7 @@ def count_shots(
     sweep_bits: SideBits = None,
     windows: bool = False,
     patterns: Mapping[str, Windows] | None = None,
+    postselected: Sequence[int] = (),
     replay: bool = False,
     threads: int = 1,
     client: object = None,
@@ -149,10 +153,17 @@ def count_shots(
             folded as it is.
         windows: Also count the windows. Counts that lack them are refused.
         patterns: The windows whose patterns to count, in place of the plan's default ones.
+        postselected: Shots in which one of these detectors fires are left out, with a warning,
+            unless the others would show no class.
         replay: The opened shots will be read again.
         client: A Dask client or a scheduler's address, whose workers count the files.
     """
     require_threads(threads)
+    if postselected and plan.period is not None:
+        raise InputError(
+            "Post-selection needs the unrolled rounds, but the counts are folded. Count the shots "
+            f"again with {fold_option('off')}, or name the detectors there too."
+        )
     if isinstance(shots, Counts):
         plan.require_same_model(shots)
         if windows and not len(shots.window_odd):
@@ -165,12 +176,20 @@ def count_shots(
     if windows and patterns is None:
         patterns = {**plan.default_patterns, CLASS_WINDOWS: plan.class_windows}
     counter, source = Counter.of(plan, windows=windows, patterns=patterns), plan.source
+    flags = np.isin(np.arange(plan.num_detectors), postselected)
+    drops = bool(postselected) and not hides_every_class(plan.model, flags)
     if client is not None:
         from stim_insitu._counts.cluster import count_on_cluster
 
         if measurements or sweep_bits is not None:
             raise InputError("On a cluster, give measurements and sweep bits through ShotFiles.")
-        return count_on_cluster(counter, source, shots, client), None
+        counts = count_on_cluster(counter, source, shots, client)
+        if drops and counts.fired[flags].any():
+            raise InputError(
+                "Post-selected detectors fire in these shots, and a cluster cannot leave shots "
+                f"out. Count without {option('--scheduler', 'client')}, or name no detector."
+            )
+        return counts, None
     stream = open_shots(
         source,
         shots,
@@ -180,4 +199,32 @@ def count_shots(
         replay=replay,
     )
     batches = event_batches(stream, "counting")
-    return counter.count(batches, threads=threads, total=stream.num_shots), stream
+    if not drops:
+        return counter.count(batches, threads=threads, total=stream.num_shots), stream
+    counts = counter.count(_kept(batches, flags), threads=threads, total=stream.num_shots)
+    if (total := stream.num_shots or 0) > counts.shots:
+        warn(
+            f"Left out {total - counts.shots:,} of the {total:,} shots, in which a post-selected "
+            "detector fired. If no shot was discarded or cut short, name no detector: all the "
+            "shots together measure every rate."
+        )
+    return counts, stream
+
+
+def _kept(batches: Iterator[Bytes], postselected: Bools) -> Iterator[Bytes]:
+    mask = np.packbits(postselected, bitorder="little")
+    for batch in batches:
+        if len(kept := batch[~(batch & mask).any(axis=1)]):
+            yield kept
+
+
+def fold_to_postselect(fold: str, postselected: Sequence[int], shots: object = None) -> str:
+    """The option `fold`, given that post-selection needs the unrolled rounds."""
+    require_one_of("fold", fold, FOLD_CHOICES)
+    if not postselected or (isinstance(shots, Counts) and shots.period is not None):
+        return fold  # Such counts are refused when they are fitted.
+    if fold == "on":
+        raise InputError(
+            f"Post-selection needs the unrolled rounds. Leave out {fold_option('on')}."
+        )
+    return "off"

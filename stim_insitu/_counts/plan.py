@@ -40,18 +40,21 @@ class Plan:
     Both depend on the classes alone. They fix the meaning of a counts file, so a change to either
     needs a new format version. The plan of a short model counts the shots of the long one.
 
+    Args:
+        parities: Those through which to read the classes, for counts that are derived from others.
+
     Attributes:
         source: The circuit or DEM that the shots belong to.
         num_detectors: Those of a shot.
         stated_leakage: What the circuit carried, if `plan_for` was given one with leakage.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, parities: Parities | None = None) -> None:
         model.require_learnable()
         self.model = model
         self.stated_leakage: Leakage | None = None
         self.classes = model.classes.take(np.arange(model.num_classes))
-        self.parities = Parities.of(self.classes)
+        self.parities = Parities.of(self.classes) if parities is None else parities
         fold = model.fold
         self.source: Source = model.source if fold is None else fold.source
         self.num_detectors: int = model.num_detectors if fold is None else fold.num_detectors

@@ -11,7 +11,7 @@ from stim_insitu._base.arrays import Bools, Floats, Ints, offsets, ranges, sum_b
 from stim_insitu._device.steps import KindMean, Step, StepKey, group_by_prior, keys_of, pauli_names
 from stim_insitu._estimate.estimate import Estimate, root_mean_square
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._estimate.tables import rate_columns
+from stim_insitu._estimate.tables import counted_channels, rate_columns
 from stim_insitu._model.fold.circuit.fold import CircuitFold
 from stim_insitu._model.read.template import Origin, Template
 
@@ -42,6 +42,12 @@ class _Uses:
     factor: Floats
     prior: Floats
     starts_channel: Bools
+
+    @property
+    def counts_in_kind(self) -> Bools:
+        model = self.estimate.model
+        counted = counted_channels(self.estimate, model.channels.kind)
+        return counted[model.faults.channel[self.fault]]
 
     @staticmethod
     def of(result: FitResult) -> "_Uses":
@@ -116,7 +122,8 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
     position = np.concatenate([fit.estimate.model.faults.position[fit.fault] for fit in fits])
     step_of_entry = np.array([step for step, _ in entries])
     by_step = _GroupMeans(fits, step_of[origin], np.arange(len(step_keys)))
-    by_kind = _GroupMeans(fits, kind_of[origin], np.arange(len(kinds)))
+    counted = np.concatenate([fit.counts_in_kind for fit in fits])
+    by_kind = _GroupMeans(fits, np.where(counted, kind_of[origin], -1), np.arange(len(kinds)))
     by_entry = _GroupMeans(fits, entry_of[origin, position], step_of_entry)
     steps = [
         Step(key, int(by_step.channels[k]), by_step.error(k), by_step.decided_by(k), {}, {}, {})
@@ -167,9 +174,9 @@ class _GroupMeans:
             stderr = root_mean_square(matrix.astype(np.float32) @ estimate.deviations)
             sums += fit.shots * np.array([mean, prior, stderr, channels])
             self.channels += channels.astype(np.int64)
-            saturated = np.append(estimate.saturated, False)[model.class_of_fault]
-            self._saturated |= sum_by(own, saturated[fault], size) > 0
-            self._by_data |= _decided_by_data(estimate, matrix, mean)
+            by_data, saturated = _verdicts(estimate, matrix, mean)
+            self._by_data |= by_data
+            self._saturated |= saturated
         self.mean, self.prior, self.stderr = sums[:3] / sums[3]
 
     def error(self, index: int) -> float | None:
@@ -181,14 +188,15 @@ class _GroupMeans:
         return "data" if self._by_data[index] else "prior"
 
 
-def _decided_by_data(estimate: Estimate, matrix: sparse.csc_array, values: Floats) -> Bools:
-    """For each row of `values = matrix @ probabilities`, whether the data decided it.
+def _verdicts(estimate: Estimate, matrix: sparse.csc_array, values: Floats) -> Bools:
+    """For each row of `values = matrix @ probabilities`, whether it is `data`, and `saturated`.
 
     A fault of a folded fit may count towards several rows, which then take turns.
     """
-    by_data, sizes = np.zeros(len(values), bool), np.diff(matrix.indptr)
+    found, sizes = np.zeros((2, len(values)), bool), np.diff(matrix.indptr)
     for turn in range(sizes.max(initial=0)):
         at = np.where(turn < sizes, matrix.indptr[:-1] + turn, -1)
         group, slopes = np.append(matrix.indices, -1)[at], np.append(matrix.data, 0)[at]
-        by_data |= rate_columns(estimate, group, values, slopes)["decided_by"] == "data"
-    return by_data
+        verdicts = rate_columns(estimate, group, values, slopes)["decided_by"]
+        found |= verdicts == np.array([["data"], ["saturated"]])
+    return found

@@ -50,6 +50,12 @@ class Agreement:
         return min(self.p_values.values()) >= FALSE_ALARMS_PER_TEST
 
     @staticmethod
+    def untested() -> "Agreement":
+        """That of shots which show no class, and so cannot refute the model."""
+        tests = ("residuals", "worst_residual", "event_variance")
+        return Agreement(dict.fromkeys(tests, 1.0), (math.nan, math.nan))
+
+    @staticmethod
     def of(
         moments: Moments,
         class_weights: Floats,
@@ -109,7 +115,7 @@ def event_variance(moments: Moments, class_weights: Floats) -> tuple[float, floa
     histogram: Ints = moments.counts.events
     # The pairs within a class of more than MAX_ORDER detectors are not all counted.
     is_counted = moments.model.classes.sizes[: moments.model.num_classes].max() <= MAX_ORDER
-    if not (moments.counts.is_sampled and is_counted) or moments.shots < 30:
+    if not (moments.counts.is_sampled and histogram.any() and is_counted) or moments.shots < 30:
         return math.nan, math.nan, math.nan
     share = histogram / moments.counts.shots
     events = np.arange(len(share))

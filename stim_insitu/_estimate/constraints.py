@@ -55,7 +55,7 @@ class Constraints:
             uniform[span] = np.array([kind.uniform for kind in channels.kinds])[channels.kind]
             _warn_of_overmixing(model, model.overmixed & ~fixed[span])
             fixed[span] |= model.overmixed
-            seen = model.sum_by_channel(1.0 * (model.class_of_fault >= 0))
+            seen = model.sum_by_channel(1.0 * model.detectable)
             blind[span] = (sum_by(channels.site, seen, 0) == 0)[channels.site]
             if tie_rounds:
                 _, passes, origin = np.unique(

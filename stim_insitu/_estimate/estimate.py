@@ -12,6 +12,9 @@ from stim_insitu._model.model import Model
 
 # A fit has converged if its next step would be shorter than this many standard errors.
 TOLERANCE = 0.5
+# How the shots see a fault once some detectors are left out: as the model says, in a class that is
+# merged with another, not at all for post-selection, or only through dead detectors.
+PLAIN, MERGED, HIDDEN, LOST = range(4)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Estimate:
         fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
         moment_probabilities: Those that fit the moments best, where the two differ.
+        sight: For each fault, `PLAIN`, `MERGED`, `HIDDEN` or `LOST`. None if all are plain.
         leakage: What was fitted beside the Pauli faults, if anything.
     """
 
@@ -57,6 +61,7 @@ class Estimate:
     ending: Ending = field(default_factory=Ending)
     moment_probabilities: Floats | None = None
     leakage: LeakageEstimate | None = None
+    sight: Ints | None = None
 
     def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]:
         """The standard errors of `matrix @ probabilities`, and the parts due to the prior."""
@@ -77,6 +82,8 @@ class Rates(Protocol):
     def saturated(self) -> Bools: ...
     @property
     def fixed(self) -> Bools: ...
+    @property
+    def sight(self) -> Ints | None: ...
     def errors(self, matrix: sparse.csc_array) -> tuple[Floats, Floats]: ...
 
 

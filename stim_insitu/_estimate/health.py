@@ -8,6 +8,7 @@ import numpy as np
 from stim_insitu._base.arrays import Bools, Floats
 from stim_insitu._base.statistics import normal_tail
 from stim_insitu._counts.counts import Counts
+from stim_insitu._estimate.aside import Aside
 from stim_insitu._estimate.estimate import Ending
 
 # A fit misses the detection fractions badly if it is significantly past one of these.
@@ -25,7 +26,8 @@ class FitHealth:
         last_step: The length of that step in standard errors. None if the solver takes no steps.
         objective: What the rates were fitted to in the end: the `moments`, or the likelihood of
             the `windows`.
-        events: The number of detection events in all the shots.
+        events: The number of detection events in all the shots. Like the next two, it leaves out
+            the detectors that were set aside.
         event_ratio: The events that the fitted model fires, over those that the shots hold. None
             if they hold none.
         detection_miss: The root mean square of the model's miss of each detection fraction, beyond
@@ -61,14 +63,15 @@ class FitHealth:
 
 
 def health_of(
-    ending: Ending, counts: Counts, fractions: Floats, saturated: Bools
+    ending: Ending, counts: Counts, fractions: Floats, saturated: Bools, aside: Aside
 ) -> tuple[FitHealth, dict[str, float]]:
     """A fit's health, and a p-value for each way in which it is too poor to agree with its shots.
 
     Args:
         fractions: How often the fitted model fires each detector.
     """
-    shots, measured = counts.shots, counts.fired / counts.shots
+    shots, live = counts.shots, ~aside.marginalised
+    measured, fractions = counts.fired[live] / shots, fractions[live]
     events, miss = float(measured.sum()), fractions - measured
     noise = (np.maximum(measured, fractions) + 1 / shots) / shots
     # An error fires about two detectors, which doubles the variance of these sums.
@@ -83,6 +86,8 @@ def health_of(
         failures["detection_fractions"] = normal_tail(max(total, each))
     if saturated.mean() > 0.5:
         failures["saturation"] = 0.0
+    if 2 * aside.dead.sum() > (~aside.postselected).sum():
+        failures["dead_detectors"] = 0.0
     health = FitHealth(
         converged=bool(ending.converged),
         last_step=ending.last_step,

@@ -17,7 +17,8 @@ from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import CLASS_WINDOWS
 from stim_insitu._estimate import tables
 from stim_insitu._estimate.agreement import Agreement
-from stim_insitu._estimate.estimate import Estimate, Rates
+from stim_insitu._estimate.aside import Aside
+from stim_insitu._estimate.estimate import LOST, Estimate, Rates
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.health import FitHealth, health_of
 from stim_insitu._estimate.leakage.rows import window_means
@@ -55,16 +56,23 @@ class FitResult:
     _agreement: Agreement
     _fractions: Floats
     health: FitHealth
+    _aside: Aside
 
     @staticmethod
     def _of(
-        solver: str, solved: Estimate | FoldedFit, agreement: Agreement, counts: Counts
+        solver: str,
+        solved: Estimate | FoldedFit,
+        agreement: Agreement,
+        counts: Counts,
+        aside: Aside,
     ) -> "FitResult":
         fitted = solved.estimate if isinstance(solved, FoldedFit) else solved
-        health, failures = health_of(fitted.ending, counts, _fractions(solved), fitted.saturated)
+        health, failures = health_of(
+            fitted.ending, counts, _fractions(solved, aside), fitted.saturated, aside
+        )
         agreement = replace(agreement, p_values=agreement.p_values | failures)
         return FitResult(
-            counts.shots, solver, solved, agreement, counts.fired / counts.shots, health
+            counts.shots, solver, solved, agreement, counts.fired / counts.shots, health, aside
         )
 
     @property
@@ -104,7 +112,10 @@ class FitResult:
 
         With `independent_errors`, Stim turns it into a DEM without `approximate_disjoint_errors`.
         """
-        model, probabilities = self._fitted.model, self._fitted.probabilities
+        return self._circuit_text(self._fitted.probabilities, independent_errors)
+
+    def _circuit_text(self, probabilities: Floats, independent_errors: bool) -> str:
+        model = self._fitted.model
         if self.folded:
             factors = self.folded.factors
             text = self.folded.fold.circuit_text(probabilities, factors, independent_errors)
@@ -114,10 +125,20 @@ class FitResult:
         return text if found is None else leaky_text(stim.Circuit(text), found.rates)
 
     def dem_text(self) -> str:
-        """The calibrated detector error model as text. Leakage enters by its Pauli stand-ins."""
+        """The calibrated detector error model as text. Leakage enters by its Pauli stand-ins.
+
+        Each dead detector is a coin toss in it, so that a decoder takes nothing from it.
+        """
+        return self._aside.dem_lines() + self._errors_text()
+
+    def _errors_text(self) -> str:
         fitted = self._fitted
         if fitted.leakage is not None:
-            model = folded_model(self.circuit) if self.folded else Model(self.circuit)
+            # Decoders refuse the errors above one half through which the circuit inverts detectors.
+            rates = fitted.probabilities
+            rates = np.where((fitted.sight == LOST) & ~fitted.fixed, rates.clip(max=0.5), rates)
+            circuit = stim.Circuit(self._circuit_text(rates, False))
+            model = folded_model(circuit) if self.folded else Model(circuit)
             rates = model.faults.prior
             return model.fold.dem_text(rates) if model.fold else DemWriter(model).text(rates)
         if self.folded:
@@ -202,9 +223,17 @@ class FitResult:
                 "detector": np.arange(len(measured)),
                 "measured": measured,
                 "stderr": np.sqrt((measured * (1 - measured) + 1 / self.shots) / self.shots),
-                "model": _fractions(self._solved),
+                "model": _fractions(self._solved, self._aside),
             }
         )
+
+    @cached_property
+    def set_aside(self) -> Table:
+        """Each `detector` that the fit left out, its `state`, and how often it fired (`measured`).
+
+        It is `random`, `inverted`, `silent`, a `repeat` of such a one, or `postselected`.
+        """
+        return self._aside.table(self._fractions)
 
     @property
     def spreads(self) -> dict[str, float]:
@@ -241,6 +270,11 @@ class FitResult:
         It is taken on small overlapping windows of detectors, and counts each detector once. The
         arguments are those of `fit`.
         """
+        if self._aside.postselected.any():
+            raise InputError(
+                "The log likelihood is not defined for a fit of post-selected shots. Compare such "
+                "fits by `health.misfit`."
+            )
         rates = self._fitted if self.folded and not self.folded.can_unroll else self._rates
         plan = Plan(rates.model)
         counts, _ = count_shots(
@@ -284,6 +318,7 @@ class FitResult:
             "health": asdict(self.health),
             "p_values": self.p_values,
             "spreads": self.spreads,
+            "set_aside": self.set_aside.to_records(),
             **{name: table.to_records() for name, table in shown.items()},
             "folded": self.folded.to_json() if self.folded else None,
         }
@@ -300,7 +335,13 @@ class FitResult:
 
     def _sentences(self) -> list[str]:
         rounds = self.folded.sentences() if self.folded else []
-        return [self._headline(), *self.health.sentences(), *rounds, *sentences(self.leakage)]
+        return [
+            self._headline(),
+            *self._aside.sentences(),
+            *self.health.sentences(),
+            *rounds,
+            *sentences(self.leakage),
+        ]
 
     def _summary(self) -> Table:
         shown = ("instruction", "tag", "channels", "prior", "probability", "stderr", "decided_by")
@@ -316,8 +357,10 @@ class FitResult:
         return f"<p>{escape(' '.join(self._sentences()))}</p>{self._summary().to_html()}"
 
 
-def _fractions(solved: Estimate | FoldedFit) -> Floats:
+def _fractions(solved: Estimate | FoldedFit, aside: Aside) -> Floats:
     """How often the fitted model fires each detector."""
+    if aside.fractions is not None:
+        return aside.fractions
     if isinstance(solved, FoldedFit):
         weight, inverted = solved.detector_weights()
     else:
@@ -325,6 +368,7 @@ def _fractions(solved: Estimate | FoldedFit) -> Floats:
     found = (solved.estimate if isinstance(solved, FoldedFit) else solved).leakage
     if found is not None and found.detector_weights is not None:
         weight = weight + found.detector_weights
+    inverted[aside.inverted] += 1
     return np.asarray(np.abs(inverted % 2 - probability_of(weight)))
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Floats, Ints, Ragged, label, sum_by
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, label, sum_by
 from stim_insitu._base.table import Table
-from stim_insitu._estimate.estimate import Rates, summing
+from stim_insitu._estimate.estimate import HIDDEN, LOST, PLAIN, Rates, summing
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model
 
@@ -37,9 +37,16 @@ def rate_columns(
     np.minimum.at(low, classes[fitted], group[fitted])
     np.maximum.at(high, classes[fitted], group[fitted])
     identifiable = ~any_of(fitted & ((classes < 0) | (low != high)[classes]))
-    saturated = any_of(fitted & np.append(estimate.saturated, False)[classes])
+    of_saturated = fitted & np.append(estimate.saturated, False)[classes]
+    saturated, hidden = any_of(of_saturated), np.zeros(size, bool)
+    if (sight := estimate.sight) is not None:
+        # What detectors that were left out would have seen decides a row only if it is all of it.
+        identifiable &= ~any_of(fitted & (sight != PLAIN))
+        unseen = ~any_of(fitted & (classes >= 0) & (sight != HIDDEN) & (sight != LOST))
+        saturated = any_of(of_saturated & (sight != LOST)) | (unseen & any_of(of_saturated))
+        hidden = unseen & any_of(fitted & (sight == HIDDEN))
     slight = from_prior < values * np.where(identifiable, _SLIGHT, _SLIGHT_IF_SPLIT)
-    by_prior = (2 * from_prior**2 > stderr**2) & ~slight
+    by_prior = ((2 * from_prior**2 > stderr**2) & ~slight) | hidden
     verdict = np.select([~any_of(fitted), saturated, by_prior], [2, 3, 1], 0)
     return {
         "probability": values,
@@ -108,6 +115,20 @@ def channel_table(estimate: Rates) -> Table:
     )
 
 
+def counted_channels(estimate: Rates, group: Ints) -> Bools:
+    """The channels that count in their group's mean.
+
+    Those that only dead detectors see have no rate, and count only in a group that has no other.
+    """
+    model, sight = estimate.model, estimate.sight
+    if sight is None:
+        return np.ones(len(group), bool)
+    lost = model.sum_by_channel(sight == LOST) > 0
+    lost &= model.sum_by_channel(model.detectable & (sight != LOST)) == 0
+    others = np.bincount(group, ~lost & (model.sum_by_channel(model.detectable) > 0))
+    return np.asarray(~lost | (others == 0)[group])
+
+
 def mean_table(
     estimate: Rates,
     group: Ints,
@@ -126,11 +147,12 @@ def mean_table(
     example = np.unique(group, return_index=True)[1]
     members = np.bincount(group, copies).astype(np.int64)
     of_fault = group[model.faults.channel]
-    times = 1 if copies is None else copies[model.faults.channel]
+    times = counted_channels(estimate, group) * (1 if copies is None else copies)
+    number, times = np.bincount(group, times), times[model.faults.channel]
     scale = times if factors is None else times * factors[model.faults.channel]
 
     def mean(values: Floats) -> Floats:
-        return sum_by(of_fault, values, len(members)) / members
+        return sum_by(of_fault, values, len(members)) / number
 
     columns = _names(estimate, example)
     if show == "qubits":
@@ -138,7 +160,7 @@ def mean_table(
     elif show == "layer":
         columns["layer"] = model.channels.layer[example]
     values = mean(estimate.probabilities * scale)
-    rates = rate_columns(estimate, of_fault, values, scale / members[of_fault])
+    rates = rate_columns(estimate, of_fault, values, scale / number[of_fault])
     prior = mean(model.faults.prior * times)
     return Table({**columns, "channels": members, **rates, "prior": prior})
 

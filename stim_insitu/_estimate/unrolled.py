@@ -37,6 +37,7 @@ class UnrolledRates:
             self.probabilities, shared, out=np.ones(len(shared)), where=shared > 0
         )
         self.fixed: Bools = short.fixed[self._short_fault]
+        self.sight = None if short.sight is None else short.sight[self._short_fault]
         seen = self.model.class_of_fault >= 0
         short_class = np.zeros(self.model.num_classes, np.int64)
         short_class[self.model.class_of_fault[seen]] = short.model.class_of_fault[
@@ -95,6 +96,7 @@ class UnrolledRates:
             short.spreads,
             short.ending,
             leakage=short.leakage,
+            sight=self.sight,
         )
 
     def _add_rounds(self, total: Array, from_prior: Array) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
@@ -13,17 +14,18 @@ from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts, warn_of_folding
 from stim_insitu._counts.expected_patterns import expected_patterns
 from stim_insitu._counts.fold.long_classes import unrolled_detectors
-from stim_insitu._counts.from_shots import count_shots, plan_for
+from stim_insitu._counts.from_shots import count_shots, fold_to_postselect, plan_for
 from stim_insitu._counts.parities import Parities
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
+from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
-from stim_insitu._solve.leakage import with_leakage_parts
 from stim_insitu._solve.registry import SOLVERS
-from stim_insitu._solve.solve import Options, experiment_of, solve, warn_of_problems
+from stim_insitu._solve.restrict.restriction import Restriction
+from stim_insitu._solve.solve import Options, add_leakage, solve, warn_of_problems
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,6 +41,7 @@ def count(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    postselection_mask: ArrayLike | None = None,
     windows: bool = False,
     fold: str = "auto",
     threads: int = 1,
@@ -49,6 +52,8 @@ def count(
     Args:
         source: A circuit or a detector error model.
         detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`.
+        postselection_mask: Shots in which one of these detectors fired are left out, and the
+            counts are not folded. They do not keep the mask, so give it to `fit` too.
         windows: Also count what the `likelihood` solver needs, which takes far longer.
             Such counts are not folded.
         fold: Sum the counts over repeated rounds: `auto` where that pays, `on` wherever the rounds
@@ -61,6 +66,8 @@ def count(
     >>> (count(dem, [[1, 1], [0, 0]]) + count(dem, [[0, 0]])).shots
     3
     """
+    postselected = postselected_detectors(source, postselection_mask)
+    fold = fold_to_postselect(fold, postselected, detection_events)
     return count_shots(
         plan_for(source, detection_events, fold, windows=windows),
         detection_events,
@@ -68,6 +75,7 @@ def count(
         measurements=measurements,
         sweep_bits=sweep_bits,
         windows=windows,
+        postselected=postselected,
         threads=threads,
         client=client,
     )[0]
@@ -168,6 +176,7 @@ class Accumulator:
         self,
         source: Source | Model,
         *,
+        postselection_mask: ArrayLike | None = None,
         solver: str = "pooled",
         split: str = "prior",
         tie_rounds: bool = False,
@@ -176,8 +185,15 @@ class Accumulator:
         seed: int | None = None,
         threads: int = 1,
     ) -> None:
+        postselected = postselected_detectors(source, postselection_mask)
+        fold = fold_to_postselect(fold, postselected)
         self._options = Options(
-            solver=solver, split=split, tie_rounds=tie_rounds, leakage=leakage, seed=seed
+            solver=solver,
+            split=split,
+            tie_rounds=tie_rounds,
+            leakage=leakage,
+            seed=seed,
+            postselected=postselected,
         )
         self._threads = require_threads(threads)
         self._fold, windows = fold, self._options.needs_windows
@@ -213,6 +229,7 @@ class Accumulator:
             measurements=measurements,
             sweep_bits=sweep_bits,
             windows=windows,
+            postselected=self._options.postselected,
             threads=self._threads,
         )
         if not windows:
@@ -240,7 +257,8 @@ class Accumulator:
 
     def fit(self) -> FitResult:
         """The fit of all shots so far."""
-        data = with_leakage_parts([experiment_of(self._plan, self._counts)], [None], self._options)
+        data = [Restriction(self._plan, self._counts, self._options)]
+        add_leakage(data, [None], self._options)
         (result,), self._start = solve(data, self._options, start=self._start)
         warn_of_problems(result)
         return result

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+from numpy.typing import ArrayLike
+
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._fit.fold_policy import experiments_to_fit, plan_to_fit
+from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
@@ -19,6 +22,7 @@ def fit(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    postselection_mask: ArrayLike | None = None,
     solver: str = "pooled",
     split: str = "prior",
     tie_rounds: bool = False,
@@ -38,6 +42,8 @@ def fit(
             `ShotFiles`, or `Counts`.
         bit_packed: The array is of uint8, packed as Stim packs it.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
+        postselection_mask: The detectors that the shots were post-selected on, as for `predict`.
+            The fit conditions on their silence, and leaves out any shot in which one fired.
         solver: `pooled`, `likelihood`, or the paper's `nonlinear`, `linear` or `analytic`.
         split: How the solvers but `pooled` share a class among its faults: in the `prior`'s
             ratios, `uniform`, or by `gate`, where each fault takes the mean prior of its kind.
@@ -67,8 +73,15 @@ def fit(
         uniformity=uniformity,
         leakage=leakage,
         seed=seed,
+        postselected=postselected_detectors(source, postselection_mask),
     )
     amends = drop_outliers or add_unmodelled
+    if amends and options.postselected:
+        raise InputError(
+            "Outliers and unmodelled correlations are not sought in post-selected shots. Leave out "
+            f"{option('--drop_outliers', 'drop_outliers')} and "
+            f"{option('--add_unmodelled', 'add_unmodelled')}."
+        )
     plan = plan_to_fit(source, detection_events, fold, options, amends=amends)
     counts, stream = count_shots(
         plan,
@@ -79,6 +92,7 @@ def fit(
         windows=options.needs_windows,
         patterns=plan.window_patterns,
         replay=amends or options.may_fit_leakage,
+        postselected=options.postselected,
         threads=threads,
     )
     if amends:

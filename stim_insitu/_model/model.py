@@ -109,6 +109,11 @@ class Model:
     def sum_by_channel(self, values: Array) -> Floats:
         return sum_by(self.faults.channel, values, len(self.channels))
 
+    @property
+    def detectable(self) -> Bools:
+        """The faults that flip a detector."""
+        return self.class_of_fault >= 0
+
     @cached_property
     def overmixed(self) -> Bools:
         """The channels with a negative eigenvalue: they flip some parity more often than not."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stim_insitu._base.arguments import require_whole
 from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import InputError
+from stim_insitu._model.masks import checked_mask
 from stim_insitu._model.model import Source
 
 
@@ -90,13 +91,4 @@ def flagged_detectors(source: stim.Circuit | stim.DetectorErrorModel) -> list[in
 
 
 def _mask(name: str, mask: ArrayLike | None, size: int) -> Bytes:
-    width = (size + 7) // 8
-    mask = np.zeros(size, bool) if mask is None else np.asarray(mask)
-    if mask.dtype == np.uint8 and mask.shape == (width,):
-        mask = np.unpackbits(mask, count=size, bitorder="little").astype(bool)
-    if mask.dtype != bool or mask.shape != (size,):
-        raise InputError(
-            f"{name} is {mask.dtype} of shape {mask.shape}, but bool of shape ({size},), or "
-            f"bit-packed uint8 of shape ({width},), is expected."
-        )
-    return np.packbits(mask, bitorder="little")
+    return np.packbits(checked_mask(name, mask, size), bitorder="little")

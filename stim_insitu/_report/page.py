@@ -115,6 +115,7 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
             if fit.health.misfit is not None
             else "The rates below may be far off, and their error bars too small."
         )
+    findings += [each for each in fit._aside.sentences() if each not in findings]
     findings += fit.health.sentences()
     if findings:
         yield tag(

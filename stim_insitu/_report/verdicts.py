@@ -147,7 +147,7 @@ def learnability(subject: Subject) -> Iterator[Html]:
         if number > len(first):
             first.append("...")
         yield text(
-            f"{number:,} class(es) are saturated: their detectors are coin tosses, so the "
+            f"{number:,} class(es) are saturated: their detectors are dead, so the "
             f"shots give no rate. Look for a dead qubit or an inverted detector at "
             f"{', '.join(first)}.",
             class_="warning",

@@ -45,7 +45,10 @@ def with_leakage_parts(
     is_stated = any(each.plan.stated_leakage is not None for each in experiments)
     if not options.may_fit_leakage:
         if is_stated and options.leakage != "off":
-            warn("The circuit's leakage is left out, since only the default solver fits leakage.")
+            warn(
+                "The circuit's leakage is left out, since only the default solver fits leakage, "
+                "and not in post-selected shots."
+            )
         return list(experiments)
     is_wanted = is_stated or options.leakage == "on"
     if not all(isinstance(each.plan.source, stim.Circuit) for each in experiments):
@@ -103,6 +106,9 @@ def _p_value_of_variance(moments: Moments) -> float:
     measured, explained, error = event_variance(moments, np.zeros(0))
     if np.isfinite(error):
         return normal_tail((measured - explained) / error)
+    if moments.counts.is_sampled and not moments.counts.events.any():
+        # Detectors were set aside. The pairs are worth counting, but nothing yet suggests leakage.
+        return FALSE_ALARMS_PER_TEST
     return float(not moments.counts.is_sampled or moments.plan.num_detectors > SETTINGS.long_shot)
 
 

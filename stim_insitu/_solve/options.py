@@ -17,6 +17,7 @@ class Options:
     uniformity: int = 0
     leakage: str = "auto"
     seed: int | None = None
+    postselected: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         require_one_of("solver", self.solver, SOLVERS)
@@ -40,10 +41,16 @@ class Options:
                 f"The {self.solver} solver fits Pauli channels alone. For leakage, use the default "
                 f"solver, {DEFAULT_SOLVER}."
             )
+        if self.leakage == "on" and self.postselected:
+            raise InputError(
+                "Leakage is not fitted to post-selected shots. Fit all the shots, discarded ones "
+                "included, or do not ask for leakage."
+            )
 
     @property
     def may_fit_leakage(self) -> bool:
-        return self.leakage != "off" and SOLVERS[self.solver].fits_leakage
+        is_able = SOLVERS[self.solver].fits_leakage and not self.postselected
+        return self.leakage != "off" and is_able
 
     @property
     def needs_windows(self) -> bool:

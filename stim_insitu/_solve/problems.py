@@ -1,8 +1,11 @@
 """The warnings about a fit: what a user must know before quoting it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from stim_insitu._base.errors import command, option, warn
+from stim_insitu._estimate.estimate import LOST
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds import words
@@ -13,20 +16,11 @@ _WIDEST_PAULI_SPREAD = 0.7
 
 def warn_of_problems(result: FitResult) -> None:
     """Says what a user must know before quoting the result."""
-    folded = result.folded
-    estimate = folded.estimate if folded else result.estimate
-    saturated = np.flatnonzero(estimate.saturated)
-    if len(saturated):
-        detectors, number = estimate.model.classes[int(saturated[0])], len(saturated)
-        if folded:
-            detectors = folded.first_classes[int(saturated[0])]
-            number = folded.class_copies[saturated].sum()
-        first = " ".join(f"D{d}" for d in detectors)
-        warn(
-            f"{number} class(es) are saturated, the first being {first}: a parity of their "
-            "detectors is odd in about half of the shots or more, so these shots do not measure "
-            "their rates. Look for a dead qubit or an inverted detector, or take more shots."
-        )
+    folded, aside = result.folded, result._aside
+    for sentence in aside.of_postselection():
+        warn(sentence)
+    if sentences := [*aside.of_dead(), *_of_saturated_classes(result)]:
+        warn(" ".join(sentences))
     if folded:
         _warn_of_rounds(folded)
     health = result.health
@@ -45,6 +39,25 @@ def warn_of_problems(result: FitResult) -> None:
             "fix the classes, but how those are shared among gates is rougher than the error bars "
             "say. State the bias in the circuit, with PAULI_CHANNEL_1 and PAULI_CHANNEL_2."
         )
+
+
+def _of_saturated_classes(result: FitResult) -> Iterator[str]:
+    """Those that are not already explained by the detectors that were set aside."""
+    folded, estimate = result.folded, result._fitted
+    lost = [] if estimate.sight is None else estimate.model.class_of_fault[estimate.sight == LOST]
+    saturated = np.setdiff1d(np.flatnonzero(estimate.saturated), lost)
+    if not len(saturated):
+        return
+    detectors, number = estimate.model.classes[int(saturated[0])], len(saturated)
+    if folded:
+        detectors = folded.first_classes[int(saturated[0])]
+        number = folded.class_copies[saturated].sum()
+    first = " ".join(f"D{d}" for d in detectors)
+    yield (
+        f"{number} class(es) are saturated, the first being {first}: a parity of their "
+        "detectors is odd in about half of the shots or more, so these shots do not measure "
+        "their rates. Look for a dead qubit or an inverted detector, or take more shots."
+    )
 
 
 def _disagreement(result: FitResult) -> str:

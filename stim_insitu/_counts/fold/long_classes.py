@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stim_insitu._base.arrays import Ints, Ragged, offsets
+from stim_insitu._base.arrays import Array, Ints, Ragged, offsets
 from stim_insitu._model.fold.period import Period
 
 # No model past these sizes has unrolled counts of format 1, so its fingerprint is free.
@@ -25,7 +25,7 @@ def unrolled_classes(classes: Ragged, period: Period, copies: int) -> tuple[Ragg
     return _shifted(classes.take(own), copy * period.detectors), own
 
 
-def unrolled_detectors(values: Ints, period: Period, copies: int) -> Ints:
+def unrolled_detectors(values: Array, period: Period, copies: int) -> Array:
     """A value for each detector of the short model, repeated for so many copies of the body."""
     head, body, tail = np.split(values, [period.start, period.start + period.detectors])
     return np.concatenate([head, np.tile(body, copies), tail])
