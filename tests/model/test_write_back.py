@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stim_insitu import InputError, InsituWarning, expected_counts, fit, simulate_device
+from stim_insitu._decode.decoders import first_hyperedge
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
@@ -130,6 +131,8 @@ def test_a_dem_keeps_its_lines(seed):
     rates = new_rates(model := Model(dem), seed)
     written = stim.DetectorErrorModel(DemWriter(model).text(rates))
     new, old = ([e for e in d.flattened() if e.type == "error"] for d in (written, dem))
+    if first_hyperedge(dem) is None:  # For matching, a likelier parallel edge moves to the front.
+        new.sort(key=lambda e: rates.tolist().index(e.args_copy()[0]))
     assert [(e.tag, e.targets_copy()) for e in new] == [(e.tag, e.targets_copy()) for e in old]
     assert [e.args_copy()[0] for e in new] == rates.tolist()
     assert written.num_observables == dem.num_observables

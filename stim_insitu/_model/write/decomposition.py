@@ -1,5 +1,6 @@
 """The lines of a circuit's DEM: Stim's decomposition of the prior, with its edges mended."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +15,7 @@ from stim_insitu._model.read.dem_text import DemLines, target_texts
 def decomposed_lines(model: Model) -> DemLines:
     """A line for each way in which a symptom splits into edges, if Stim can split them all."""
     assert isinstance(model.source, stim.Circuit)
-    circuit = model.source.without_tags()
+    circuit = model.source.without_tags()  # `ErrorTags` puts back those of the errors.
     for decompose in (True, False):
         try:
             dem = circuit.detector_error_model(
@@ -22,14 +23,21 @@ def decomposed_lines(model: Model) -> DemLines:
             )
         except ValueError:
             continue
-        return _mended(DemLines.of(dem, model.num_detectors), model.num_detectors)
+        lines = _mended(DemLines.of(dem, model.num_detectors), model.num_detectors)
+        is_tagged = any(f"{name}[" in str(model.source) for name in ("DETECTOR", "_INCLUDE"))
+        return replace(lines, declarations=_declarations(model.source)) if is_tagged else lines
     # Stim has no DEM for a scattered chain or an over-mixing channel, so each symptom is a line.
-    declared = DemLines.of(circuit.without_noise().detector_error_model(), model.num_detectors)
     real = model.symptoms.take(np.unique(model.symptom_of_fault))
     texts = target_texts(real, model.num_detectors)
     pieces = Ragged(np.arange(len(real) + 1), np.arange(len(real)))
     stated = np.full(len(real), 0.125)
-    return DemLines([""] * len(real), stated, texts, real, pieces, declared.declarations)
+    return DemLines([""] * len(real), stated, texts, real, pieces, _declarations(model.source))
+
+
+def _declarations(circuit: stim.Circuit) -> list[str]:
+    """The lines that declare the detectors and observables, with their tags."""
+    dem = circuit.without_noise().detector_error_model(allow_gauge_detectors=True)
+    return DemLines.of(dem, circuit.num_detectors).declarations
 
 
 def _mended(lines: DemLines, num_detectors: int) -> DemLines:

@@ -4,29 +4,47 @@ from functools import cached_property
 
 import numpy as np
 
-from stim_insitu._base.arrays import Bools, Floats, Ints, find, sum_by
+from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, find, sum_by
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._model.write.decomposition import decomposed_lines
+from stim_insitu._model.write.edges import ParallelEdges, without_bare_pieces
+from stim_insitu._model.write.tags import ErrorTags, head_of
+
+
+def sizes_text(declarations: list[str], num_detectors: int, num_observables: int) -> list[str]:
+    """Lines that declare the last detector and observable, in case no other line names them."""
+    last = [
+        ("detector", f"D{num_detectors - 1}"),
+        ("logical_observable", f"L{num_observables - 1}"),
+    ]
+    declared = "\n".join([*declarations, ""])
+    return [
+        f"{name} {target}"
+        for name, target in last
+        if "-" not in target and f" {target}\n" not in declared
+    ]
 
 
 class DemWriter:
     """Works out a model's lines once, and then writes them at any probabilities.
 
     A DEM that was given keeps its lines. A circuit's lines are those that Stim decomposes its
-    prior into, and a symptom that stands on several shares its weight as the prior does.
+    prior into, and a symptom that stands on several shares its weight as the prior does. Either
+    way the lines are made safe for matching decoders: see `edges.py`.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.lines = model.lines or decomposed_lines(model)
+        self.lines = without_bare_pieces(
+            model.lines or decomposed_lines(model), model.num_detectors
+        )
         known = model.symptoms.hashes()
         self.symptom: Ints = find(known, self.lines.symptoms.hashes())
         self._symptom_of_piece = find(known, self.lines.pieces.odd().hashes())
         stated = weight_of(self.lines.probabilities) + 1e-300
         self._share = stated / sum_by(self.symptom + 1, stated, len(known) + 1)[self.symptom + 1]
-        self._declarations = "".join(f"{line}\n" for line in self.lines.declarations)
 
     def text(self, probabilities: Floats) -> str:
         """The DEM as text at full precision."""
@@ -34,35 +52,53 @@ class DemWriter:
         if model.lines is not None:
             chances = np.zeros(len(lines.texts))
             chances[model.faults.channel] = probabilities
-            heads = [f"error[{tag}]" if tag else "error" for tag in lines.tags]
-            texts, rows = lines.texts, np.arange(len(chances))
+            body, rows = "", np.arange(len(chances))
+            if self._matchable:
+                body, rows = self._parallel_edges.arranged(chances, rows)
+            heads, values = [head_of(tag) for tag in lines.tags], chances.tolist()
+            body += "".join(
+                [f"{heads[i]}({values[i]!r}) {lines.texts[i]}\n" for i in rows.tolist()]
+            )
         else:
-            chances, own = self.circuit_lines(
+            chances = self.circuit_lines(
                 model.symptom_weights(probabilities), model.inverted_symptoms(probabilities)
             )
-            texts = lines.texts + target_texts(model.symptoms.take(own), model.num_detectors)
-            heads, rows = ["error"] * len(texts), np.flatnonzero(chances > 0)
-        values = chances.tolist()
-        body = "".join([f"{heads[i]}({values[i]!r}) {texts[i]}\n" for i in rows.tolist()])
-        return body + self._declarations + self._sizes()
+            body = self.circuit_text(chances, chances > 0, self.tags.shares(probabilities))
+        sizes = sizes_text(lines.declarations, model.num_detectors, model.num_observables)
+        return body + "".join(f"{line}\n" for line in [*lines.declarations, *sizes])
 
-    def _sizes(self) -> str:
-        """Declares the last detector and observable, in case no line that is left names them."""
-        last = [
-            ("detector", f"D{self._model.num_detectors - 1}"),
-            ("logical_observable", f"L{self._model.num_observables - 1}"),
-        ]
-        return "".join(
-            f"{name} {target}\n"
-            for name, target in last
-            if "-" not in target and f" {target}\n" not in self._declarations
-        )
+    @cached_property
+    def tags(self) -> ErrorTags:
+        return ErrorTags(self._model)
 
-    def circuit_lines(self, weights: Floats, inverted: Bools) -> tuple[Floats, Ints]:
+    @cached_property
+    def symptom_of_line(self) -> Ints:
+        """For each line that `circuit_lines` gives a probability."""
+        return np.append(self.symptom, np.arange(len(self._model.symptoms)))
+
+    @cached_property
+    def _parallel_edges(self) -> ParallelEdges:
+        model, lines = self._model, self.lines
+        pieces, line = lines.pieces, lines.line_pieces.rows
+        if model.lines is None:
+            pieces = Ragged.concatenate([pieces, model.symptoms])
+            line = np.append(line, len(lines.texts) + np.arange(len(model.symptoms)))
+        return ParallelEdges(pieces, line, model.num_detectors)
+
+    def circuit_text(self, chances: Floats, wanted: Bools, shares: Floats) -> str:
+        """Some of a circuit's lines, given the probabilities of all and the `tags.shares`."""
+        model, known = self._model, self.lines.texts
+        naming, rows = self._parallel_edges.arranged(chances, np.flatnonzero(wanted))
+        own = model.symptoms.take(rows[rows >= len(known)] - len(known))
+        added = iter(target_texts(own, model.num_detectors))
+        texts = [known[row] if row < len(known) else next(added) for row in rows.tolist()]
+        return naming + self.tags.text(self.symptom_of_line[rows], chances[rows], texts, shares)
+
+    def circuit_lines(self, weights: Floats, inverted: Bools) -> Floats:
         """The probabilities of a circuit's lines, given each symptom's weight and inversion.
 
-        After those of `lines` come those of the symptoms that need a line of their own, which are
-        returned too.
+        After those of `lines` comes one for each symptom, which is zero unless it needs a line of
+        its own.
         """
         model, lines = self._model, self.lines
         flips_something = model.symptoms.sizes > 0
@@ -80,13 +116,12 @@ class DemWriter:
         # are of third order, and are left out only where they would stop a matching decoder.
         absent = np.bincount(self.symptom + 1, minlength=len(padded))[1:] == 0
         whole[:-1] |= (absent & ((detectors <= 2) | (not self._matchable))) | inverted
-        own = np.flatnonzero(whole[:-1])
 
         chances = probability_of(
             np.where(whole[self.symptom], 0, padded[self.symptom]) * self._share
         )
-        rest = probability_of(weights[own])
-        return np.append(chances, np.where(inverted[own], 1 - np.maximum(rest, 0), rest)), own
+        rest = np.maximum(probability_of(weights), 0) * whole[:-1]
+        return np.append(chances, np.where(inverted, 1 - rest, rest))
 
     @cached_property
     def _split_edges(self) -> Bools:

@@ -12,7 +12,6 @@ from stim_insitu._model.fold.dem.blocks import DemBlocks
 from stim_insitu._model.fold.dem.looped import Declarations, looped_text, window_labels
 from stim_insitu._model.fold.period import Period, extents
 from stim_insitu._model.model import Model
-from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._model.write.dem import DemWriter
 
 
@@ -28,7 +27,7 @@ class LongDem:
         noiseless = source.without_noise().detector_error_model(allow_gauge_detectors=True)
         self._declarations = Declarations(DemBlocks(noiseless), period)
         self._first = extents(short.symptoms, short.num_detectors)[0]
-        self._first_of_line = extents(writer.lines.symptoms, short.num_detectors)[0]
+        self._first_of_line = self._first[writer.symptom_of_line]
         self._tied = round_of >= 0
 
         # All tied units have the same weights at the same factor, so only the first is computed.
@@ -71,18 +70,21 @@ class LongDem:
                 flips &= short.overmixed[self._tied][self._slots.channel]
                 inverted = inverted ^ (sum_by(hidden_symptom, flips[hidden], size) % 2 == 1)
 
+        shares = self._writer.tags.shares(probabilities)
         recent_weights = lru_cache(self._units + 1)(slot_weights)
 
         @lru_cache(2)
-        def lines(window: tuple[float, ...]) -> tuple[Floats, Ints]:
+        def lines(window: tuple[float, ...]) -> Floats:
             weights = free.copy()
             for symptoms, factor in zip(self._symptoms_of_unit, window, strict=True):
                 weights += sum_by(symptoms, recent_weights(factor), size)
             return self._writer.circuit_lines(np.where(undetected, all_rounds, weights), inverted)
 
         def part(copy: int, low: int, high: int) -> str:
-            window = tuple(factors[copy : copy + self._units].tolist())
-            return self._lines_between(*lines(window), low, high)
+            """The lines whose first detector lies in `low:high`."""
+            chances = lines(tuple(factors[copy : copy + self._units].tolist()))
+            wanted = (chances > 0) & (self._first_of_line >= low) & (self._first_of_line < high)
+            return self._writer.circuit_text(chances, wanted, shares)
 
         return looped_text(
             head=part(0, -1, period.start),
@@ -91,14 +93,3 @@ class LongDem:
             tail=part(period.copies - 1, period.end, short.num_detectors),
             declarations=self._declarations,
         )
-
-    def _lines_between(self, chances: Floats, own: Ints, low: int, high: int) -> str:
-        """The lines whose first detector lies in `low:high`."""
-        first = np.append(self._first_of_line, self._first[own])
-        rows = np.flatnonzero((chances > 0) & (first >= low) & (first < high))
-        known = self._writer.lines.texts
-        added = self._short.symptoms.take(own[rows[rows >= len(known)] - len(known)])
-        texts = [known[row] for row in rows[rows < len(known)].tolist()]
-        texts += target_texts(added, self._short.num_detectors)
-        pairs = zip(chances[rows].tolist(), texts, strict=True)
-        return "".join([f"error({chance!r}) {targets}\n" for chance, targets in pairs])

@@ -1,6 +1,6 @@
 """How the lines of a short DEM stand for those of the long one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from stim_insitu._model.fold.period import Period
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import no_circuit_error
 from stim_insitu._model.write.dem import DemWriter
+from stim_insitu._model.write.edges import ParallelEdges, without_bare_pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,18 +113,28 @@ class DemFold(Fold):
             result[channel] = self._scaled(probabilities, largest, factor, slice(None))
             return result
 
+        assert self._short.lines is not None
+        safe = without_bare_pieces(self._short.lines, self._short.num_detectors)
+        parallel = ParallelEdges.of(safe, self._short.num_detectors)
+
+        lines = replace(lines, targets=safe.texts)
+
+        def text(chances: Floats, rows: Ints) -> str:
+            naming, rows = parallel.arranged(chances, rows)
+            return naming + lines.text(chances, rows)
+
         part = np.digitize(lines.first, [period.start, period.end])
         repeated = (part == 0) & (self.copies > 1)  # Lines without a detector.
         head, body, tail = (np.flatnonzero((part == k) & ~repeated) for k in range(3))
         at_first = chances(0)
         loops = [
-            f"repeat {self.copies[row]} {{\n    {lines.text(at_first, np.array([row]))}}}\n"
+            f"repeat {self.copies[row]} {{\n    {text(at_first, np.array([row]))}}}\n"
             for row in np.flatnonzero(repeated)
         ]
         return looped_text(
-            head="".join([lines.text(at_first, head), *loops]),
-            body=lambda copy: lines.text(chances(copy), body),
+            head="".join([text(at_first, head), *loops]),
+            body=lambda copy: text(chances(copy), body),
             labels=np.unique(factors[self._rounds_before :], return_inverse=True)[1],
-            tail=lines.text(at_first, tail),
+            tail=text(at_first, tail),
             declarations=Declarations(self._blocks, period),
         )
