@@ -1,6 +1,8 @@
-"""BP+OSD from the `ldpc` package as a Sinter decoder that compiles once and reports costs."""
+"""BP+OSD and BP+LSD from the `ldpc` package, as Sinter decoders that report costs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +10,7 @@ import sinter
 import stim
 
 from stim_insitu._base.arrays import Bytes, Floats, sum_by
-from stim_insitu._base.errors import InputError
+from stim_insitu._decode.extras import import_extra
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.read.dem_text import DemLines
 
@@ -36,57 +38,96 @@ class BpOsd(sinter.Decoder):  # type: ignore[misc, unused-ignore]
 
     name = "bposd"
 
-    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "CompiledBpOsd":
-        return CompiledBpOsd(dem)
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "CompiledBp":
+        return CompiledBp(dem, _osd_solvers)
 
 
-class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
-    """The parity-check matrix of a DEM's distinct errors, with `ldpc`'s solvers for it."""
+class BpLsd(sinter.Decoder):  # type: ignore[misc, unused-ignore]
+    """Thirty rounds of min-sum, then localized statistics, on the undecomposed errors."""
 
-    def __init__(self, dem: stim.DetectorErrorModel) -> None:
-        try:
-            from ldpc.bposd_decoder import BpOsdDecoder
-        except ImportError:
-            raise InputError(
-                "The decoder 'bposd' needs the ldpc package. Run `pip install ldpc`, or "
-                '`pip install ".[bposd]"` in the source folder.'
-            ) from None
+    name = "bplsd"
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "CompiledBp":
+        return CompiledBp(dem, _lsd_solvers)
+
+
+def _osd_solvers(checks: Any, chances: Floats) -> list[Any]:
+    solver = import_extra("bposd", "ldpc.bposd_decoder").BpOsdDecoder
+    order, runs = 0, [SETTINGS.main_run]
+    if len(chances) <= SETTINGS.max_errors_for_sweep:
+        # The sweep's order may not exceed the number of columns outside a basis.
+        order = max(0, min(SETTINGS.sweep_order, len(chances) - checks.shape[0]))
+        runs.append(SETTINGS.second_run)
+    method = "osd_cs" if order else "osd_0"
+    return [
+        solver(checks, **_min_sum(chances, *run), osd_method=method, osd_order=order)
+        for run in runs
+    ]
+
+
+def _lsd_solvers(checks: Any, chances: Floats) -> list[Any]:
+    solver = import_extra("bplsd", "ldpc.bplsd_decoder").BpLsdDecoder
+    return [solver(checks, **_min_sum(chances, *SETTINGS.main_run), lsd_order=0)]
+
+
+def _min_sum(chances: Floats, rounds: int, scaling: float) -> dict[str, Any]:
+    return {
+        "error_channel": chances.tolist(),
+        "max_iter": rounds,
+        "bp_method": "minimum_sum",
+        "ms_scaling_factor": scaling,
+    }
+
+
+class CompiledBp(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
+    """The parity-check matrix of a DEM's distinct errors, with solvers for it.
+
+    A solver's `decode` takes a syndrome to errors, and its `update_channel_probs` sets the prior.
+    With `may_guess`, errors that do not give the syndrome are an answer all the same.
+    """
+
+    def __init__(
+        self,
+        dem: stim.DetectorErrorModel,
+        solvers: Callable[[Any, Floats], list[Any]],
+        *,
+        may_guess: bool = False,
+    ) -> None:
+        self._may_guess = may_guess
         self._detectors, self._width = dem.num_detectors, (dem.num_observables + 7) // 8
         lines = DemLines.of(dem, self._detectors)
         symptoms = lines.symptoms
         _, example, same = np.unique(symptoms.hashes(), return_index=True, return_inverse=True)
-        chances = probability_of(sum_by(same, weight_of(lines.probabilities), len(example)))
-        is_likely = sum_by(same, 1.0 * (lines.probabilities > 0.5), len(example)) % 2 == 1
-        symptoms = symptoms.take(example)
-        matrix = scipy.sparse.csc_matrix(
+        # Columns keep the DEM's order. Shuffled, they fill in `ldpc`'s elimination, which stalls.
+        self._column = np.argsort(np.argsort(example))[same]
+        symptoms = symptoms.take(np.sort(example))
+        self._all = scipy.sparse.csc_matrix(
             (np.ones(len(symptoms.values), np.uint8), symptoms.values, symptoms.starts),
             shape=(self._detectors + dem.num_observables, len(symptoms)),
         )
+        self._used = sum_by(self._column, lines.probabilities % 1, len(symptoms)) > 0
+        self._used &= self._all[: self._detectors].getnnz(axis=0) > 0
+        self._matrix = self._all[:, self._used].tocsr()
+        chances = self._take_prior(lines.probabilities)
+        self._solvers = solvers(self._matrix[: self._detectors], chances) if len(chances) else []
+
+    def _take_prior(self, probabilities: Floats) -> Floats:
+        """Sets all that depends on the prior but the solvers, and returns each column's."""
+        size = len(self._used)
+        chances = probability_of(sum_by(self._column, weight_of(probabilities), size))[self._used]
+        chances = np.maximum(chances, 1e-300)
         # An error that is likelier than not is taken as given, and its absence as the error.
-        self._likely_flips = (matrix @ is_likely.astype(np.uint8)) % 2
-        used = (chances > 0) & (matrix[: self._detectors].getnnz(axis=0) > 0)
-        self._matrix, chances = matrix[:, used].tocsr(), chances[used]
+        is_likely = sum_by(self._column, 1.0 * (probabilities > 0.5), size) % 2 == 1
+        self._likely_flips = (self._all @ is_likely.astype(np.uint8)) % 2
         self._costs = np.log1p(-chances) - np.log(chances)
         self._cache: dict[bytes, tuple[Bytes, float]] = {}
-        order, runs = 0, [SETTINGS.main_run]
-        if len(chances) <= SETTINGS.max_errors_for_sweep:
-            # The sweep's order may not exceed the number of columns outside a basis.
-            order = max(0, min(SETTINGS.sweep_order, len(chances) - self._detectors))
-            runs.append(SETTINGS.second_run)
-        if not len(chances):
-            runs = []
-        self._solvers = [
-            BpOsdDecoder(
-                self._matrix[: self._detectors],
-                error_channel=chances.tolist(),
-                max_iter=rounds,
-                bp_method="minimum_sum",
-                ms_scaling_factor=scaling,
-                osd_method="osd_cs" if order else "osd_0",
-                osd_order=order,
-            )
-            for rounds, scaling in runs
-        ]
+        return np.asarray(chances)
+
+    def reweigh(self, probabilities: Floats) -> None:
+        """Sets the probability of each error of the flattened DEM. One that was 0 stays 0."""
+        chances = self._take_prior(probabilities)
+        for solver in self._solvers:
+            solver.update_channel_probs(chances)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Bytes) -> Bytes:
         return self.decode_with_costs(bit_packed_detection_event_data)[0]
@@ -112,7 +153,7 @@ class CompiledBpOsd(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore
             found = [solver.decode(syndrome).astype(np.uint8) for solver in self._solvers]
             errors = min(found, key=lambda candidate: float(self._costs @ candidate))
         flipped = (self._matrix @ errors) % 2
-        if (flipped[:size] != syndrome).any():
+        if not self._may_guess and (flipped[:size] != syndrome).any():
             raise ValueError("No set of the model's errors gives these detection events.")
         flips = np.packbits(flipped[size:] ^ self._likely_flips[size:], bitorder="little")
         return flips, float(self._costs @ errors)

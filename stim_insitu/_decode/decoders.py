@@ -14,6 +14,8 @@ from stim_insitu._decode.registry import DecoderLike, capabilities_of, decoder_n
 
 # An `error` line of non-zero probability with three detectors that no `^` separates.
 _HYPEREDGE = re.compile(r"^ *error(?:\[[^\]]*\])?\((?!0\)).*\).*D\d+[^^\n]*D\d+[^^\n]*D\d+", re.M)
+# A decomposed `error` line with a piece of observables alone.
+_BARE_PIECE = re.compile(r"^ *error.*(?:\)(?: L\d+)+ \^.*|\^(?: L\d+)+(?: \^.*)?)$", re.M)
 
 
 def first_hyperedge(dem: stim.DetectorErrorModel) -> str | None:
@@ -38,9 +40,14 @@ def _how_to_decompose() -> str:
 
 
 class CheckedDecoder:
-    """A decoder compiled for one DEM. It has the method of a `sinter.CompiledDecoder`."""
+    """A decoder compiled for one DEM. It has the method of a `sinter.CompiledDecoder`.
 
-    def __init__(self, decoder: DecoderLike, dem: stim.DetectorErrorModel) -> None:
+    With `reweighable`, which needs that capability, `reweigh` changes its prior.
+    """
+
+    def __init__(
+        self, decoder: DecoderLike, dem: stim.DetectorErrorModel, *, reweighable: bool = False
+    ) -> None:
         self._decoder, self._dem = resolve_decoder(decoder), dem
         self.name, self.capabilities = decoder_name(decoder), capabilities_of(decoder)
         # PyMatching would silently drop such errors.
@@ -50,10 +57,19 @@ class CheckedDecoder:
                 f"the model has `{line[:100]}`. Decompose it ({_how_to_decompose()}) or, if the "
                 "code is not matchable, choose a decoder such as bposd."
             )
+        if self.capabilities.matching_passes == 2 and (bare := _BARE_PIECE.search(str(dem))):
+            raise InputError(
+                f"The decoder {self.name!r} needs a detector in every piece of an error, but the "
+                f"model has `{bare[0].strip()[:100]}`. Join that piece to another of its line, as "
+                "the DEM of a fit does, or choose pymatching."
+            )
         self._width = (dem.num_observables + 7) // 8
         self._compiled: Any = None  # None for a decoder that only reads and writes files.
         try:
-            if hasattr(self._decoder, "compile_decoder_for_dem"):
+            if reweighable:
+                assert self.capabilities.reweighable is not None
+                self._compiled = self.capabilities.reweighable(dem)
+            elif hasattr(self._decoder, "compile_decoder_for_dem"):
                 self._compiled = self._decoder.compile_decoder_for_dem(dem=dem)
         except NotImplementedError:
             pass
@@ -95,6 +111,10 @@ class CheckedDecoder:
         # Sinter's convention: one more byte, which is set where the shot is to be discarded.
         discarded = answer[:, -1] != 0 if answer.shape == shapes[1] else None
         return answer[:, : self._width], discarded
+
+    def reweigh(self, probabilities: Floats) -> None:
+        """Sets the probability of each error of the flattened DEM, without a new compilation."""
+        self._compiled.reweigh(probabilities)
 
     def correction_costs(self, events: Bytes) -> Floats:
         """The sum of `log((1 - p) / p)` over each shot's correction. See `Capabilities`."""

@@ -7,6 +7,7 @@ user's, works without one, and is treated as a black box.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -32,6 +33,8 @@ class Capabilities:
         matching_passes: 1 if it is exactly PyMatching, 2 if exactly correlated PyMatching, else 0.
         correction_costs: From the compiled decoder and bit-packed detection events to the sum of
             `log((1 - p) / p)` over each shot's correction. None if it cannot tell.
+        reweighable: From a DEM to a compiled decoder whose `reweigh(probabilities)` sets the
+            probability of each error of the flattened DEM. None if a new prior must be compiled.
     """
 
     graphlike_only: bool = False
@@ -39,6 +42,7 @@ class Capabilities:
     slow: bool = False
     matching_passes: int = 0
     correction_costs: Callable[[Any, Bytes], Floats] | None = None
+    reweighable: Callable[[Any], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,24 @@ def _from_sinter(name: str) -> "sinter.Decoder":
     return sinter.BUILT_IN_DECODERS[name]
 
 
-def _bposd() -> "sinter.Decoder":
-    from stim_insitu._decode.bposd import BpOsd
+def _ours(module: str, name: str, *arguments: Any) -> Any:
+    return getattr(import_module(f"stim_insitu._decode.{module}"), name)(*arguments)
 
-    return BpOsd()
+
+def _belief_propagation(module: str, name: str) -> DecoderEntry:
+    """A decoder that compiles to a `CompiledBp`, and always finds a correction."""
+    return DecoderEntry(
+        partial(_ours, module, name),
+        Capabilities(
+            slow=True,
+            correction_costs=_own_costs,
+            reweighable=partial(_compile_ours, module, name),
+        ),
+    )
+
+
+def _compile_ours(module: str, name: str, dem: Any) -> Any:
+    return _ours(module, name).compile_decoder_for_dem(dem=dem)
 
 
 def _matching_costs(compiled: Any, events: Bytes, *, correlated: bool) -> Floats:
@@ -68,7 +86,7 @@ def _matching_costs(compiled: Any, events: Bytes, *, correlated: bool) -> Floats
     return np.asarray(costs)
 
 
-def _bposd_costs(compiled: Any, events: Bytes) -> Floats:
+def _own_costs(compiled: Any, events: Bytes) -> Floats:
     return np.asarray(compiled.decode_with_costs(events)[1])
 
 
@@ -80,6 +98,7 @@ DECODERS = {
             separable=True,
             matching_passes=1,
             correction_costs=partial(_matching_costs, correlated=False),
+            reweighable=partial(_ours, "matching", "ReweighableMatching"),
         ),
     ),
     "pymatching-correlated": DecoderEntry(
@@ -93,7 +112,17 @@ DECODERS = {
     "fusion_blossom": DecoderEntry(
         partial(_from_sinter, "fusion_blossom"), Capabilities(graphlike_only=True)
     ),
-    "bposd": DecoderEntry(_bposd, Capabilities(slow=True, correction_costs=_bposd_costs)),
+    "bposd": _belief_propagation("bposd", "BpOsd"),
+    "bplsd": _belief_propagation("bposd", "BpLsd"),
+    "relay-bp": DecoderEntry(
+        partial(_ours, "outside", "RelayBp"),
+        Capabilities(slow=True, reweighable=partial(_compile_ours, "outside", "RelayBp")),
+    ),
+    "tesseract": DecoderEntry(partial(_ours, "outside", "Tesseract"), Capabilities(slow=True)),
+    "chromobius": DecoderEntry(partial(_ours, "outside", "Chromobius"), Capabilities()),
+    "beliefmatching": DecoderEntry(
+        partial(_ours, "outside", "BeliefMatching"), Capabilities(graphlike_only=True, slow=True)
+    ),
 }
 
 
