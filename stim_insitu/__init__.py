@@ -25,6 +25,9 @@ _HOMES = {
     "Fidelity": "_predict.studies.fidelity",
     "FitHealth": "_estimate.health",
     "FitResult": "_estimate.result",
+    "FlagCounts": "_leakage.flags.counts",
+    "FlagDecoder": "_decode.flagged",
+    "FlagFit": "_leakage.flags.estimate",
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
     "Interval": "_predict.prediction",
@@ -46,9 +49,11 @@ _HOMES = {
     "annotate": "_codes.annotate",
     "check": "_check.check",
     "count": "_fit.count",
+    "count_flags": "_fit.flags",
     "demo": "_demo.demo",
     "expected_counts": "_fit.count",
     "fit": "_fit.fit",
+    "fit_flags": "_fit.flags",
     "fit_jointly": "_fit.fit",
     "generate": "_codes.generate",
     "logical_classes": "_predict.studies.classes",
@@ -64,6 +69,7 @@ _HOMES = {
     "sinter_stats": "_sinter.tasks",
     "sinter_tasks": "_sinter.tasks",
     "sliding_scale": "_predict.studies.sliding",
+    "split_flags": "_shots.flags",
     "split_leakage": "_leakage.circuit.text",
     "tune": "_tune.tune",
     "with_leakage": "_leakage.circuit.text",
@@ -87,6 +93,7 @@ if TYPE_CHECKING:
     from stim_insitu._codes.static import StaticCode as StaticCode
     from stim_insitu._command.main import main as main
     from stim_insitu._counts.counts import Counts as Counts
+    from stim_insitu._decode.flagged import FlagDecoder as FlagDecoder
     from stim_insitu._demo.demo import Demo as Demo
     from stim_insitu._demo.demo import demo as demo
     from stim_insitu._device.device import Device as Device
@@ -97,8 +104,12 @@ if TYPE_CHECKING:
     from stim_insitu._fit.count import expected_counts as expected_counts
     from stim_insitu._fit.fit import fit as fit
     from stim_insitu._fit.fit import fit_jointly as fit_jointly
+    from stim_insitu._fit.flags import count_flags as count_flags
+    from stim_insitu._fit.flags import fit_flags as fit_flags
     from stim_insitu._leakage.circuit.text import split_leakage as split_leakage
     from stim_insitu._leakage.circuit.text import with_leakage as with_leakage
+    from stim_insitu._leakage.flags.counts import FlagCounts as FlagCounts
+    from stim_insitu._leakage.flags.estimate import FlagFit as FlagFit
     from stim_insitu._leakage.rates import Leakage as Leakage
     from stim_insitu._leakage.sample import Shots as Shots
     from stim_insitu._leakage.sample import sample as sample
@@ -116,6 +127,7 @@ if TYPE_CHECKING:
     from stim_insitu._predict.studies.sliding import sliding_scale as sliding_scale
     from stim_insitu._report.page import report as report
     from stim_insitu._report.plots import plot as plot
+    from stim_insitu._shots.flags import split_flags as split_flags
     from stim_insitu._shots.shot_files import ShotFiles as ShotFiles
     from stim_insitu._sinter.decoders import sinter_decoders as sinter_decoders
     from stim_insitu._sinter.sampler import LeakageSampler as LeakageSampler

@@ -28,6 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_source(parser)
     options.add_shots(parser)
     options.add_counts(parser)
+    group = parser.add_argument_group("lost or leaked qubits")
+    options.add_input(
+        group, "--loss_in", help="a flag for each measurement, set where it met such a qubit"
+    )
+    group.add_argument(
+        "--loss_in_format",
+        choices=options.FORMATS,
+        metavar="FORMAT",
+        help="the format of --loss_in",
+    )
     options.add_input(
         parser,
         "--jointly_with",
@@ -93,12 +103,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._fit.fit import fit, fit_jointly
+    from stim_insitu._shots.shot_files import ShotFiles
 
     if args.dem is not None and (args.circuit_out or args.device_out):
         raise InputError(
             "--circuit_out and --device_out need a circuit, but the model is a DEM. "
             "Pass --circuit, or ask for --dem_out."
         )
+    if args.loss_in_format and not args.loss_in:
+        raise InputError("--loss_in_format has no effect without --loss_in. Add --loss_in FILE.")
+    if args.loss_in and args.jointly_with:
+        raise InputError("--loss_in is for one experiment. Leave it out, or --jointly_with.")
     experiments = [args, *_other_experiments(args)]
     (source, data, shots), *others = map(_load, experiments)
     common = {
@@ -108,6 +123,8 @@ def run(args: argparse.Namespace) -> int:
         results = fit_jointly([(source, data), *(other[:2] for other in others)], **common)
     else:
         common["postselection_mask"] = postselection.load_detectors(args, source)
+        if args.loss_in:
+            common["leakage_flags"] = ShotFiles(args.loss_in, format=args.loss_in_format)
         results = [fit(source, data, **{k: getattr(args, k) for k in _NOT_JOINTLY}, **common)]
     result = results[0]
     outputs = {}

@@ -1,6 +1,7 @@
 """`fit` and `fit_jointly`: from shots to learned noise."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -8,10 +9,13 @@ from stim_insitu._base.errors import InputError, option
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._estimate.result import FitResult
+from stim_insitu._fit.flags import with_flags
 from stim_insitu._fit.fold_policy import experiments_to_fit, plan_to_fit
+from stim_insitu._leakage.flags.counts import FlagCounts
 from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
 from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._shots.flags import Flags, holds_flags, require_same_shots, split_flags
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
 
 
@@ -22,6 +26,7 @@ def fit(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    leakage_flags: Flags | FlagCounts | None = None,
     postselection_mask: ArrayLike | None = None,
     solver: str = "pooled",
     split: str = "prior",
@@ -42,6 +47,9 @@ def fit(
             `ShotFiles`, or `Counts`.
         bit_packed: The array is of uint8, packed as Stim packs it.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
+            One that is masked, or 2, met a lost or leaked qubit, and is a flag.
+        leakage_flags: Such flags by themselves, as for `count_flags`, or its counts. They give the
+            rates of leaking and returning, and the detection events give the rest.
         postselection_mask: The detectors that the shots were post-selected on, as for `predict`.
             The fit conditions on their silence, and leaves out any shot in which one fired.
         solver: `pooled`, `likelihood`, or the paper's `nonlinear`, `linear` or `analytic`.
@@ -75,6 +83,10 @@ def fit(
         seed=seed,
         postselected=postselected_detectors(source, postselection_mask),
     )
+    if measurements and not bit_packed and leakage_flags is None and holds_flags(detection_events):
+        detection_events, leakage_flags = split_flags(cast(ArrayLike, detection_events))
+    if leakage_flags is not None:
+        options = with_flags(options, source, leakage_flags, bit_packed)
     amends = drop_outliers or add_unmodelled
     if amends and options.postselected:
         raise InputError(
@@ -95,6 +107,8 @@ def fit(
         postselected=options.postselected,
         threads=threads,
     )
+    if options.flags is not None:
+        require_same_shots(options.flags.counts.num_shots, counts.shots)
     if amends:
         from stim_insitu._fit.amend.amend import amended
 

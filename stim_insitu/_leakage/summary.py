@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
+from stim_insitu._base.arrays import Array, Bools, Floats, Ints, sum_by
 from stim_insitu._base.compiled import kernel
 from stim_insitu._leakage.means.chain import KINDS, populations, transitions
 from stim_insitu._leakage.rates import SPREAD, Leakage
-from stim_insitu._leakage.sweep import START_STEP
+from stim_insitu._leakage.sweep import MEASURE_STEP, RESET_STEP, START_STEP
 from stim_insitu._leakage.timeline import Timeline
+
+# No working device leaks at so many of its measurements.
+_MOST_MEASUREMENT = 0.1
 
 
 def leaked_after(line: Timeline, leakage: Leakage) -> Floats:
@@ -32,14 +35,28 @@ def _running_level(arriving: Floats, stays: Array, kind: Ints) -> Floats:
     return level
 
 
+def stands_for_reloading(line: Timeline, leakage: Leakage) -> Bools:
+    """The last measurements before a reset or the end, where their rate of leaking is incredible.
+
+    The chain has no loss at a reset, as when an atom is reloaded. A fit of flags imitates it by a
+    likely leak at the measurement before, which the reset nearly always undoes.
+    """
+    is_last = np.isin(np.append(line.kind, START_STEP)[1:], (RESET_STEP, START_STEP))
+    is_high = leakage["measurement"][line.qubit] > _MOST_MEASUREMENT
+    return np.asarray((line.kind == MEASURE_STEP) & is_last & is_high)
+
+
 def population(line: Timeline, leakage: Leakage) -> Floats:
     """The mean share of the TICKs at which each qubit is leaked.
 
-    In a circuit without TICKs, each instruction with gates or measurements ends a layer.
+    In a circuit without TICKs, each instruction with gates or measurements ends a layer. A
+    leak that `stands_for_reloading` counts only once the reset has failed to undo it.
     """
     is_last = np.append(line.kind[1:] == START_STEP, True)[: len(line)]
     layers = np.where(is_last, line.num_layers, np.roll(line.layer, -1)) - line.layer
-    total = sum_by(line.qubit, layers * leaked_after(line, leakage), line.num_qubits)
+    after = leaked_after(line, leakage)
+    after = np.where(stands_for_reloading(line, leakage), np.roll(after, 1), after)
+    total = sum_by(line.qubit, layers * after, line.num_qubits)
     return total / max(line.num_layers, 1)
 
 

@@ -7,6 +7,15 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._shots.layout import ShotLayout, counted, first_padded
 from stim_insitu._shots.records import Rows
 
+_SPLIT = (
+    "If those are measurements of lost or leaked qubits, stim_insitu.split_flags gives the bits "
+    "and the flags."
+)
+_NO_MASKS = (
+    "Fill them in, or leave those shots out. To mark lost or leaked qubits, give `fit` or "
+    "`FlagDecoder` masked raw measurements, or leakage_flags."
+)
+
 
 class ArrayRecords:
     """The rows of an array, which is checked at once and never changed."""
@@ -24,6 +33,10 @@ class ArrayRecords:
                 f"{name} has rows of unequal length. Pass one array with a row for each shot; "
                 "observable flips go in an argument of their own."
             ) from None
+        rows = values if isinstance(values, list | tuple) else [values]
+        if any(np.ma.is_masked(row) for row in rows):
+            remedy = _SPLIT if layout.has_measurements else _NO_MASKS
+            raise InputError(f"{name} has masked entries, but plain bits are needed here. {remedy}")
         if array.ndim == 1 and layout.bits == 1:
             array = array[:, None]
         if array.ndim and not len(array):
@@ -92,6 +105,7 @@ class ArrayRecords:
             raise InputError(
                 f"{self.name} holds the value {found}, but each entry must be 0 or 1. "
                 "If it is bit-packed, pass bit_packed=True."
+                + (f" {_SPLIT}" if layout.has_measurements and found == 2 else "")
             )
 
     def rows(self) -> Rows:

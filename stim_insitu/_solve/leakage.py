@@ -63,7 +63,7 @@ def with_leakage_parts(
     if not (is_wanted or p_value < SETTINGS.worth_counting):
         return list(experiments)
     try:
-        parts = [_part(*each, threads) for each in zip(moments, streams, strict=True)]
+        parts = [_part(*each, options, threads) for each in zip(moments, streams, strict=True)]
     except _CannotFit as reason:
         if options.leakage == "on":
             raise InputError(f"Leakage cannot be fitted: {reason}") from None
@@ -112,7 +112,7 @@ def _p_value_of_variance(moments: Moments) -> float:
     return float(not moments.counts.is_sampled or moments.plan.num_detectors > SETTINGS.long_shot)
 
 
-def _part(moments: Moments, stream: ShotStream | None, threads: int) -> LeakyPart:
+def _part(moments: Moments, stream: ShotStream | None, options: Options, threads: int) -> LeakyPart:
     plan, patterns = moments.plan, moments.counts.patterns.get(DISTANT_PAIRS)
     if patterns is None and stream is None:
         raise _CannotFit(
@@ -132,4 +132,4 @@ def _part(moments: Moments, stream: ShotStream | None, threads: int) -> LeakyPar
             "every two detectors of a qubit share a class, so Pauli noise can imitate it. Take an "
             "experiment of more rounds."
         )
-    return LeakyPart(Chains(line, plan.stated_leakage), moments, patterns)
+    return LeakyPart(Chains(line, plan.stated_leakage, options.flags), moments, patterns)

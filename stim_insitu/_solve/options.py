@@ -1,10 +1,14 @@
 """The options of `fit` that concern the solver."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from stim_insitu._base.arguments import require_one_of, require_seed, require_whole
 from stim_insitu._base.errors import InputError
 from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
+
+if TYPE_CHECKING:
+    from stim_insitu._leakage.flags.estimate import FlagFit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +22,7 @@ class Options:
     leakage: str = "auto"
     seed: int | None = None
     postselected: tuple[int, ...] = ()
+    flags: "FlagFit | None" = None
 
     def __post_init__(self) -> None:
         require_one_of("solver", self.solver, SOLVERS)

@@ -6,6 +6,8 @@ from scipy.special import expit, logit
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, sum_by
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.settings import SETTINGS
+from stim_insitu._leakage.flags.estimate import FlagFit, settled
+from stim_insitu._leakage.flags.likelihood import SEEN
 from stim_insitu._leakage.rates import NAMES, Leakage
 from stim_insitu._leakage.sweep import RESET_STEP
 from stim_insitu._leakage.timeline import Timeline
@@ -24,13 +26,17 @@ class Chains:
     Args:
         stated: The leakage that the circuit carries. Its values above zero are the prior, and
             those that are not fitted are kept.
+        flags: What the hardware's flags say. Their rates are the prior. Those that they settle are
+            held, and have the flags' errors: they know far more than the detection events.
 
     Attributes:
         used: The qubits that take part in a gate or a measurement. The others do not leak.
         group: For each qubit, whether it is mostly reset (2), mostly measured (1), or neither.
     """
 
-    def __init__(self, line: Timeline, stated: Leakage | None) -> None:
+    def __init__(
+        self, line: Timeline, stated: Leakage | None, flags: FlagFit | None = None
+    ) -> None:
         self.line, per_round = line, line.operations_per_round
         self.used: Bools = per_round > 0
         resets, reads = (
@@ -46,6 +52,11 @@ class Chains:
             partner_flip=SETTINGS.typical_partner_error,
         ).table
         self._table = typical if stated is None else stated.table_for(line.num_qubits)
+        self._flags, self._held = flags, np.zeros(self._table.shape, bool)
+        if flags is not None:
+            self._table = np.hstack([flags.leakage.table[:, :SEEN], self._table[:, SEEN:]])
+            self._held[:, :SEEN] = settled(flags, line)
+        self._free = self.used[:, None] & ~self._held[:, COLUMNS]
         prior = np.where(self._table > 0, self._table, typical)[:, COLUMNS]
         self._prior = logit(np.minimum(prior / _HIGHEST, 0.95))
 
@@ -55,12 +66,12 @@ class Chains:
     def leakage(self, values: Floats) -> Leakage:
         table = self._table.copy()
         table[:, COLUMNS] = _HIGHEST * self._shares(values) * self.used[:, None]
-        return Leakage(table)
+        return Leakage(np.where(self._held, self._table, table))
 
     def gains(self, values: Floats) -> Floats:
         """Each probability, differentiated by its unknown."""
         shares = self._shares(values)
-        return np.asarray((_HIGHEST * shares * (1 - shares) * self.used[:, None]).ravel())
+        return np.asarray((_HIGHEST * shares * (1 - shares) * self._free).ravel())
 
     def estimate(
         self,
@@ -86,6 +97,12 @@ class Chains:
         total[:, COLUMNS[:WAYS_TO_LEAK]] += (size[:, None] * signs[1:] + allowance * signs[0])[
             :, None
         ]
+        if self._flags is not None:
+            known, held = self._flags.log_deviations, self._held[:, :SEEN]
+            known = known[..., np.arange(total.shape[2]) % known.shape[2]]
+            total[self._held], from_prior[self._held] = known[held], 0
+            guessed = np.nonzero(held & (self._flags.decided_by == "prior"))
+            from_prior[guessed] = known[guessed]
         return LeakageEstimate(leakage, total, from_prior, line)
 
     def _shares(self, values: Floats) -> Floats:
