@@ -10,11 +10,12 @@ import stim
 
 from stim_insitu._analyze.learnability import find_witness
 from stim_insitu._base.arrays import Floats, Ints
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.parts import copies_of, part_of
 from stim_insitu._estimate.result import FitResult, fit_in
+from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._model.fold.circuit.shorten import fold_circuit
 from stim_insitu._model.fold.circuit.steps import Steps
 from stim_insitu._model.fold.dem.fold import DemFold
@@ -42,7 +43,17 @@ class Subject:
 
     @staticmethod
     def of(source: Source | Model | FitResult) -> "Subject":
-        fit = fit_in(source)
+        fit, leaks = fit_in(source), False
+        if fit is not None:
+            leaks = (fit.folded.estimate if fit.folded else fit.estimate).leakage is not None
+        elif isinstance(source, stim.Circuit):
+            source, leakage = split_leakage(source)
+            leaks = leakage is not None
+        if leaks:
+            warn(
+                "The analysis is of the Pauli channels alone, and leaves out the leakage. That "
+                "fires some of the same detectors, so more shots are needed than it says."
+            )
         if fit is None:
             assert not isinstance(source, FitResult)
             model = _short_model(source) or as_model(source)

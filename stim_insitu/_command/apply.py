@@ -52,6 +52,10 @@ def run(args: argparse.Namespace) -> int:
     write_outputs(outputs)
     lines = [f"Of {sum(result.sources.values()):,} channels:"]
     lines += [f"  {n:,} {_SOURCES[name]}" for name, n in result.sources.items() if n]
+    if leakage := result.leakage:
+        lines.append(f"{leakage.known:,} qubits take the leakage learned for them.")
+        if leakage.new:
+            lines.append(f"{leakage.new:,} are new, and leak as those in their role do.")
     if not outputs:
         lines.append("Nothing was written. Add --circuit_out or --dem_out.")
     options.say(args, "\n".join(lines))

@@ -1,5 +1,6 @@
 """The significant differences between two devices."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stim_insitu._base.table import Table
+from stim_insitu._device.leakage import LeakyQubit, Measure
 from stim_insitu._device.steps import KindMean, Step, StepKey, by_key, matching_steps
 
 
@@ -14,8 +16,8 @@ class RatePair(NamedTuple):
     """One rate, as two devices have it."""
 
     key: StepKey
-    before: Step | KindMean
-    after: Step | KindMean
+    before: Step | KindMean | Measure
+    after: Step | KindMean | Measure
 
 
 def shared_steps(before: Sequence[Step], after: Sequence[Step]) -> list[RatePair]:
@@ -45,6 +47,39 @@ def shared_kinds(
     return pairs
 
 
+def shared_leakage(before: Sequence[LeakyQubit], after: Sequence[LeakyQubit]) -> list[RatePair]:
+    """The leakage of the qubits that both devices have."""
+    later = {each.qubit: each.measures for each in after}
+    return [
+        RatePair(_leakage_key(each, name), measure, later[each.qubit][name])
+        for each in before
+        if each.qubit in later
+        for name, measure in each.measures.items()
+    ]
+
+
+def leakage_against_none(
+    qubits: Sequence[LeakyQubit], other: Sequence[Step], shots_ratio: float
+) -> list[RatePair]:
+    """From no leakage on the qubits of some `other` steps, to the chances to leak of these qubits.
+
+    The zeros were not measured. They get the errors that so many shots would have left, where
+    `shots_ratio` is the shots behind the leakage over those behind the steps.
+    """
+    known, scale = {q for step in other for q in step.key.qubits}, math.sqrt(shots_ratio)
+    return [
+        RatePair(_leakage_key(each, name), Measure(0.0, scale * measure.stderr, "prior"), measure)
+        for each in qubits
+        if each.qubit in known
+        for name, measure in each.measures.items()
+        if name != "return"
+    ]
+
+
+def _leakage_key(leaky: LeakyQubit, measure: str) -> StepKey:
+    return StepKey("leakage", "", (leaky.qubit,), measure)
+
+
 def _channels_by_key(steps: Sequence[Step]) -> Counter[StepKey]:
     channels = Counter[StepKey]()
     for step in steps:
@@ -62,7 +97,10 @@ def changes(pairs: Sequence[RatePair], *, significance: float, draws: int) -> Ta
     before, after = np.array([(p.before.probability, p.after.probability) for p in pairs]).T
     errors = np.array([(p.before.stderr, p.after.stderr) for p in pairs], np.float64).T
     # The error of a log rate grows as the rate falls, so each scale alone can overstate a change.
-    on_log_scale = np.abs(np.log(after / before)) / (np.hypot(*(errors / [before, after])) + 1e-12)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Only leakage can be zero.
+        ratio = after / before
+        on_log_scale = np.abs(np.log(ratio)) / (np.hypot(*(errors / [before, after])) + 1e-12)
+    on_log_scale[(before == 0) | (after == 0)] = np.inf
     on_linear_scale = np.abs(after - before) / (np.hypot(*errors) + 1e-300)
     sigmas = np.minimum(on_log_scale, on_linear_scale) * np.sign(after - before)
     p_values = 2 * stdtr(draws, -np.abs(sigmas))
@@ -85,7 +123,7 @@ def changes(pairs: Sequence[RatePair], *, significance: float, draws: int) -> Ta
             "after": after[rows],
             "after_stderr": errors[1, rows],
             "after_decided_by": [pairs[row].after.decided_by for row in rows.tolist()],
-            "ratio": after[rows] / before[rows],
+            "ratio": ratio[rows],
             "sigmas": sigmas[rows],
             "p_value": adjusted[: len(rows)],
         }

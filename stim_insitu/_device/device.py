@@ -15,13 +15,22 @@ from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import PathLike, write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._base.table import Table
-from stim_insitu._device.changes import changes, shared_kinds, shared_steps
+from stim_insitu._device.changes import (
+    RatePair,
+    changes,
+    leakage_against_none,
+    shared_kinds,
+    shared_leakage,
+    shared_steps,
+)
 from stim_insitu._device.dem import dem_text_of
-from stim_insitu._device.file import read_device, step_record, to_record
+from stim_insitu._device.file import qubit_record, read_device, step_record, to_record
+from stim_insitu._device.leakage import MEASURES, LeakyQubit, learned_leakage
 from stim_insitu._device.learn import learned_steps, solved
 from stim_insitu._device.steps import KindMean, Step
 from stim_insitu._device.transfer import Transfer
 from stim_insitu._estimate.result import FitResult, fit_in
+from stim_insitu._leakage.circuit.text import split_leakage
 
 _MATCHING = (
     "Sites are matched by instruction, tag and qubits, and qubits by their QUBIT_COORDS, or by "
@@ -54,6 +63,7 @@ class Device:
     _draws: int
     _steps: list[Step]
     _kinds: list[KindMean]
+    _leakage: list[LeakyQubit]
 
     @staticmethod
     def from_fit(results: FitResult | Sequence[FitResult]) -> "Device":
@@ -84,18 +94,22 @@ class Device:
             _draws=min(solved(fit).deviations.shape[1] for fit in fits),
             _steps=steps,
             _kinds=kinds,
+            _leakage=learned_leakage(fits),
         )
 
     @staticmethod
     def from_file(path: PathLike) -> "Device":
         """Reads what `to_file` or `--device_out` wrote."""
-        fields, steps, kinds = read_device(path)
-        return Device(_draws=fields.pop("draws"), _steps=steps, _kinds=kinds, **fields)
+        fields, steps, kinds, leakage = read_device(path)
+        draws = fields.pop("draws")
+        return Device(_draws=draws, _steps=steps, _kinds=kinds, _leakage=leakage, **fields)
 
     def to_json(self) -> dict[str, Any]:
         """What a device file holds."""
         fields = {"shots": self.shots, "consistent": self.consistent, "draws": self._draws}
-        return to_record({**fields, "spreads": dict(self.spreads)}, self._steps, self._kinds)
+        return to_record(
+            {**fields, "spreads": dict(self.spreads)}, self._steps, self._kinds, self._leakage
+        )
 
     def to_file(self, path: PathLike) -> None:
         """Writes the device as JSON, gzipped if the path ends in `.gz`."""
@@ -118,6 +132,22 @@ class Device:
             }
         )
 
+    @cached_property
+    def leakage(self) -> Table:
+        """Each `qubit` with its `role`, and its `rates` as `Leakage` names them. Empty without any.
+
+        It is leaked at the `start` of a shot, and will `leak` or `return` in a gate or measurement,
+        with the probabilities of those names. Each has its `_stderr` and `_decided_by`.
+        """
+        records = [qubit_record(each) for each in self._leakage]
+        columns: dict[str, Any] = {name: [r[name] for r in records] for name in ("qubit", "role")}
+        for name in MEASURES:
+            measures = [each.measures[name] for each in self._leakage]
+            columns[name] = np.array([m.probability for m in measures])
+            columns[f"{name}_stderr"] = np.array([m.stderr for m in measures])
+            columns[f"{name}_decided_by"] = np.array([m.decided_by for m in measures], str)
+        return Table({**columns, "rates": [record["rates"] for record in records]})
+
     def apply(
         self, circuit: stim.Circuit, *, draw_new_sites: bool = False, seed: int | None = None
     ) -> stim.Circuit:
@@ -125,6 +155,7 @@ class Device:
 
         A channel takes the rates of its step. Failing that, its prior is scaled as its site's was,
         or on a new site as that of its role or kind was on average. `coverage` counts each case.
+        The circuit carries the device's leakage, if it has any.
 
         Args:
             circuit: Its noise instructions say where the channels are.
@@ -149,13 +180,15 @@ class Device:
         The keys are `step`, `site` and `new_site`, and for those that keep their prior
         `unknown_kind` and `fixed`.
         """
-        return Transfer(self._steps, _require_circuit(circuit), spreads={}, rng=None).sources
+        plain = split_leakage(_require_circuit(circuit))[0]
+        return Transfer(self._steps, plain, spreads={}, rng=None).sources
 
     def compare(self, other: "Device", *, significance: float = 0.01) -> Table:
         """The steps and kinds whose rate differs in the `other`, later device, by rising p-value.
 
-        A row with the role `all` is the mean of a whole kind. `p_value` allows for the number of
-        tests, and `significance` is the accepted chance of listing anything that did not change.
+        A row with the role `all` is the mean of a whole kind. One of the instruction `leakage`
+        has a column of the table `leakage` as its role. `p_value` allows for the number of tests,
+        and `significance` is the accepted chance of listing anything that did not change.
         """
         if not isinstance(other, Device):
             raise InputError(
@@ -178,13 +211,25 @@ class Device:
                 "too small, and a listed change less sure than it seems."
             )
         pairs += shared_kinds((self._steps, other._steps), self._kinds, other._kinds)
+        pairs += self._leakage_pairs(other)
         return changes(pairs, significance=significance, draws=min(self._draws, other._draws))
+
+    def _leakage_pairs(self, later: "Device") -> list[RatePair]:
+        if bool(self._leakage) == bool(later._leakage):
+            return shared_leakage(self._leakage, later._leakage)
+        warn(
+            f"Only the {'earlier' if self._leakage else 'later'} device has leakage. The other's "
+            "is taken as zero. If it was only not fitted, that device's gates have taken it up."
+        )
+        leaky, other = (self, later) if self._leakage else (later, self)
+        pairs = leakage_against_none(leaky._leakage, other._steps, leaky.shots / other.shots)
+        return [RatePair(key, b, a) for key, a, b in pairs] if self._leakage else pairs
 
     def __repr__(self) -> str:
         qubits = {qubit for step in self._steps for qubit in step.key.qubits}
         return (
             f"<stim_insitu.Device: {len(self._steps):,} steps on {len(qubits):,} qubits, "
-            f"from {self.shots:,} shots>"
+            f"{'with leakage, ' if self._leakage else ''}from {self.shots:,} shots>"
         )
 
     def _repr_html_(self) -> str:
@@ -220,7 +265,15 @@ def transfer(
             "solver, pooled, or leave the draws out."
         )
     rng = np.random.default_rng(seed) if draw_new_sites else None
-    result = Transfer(device._steps, _require_circuit(circuit), spreads=device.spreads, rng=rng)
+    plain, carried = split_leakage(_require_circuit(circuit))
+    if carried is not None and not device._leakage:
+        warn(
+            "The circuit's leakage is left out, since the device has none. To keep it, use "
+            "with_leakage on the result."
+        )
+    result = Transfer(
+        device._steps, plain, spreads=device.spreads, rng=rng, leakage=device._leakage
+    )
     found = result.sources
     if not sum(found.values()):
         raise InputError(

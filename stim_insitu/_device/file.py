@@ -8,9 +8,12 @@ from typing import Any
 
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike, input_name, read_text
+from stim_insitu._device.leakage import MEASURES, ROLES, LeakyQubit, Measure
 from stim_insitu._device.steps import KindMean, Step, StepKey
+from stim_insitu._leakage.rates import NAMES
+from stim_insitu._model.sites import Place
 
-FORMAT, FORMAT_VERSION = "stim-insitu device", 1
+FORMAT, FORMAT_VERSION = "stim-insitu device", 2
 
 
 def _writer() -> str:
@@ -35,14 +38,26 @@ def step_record(step: Step) -> dict[str, Any]:
     }
 
 
-def to_record(fields: dict[str, Any], steps: list[Step], kinds: list[KindMean]) -> dict[str, Any]:
-    """The whole file. `fields` are its `shots`, `consistent`, `draws` and `spreads`."""
+def qubit_record(leaky: LeakyQubit) -> dict[str, Any]:
+    """A qubit's leakage as the file holds it."""
+    place = leaky.qubit
+    return {**asdict(leaky), "qubit": place if isinstance(place, int) else list(place)}
+
+
+def to_record(
+    fields: dict[str, Any], steps: list[Step], kinds: list[KindMean], leakage: list[LeakyQubit]
+) -> dict[str, Any]:
+    """The whole file. `fields` are its `shots`, `consistent`, `draws` and `spreads`.
+
+    Without leakage it is of version 1, which earlier releases read too.
+    """
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if leakage else 1,
         **fields,
         "kinds": [asdict(kind) for kind in kinds],
         "steps": [step_record(step) for step in steps],
+        **({"leakage": list(map(qubit_record, leakage))} if leakage else {}),
     }
 
 
@@ -105,6 +120,23 @@ _STEP: _Rules = {
     "pauli_stderr": ("numbers of at least 0", _is_map),
     "pauli_prior": ("probabilities above 0", lambda value: _is_channel(value, 1e-300)),
 }
+_LEAKY_QUBIT: _Rules = {
+    "qubit": ("an index or coordinates", _is_place),
+    "role": (f"one of {', '.join(ROLES)}", lambda value: value in ROLES),
+    "rates": (
+        f"a probability for each of {', '.join(NAMES)}",
+        lambda value: _is_map(value, 0, 1) and value.keys() == set(NAMES),
+    ),
+    "measures": (
+        f"an object for each of {', '.join(MEASURES)}",
+        lambda value: isinstance(value, dict) and value.keys() == set(MEASURES),
+    ),
+}
+_MEASURE: _Rules = {
+    "probability": ("a probability", lambda value: _is_number(value, 0, 1)),
+    "stderr": ("a number of at least 0", _is_number),
+    "decided_by": _DECIDED_BY,
+}
 
 
 def _checked(record: Any, rules: _Rules, name: str, where: str) -> list[Any]:
@@ -120,7 +152,22 @@ def _checked(record: Any, rules: _Rules, name: str, where: str) -> list[Any]:
     return [record[key] for key in rules]
 
 
-def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMean]]:
+def _place(value: Any) -> Place:
+    return value if isinstance(value, int) else tuple(map(float, value))
+
+
+def _leaky_qubit(entry: Any, name: str, where: str) -> LeakyQubit:
+    qubit, role, rates, measures = _checked(entry, _LEAKY_QUBIT, name, where)
+    measures = {
+        key: Measure(*_checked(measures[key], _MEASURE, name, f"{where}measures.{key}."))
+        for key in MEASURES
+    }
+    return LeakyQubit(_place(qubit), role, rates, measures)
+
+
+def read_device(
+    path: PathLike,
+) -> tuple[dict[str, Any], list[Step], list[KindMean], list[LeakyQubit]]:
     """The arguments of `to_record`, from a file."""
     name, text = input_name(path), read_text(path)
     try:
@@ -148,7 +195,7 @@ def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMe
     steps = []
     for k, entry in enumerate(fields.pop("steps")):
         instruction, tag, qubits, role, *rest = _checked(entry, _STEP, name, f"steps[{k}].")
-        places = tuple(q if isinstance(q, int) else tuple(map(float, q)) for q in qubits)
+        places = tuple(map(_place, qubits))
         step = Step(StepKey(instruction, tag, places, role), *rest)
         if not step.paulis.keys() == step.pauli_stderr.keys() == step.pauli_prior.keys():
             raise InputError(
@@ -156,4 +203,6 @@ def read_device(path: PathLike) -> tuple[dict[str, Any], list[Step], list[KindMe
                 f"name different Paulis. {_remedy()}"
             )
         steps.append(step)
-    return fields, steps, kinds
+    entries = _checked(record, {"leakage": _LIST}, name, "")[0] if version > 1 else []
+    leakage = [_leaky_qubit(entry, name, f"leakage[{k}].") for k, entry in enumerate(entries)]
+    return fields, steps, kinds, leakage

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 import stim
 
+from stim_insitu._device.leakage import LeakageTransfer, LeakyQubit
 from stim_insitu._device.steps import (
     Step,
     StepKey,
@@ -64,6 +65,7 @@ class Transfer:
     Attributes:
         sources: For each of `SOURCES`, the number of channels of the unrolled circuit.
         unknown_kinds: The circuit's kinds that the device lacks.
+        leakage: That of the device on the circuit's qubits, if it has any.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Transfer:
         *,
         spreads: Mapping[str, float],
         rng: np.random.Generator | None,
+        leakage: Sequence[LeakyQubit] = (),
     ) -> None:
         self._template = Template(circuit)
         self._origins = origins = self._template.origins
@@ -106,6 +109,7 @@ class Transfer:
         self.unknown_kinds = list(
             dict.fromkeys(str(origins[k].kind) for k in free if source[k] == "unknown_kind")
         )
+        self.leakage = LeakageTransfer(leakage, circuit, rng) if leakage else None
 
     def _match(self, steps: Sequence[Step], free: list[int]) -> dict[int, Step]:
         """The step of each free channel that has one. A coupler matches either way round."""
@@ -203,7 +207,8 @@ class Transfer:
 
     def text(self) -> str:
         """The circuit at full precision."""
-        return "".join(f"{line}\n" for line in self._lines(self._template.root))
+        text = "".join(f"{line}\n" for line in self._lines(self._template.root))
+        return self.leakage.added_to(text) if self.leakage else text
 
     def _lines(self, block: Block) -> Iterator[str]:
         for node in block.nodes:

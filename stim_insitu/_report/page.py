@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.resources import files
+from itertools import islice
 
 from stim_insitu._base.progress import progress
 from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
+from stim_insitu._estimate.leakage.table import sentences
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds import words
 from stim_insitu._predict.prediction import Interval, Prediction
@@ -57,6 +59,7 @@ def report(
         predicted = str(reason)
     contents = {
         "chip": ("The chip" if subject.is_circuit else "The detectors", sections.chip(subject)),
+        **({"leakage": ("Leakage", sections.leakage(subject))} if len(subject.fit.leakage) else {}),
         "kinds": ("Learned against prior", sections.kinds(subject)),
         "layers": ("Layers", sections.layers(subject)),
         **({"rounds": ("Rounds", sections.rounds(subject))} if subject.fit.folded else {}),
@@ -117,6 +120,7 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
         )
     findings += [each for each in fit._aside.sentences() if each not in findings]
     findings += fit.health.sentences()
+    findings += [each for each in islice(sentences(fit.leakage), 1) if each not in findings]
     if findings:
         yield tag(
             "div", *(markup.text(each, class_="finding") for each in findings), class_="warning"

@@ -13,6 +13,7 @@ from stim_insitu._predict.prediction import Prediction
 from stim_insitu._report.draw import agreement as draw_agreement
 from stim_insitu._report.draw import budget as draw_budget
 from stim_insitu._report.draw import chip as draw_chip
+from stim_insitu._report.draw import leakage as draw_leakage
 from stim_insitu._report.draw import rates as draw_rates
 from stim_insitu._report.subject import Subject, Unavailable
 
@@ -22,6 +23,8 @@ PLOTS: dict[str, Callable[..., None]] = {
     "layers": draw_rates.layers,
     "rounds": draw_rates.rounds,
     "worst_sites": draw_rates.worst_sites,
+    "leakage": draw_leakage.leakage,
+    "leakage_map": draw_leakage.leakage_map,
     "detection_fractions": draw_agreement.detection_fractions,
     "unmodelled": draw_agreement.unmodelled,
     "unmodelled_map": draw_agreement.unmodelled_map,
@@ -50,7 +53,7 @@ def plot(
         result: What `fit`, `check` or `tune` returned.
         name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
             `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`;
-            for a folded fit also `rounds`.
+            for a folded fit also `rounds`; for a fit with leakage also `leakage`, `leakage_map`.
         ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
         relative: For the first four, show learned over prior. For `detection_fractions`, show
             each detector's distance from the model.

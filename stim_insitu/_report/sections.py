@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from stim_insitu._base.table import Table
+from stim_insitu._estimate.leakage.table import sentences
 from stim_insitu._report import marks, markup
 from stim_insitu._report.draw import chip as draw_chip
+from stim_insitu._report.draw import leakage as draw_leakage
 from stim_insitu._report.draw import rates as draw_rates
 from stim_insitu._report.markup import Html, figure, pair, tag, text
 from stim_insitu._report.subject import Subject, Unavailable
@@ -82,6 +84,33 @@ def chip(subject: Subject) -> Iterator[Html]:
     kinds = subject.kinds["name"] if len(subject.kinds) > 1 else []
     panes = [(marks.short(kind), maps(kind, _MOST_TOOLTIPS // 4 // len(kinds))) for kind in kinds]
     yield markup.tabs("map", [("All kinds", maps(None, _MOST_TOOLTIPS // 4)), *panes])
+
+
+def leakage(subject: Subject) -> Iterator[Html]:
+    table = subject.fit.leakage
+    yield text(" ".join(sentences(table)))
+    yield text(
+        "A leaked qubit makes errors round after round. Those were fitted apart, and are not part "
+        "of the rates in the other sections. The share of the time is a mean over the layers."
+    )
+    height = max(4.6, height_of(min(len(table), draw_leakage.MOST_ROWS)))
+    on_chip = partial(draw_leakage.leakage_map, subject, tooltips=True)
+    yield pair(
+        figure(on_chip, "Leakage on the chip", height=height),
+        figure(partial(draw_leakage.leakage, subject), "The leakiest qubits", height=height),
+    )
+    rows = [
+        [
+            draw_leakage.qubit_name(row["qubit"], row["coordinates"]),
+            marks.with_error(100 * row["population"], 100 * row["stderr"]),
+            marks.with_error(row["lifetime"], row["lifetime_stderr"]),
+            mark(row["decided_by"]),
+        ]
+        for row in table.take(slice(MOST_TABLE_ROWS))
+    ]
+    heads = ["Qubit", "Leaked, % of the time", "For so many rounds", "Decided by"]
+    yield markup.folded("The qubits that leak", markup.table(heads, rows, total=len(table)))
+    yield markup.download("leakage.csv", table)
 
 
 def kinds(subject: Subject) -> Iterator[Html]:

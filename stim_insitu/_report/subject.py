@@ -110,7 +110,7 @@ class Subject:
     @cached_property
     def prior_fractions(self) -> Array:
         """How often each detector of the whole experiment would fire under the prior."""
-        unfitted = replace(self.estimate, probabilities=self.model.faults.prior)
+        unfitted = replace(self.estimate, probabilities=self.model.faults.prior, leakage=None)
         steady = RoundFactors.steady(self.folded.fold.num_rounds if self.folded else 0)
         solved = FoldedFit(unfitted, steady, steady) if self.folded else unfitted
         return np.asarray(replace(self.fit, _solved=solved).detectors["model"])

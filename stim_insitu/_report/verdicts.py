@@ -111,6 +111,11 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
         f"{marks.with_error(shares.total.sensitivity, shares.total.stderr)}. The bars are the "
         "sampling's error alone, and the marks say what decided the rate behind each share."
     )
+    if prediction.model_allowance is not None:
+        yield text(
+            "The shots refute the model, so the interval allows for a rate per round that is "
+            f"{prediction.model_allowance:.2f} times as high."
+        )
     if prediction.extrapolated_from:
         yield text(
             "The rate was extrapolated from {} and {} rounds. ".format(

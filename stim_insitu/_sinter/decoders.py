@@ -19,6 +19,7 @@ from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.count import Accumulator
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.model import Model
+from stim_insitu._sinter.sampler import LeakageSampler
 from stim_insitu._tune.result import TuneResult
 
 GivenDemLike: TypeAlias = stim.DetectorErrorModel | str | os.PathLike[str] | FitResult | TuneResult
@@ -32,15 +33,17 @@ _COUNTED_AT_ONCE = 4096
 
 def sinter_decoders(
     *, dem: GivenDemLike | Sequence[GivenDemLike] | None = None
-) -> dict[str, sinter.Decoder]:
+) -> dict[str, sinter.Decoder | sinter.Sampler]:
     """Decoders for Sinter's `custom_decoders`, over plain and correlated PyMatching.
 
     `self-calibrating-pymatching` and `self-calibrating-pymatching-correlated` start from a prior
     and refit it to the detection events that they have decoded, after 1,000 shots, 4,000, 16,000
     and so on. `given-dem-pymatching` and `given-dem-pymatching-correlated` decode with `dem`.
+    `leakage-pymatching` and `leakage-pymatching-correlated` are each a `LeakageSampler`: they draw
+    the leakage that a task's circuit carries, where Sinter would draw its stand-ins.
 
     Args:
-        dem: What all four start from, in place of the task's own DEM: a `stim.DetectorErrorModel`,
+        dem: What all six start from, in place of the task's own DEM: a `stim.DetectorErrorModel`,
             its path, the result of `fit` or `tune`, or a list of those with one for each circuit.
             By default the paths in the environment variable `STIM_INSITU_DEM`, since
             `--custom_decoders_module_function` passes no arguments. A tuned DEM is not physical
@@ -64,6 +67,10 @@ def sinter_decoders(
     return {
         **{f"self-calibrating-{name}": SelfCalibrating(name, priors) for name in matchings},
         **{f"given-dem-{name}": GivenDem(name, given) for name in matchings},
+        **{
+            f"leakage-{name}": LeakageSampler(GivenDem(name, given) if given else name)
+            for name in matchings
+        },
     }
 
 

@@ -27,10 +27,12 @@ def sinter_tasks(
     *,
     decoder_dems: Sequence[str] = _DECODER_DEMS,
     json_metadata: Mapping[str, Any] | None = None,
+    decoder: str | None = None,
 ) -> list[sinter.Task]:
     """Tasks that sample the learned noise, for `sinter.collect`.
 
-    Each task's metadata holds `decoder_dem`, `fit_shots`, `solver`, `consistent` and `detectors`.
+    Each task's metadata holds `decoder_dem`, `fit_shots`, `solver`, `consistent` and `detectors`,
+    and `leakage` if the fit has any.
 
     Args:
         result: What `fit` returned. The fit of a DEM is sampled through a circuit of its errors.
@@ -39,6 +41,9 @@ def sinter_tasks(
         decoder_dems: One task is made for each: the decoder's DEM is the `learned` noise or
             the `prior`. The two together show what calibration gains.
         json_metadata: More metadata, such as `{"d": 5, "r": 25}`.
+        decoder: The name of the tasks' decoder. By default `sinter.collect` is told it. Only a
+            `LeakageSampler`, such as `leakage-pymatching` of `sinter_decoders`, draws a fit's
+            leakage; so a fit that has any gives a warning unless the decoder is named here.
 
     >>> import stim_insitu
     >>> result = stim_insitu.fit(stim.DetectorErrorModel("error(0.1) D0 L0"), [[0], [0], [1]] * 99)
@@ -54,6 +59,14 @@ def sinter_tasks(
     model = fit.estimate.model
     require_observables(model.source)
     circuit = _circuit_of(model, fit) if fit.circuit is None else fit.circuit
+    if decoder is not None and not isinstance(decoder, str):
+        raise InputError(f"decoder is a {type(decoder).__name__}, but must be a decoder's name.")
+    if len(fit.leakage) and decoder is None:
+        warn(
+            "The fit has leakage, but Sinter's own decoders sample only the Pauli errors that "
+            "stand in for it. Pass decoder='leakage-pymatching' here, and "
+            "custom_decoders=sinter_decoders() to sinter.collect."
+        )
 
     def task(name: str) -> sinter.Task:
         described = {
@@ -62,6 +75,7 @@ def sinter_tasks(
             "solver": fit.solver,
             "consistent": bool(fit.consistent),
             "detectors": model.num_detectors,
+            **({"leakage": True} if len(fit.leakage) else {}),
         }
         if name == "prior":
             dem = stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
@@ -70,7 +84,9 @@ def sinter_tasks(
         else:
             dem = fit.dem
         metadata = _metadata(described, json_metadata)
-        return sinter.Task(circuit=circuit, detector_error_model=dem, json_metadata=metadata)
+        return sinter.Task(
+            circuit=circuit, decoder=decoder, detector_error_model=dem, json_metadata=metadata
+        )
 
     return [task(name) for name in names]
 

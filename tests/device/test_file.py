@@ -61,7 +61,8 @@ def test_a_fit_of_no_events_is_a_valid_device(solver, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(format_version=2), "format version 2.*Upgrade"),
+        (lambda d: d.update(format_version=3), "format version 3.*Upgrade"),
+        (lambda d: d.update(format_version=2), "leakage is missing"),
         (lambda d: d.pop("format"), "not a device file"),
         (lambda d: d.update(steps=[]), "steps is"),
         (lambda d: d["steps"][1].pop("role"), r"steps\[1\].role is missing"),

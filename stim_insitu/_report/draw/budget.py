@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._decode.decoders import first_hyperedge
+from stim_insitu._predict.budget import LEAKAGE
 from stim_insitu._predict.long.experiment import sampled_copies
 from stim_insitu._predict.long.noise import LongNoise
 from stim_insitu._predict.predict import predict
@@ -125,4 +126,8 @@ def _marks_by_name(subject: Subject) -> dict[str, tuple[str, str]]:
     names = [*(str(channels.kinds[k]) for k in kinds), *sites["name"]]
     families = [*subject.family_of_kind[kinds], *sites["family"]]
     decided_by = [*subject.fit.kinds["decided_by"], *sites["decided_by"]]
-    return dict(zip(names, zip(map(marks.colour, families), decided_by, strict=True), strict=True))
+    known = dict(zip(names, zip(map(marks.colour, families), decided_by, strict=True), strict=True))
+    for row in subject.fit.leakage:
+        known[f"{LEAKAGE} {row['qubit']}"] = marks.INK, row["decided_by"]
+        known.setdefault(LEAKAGE, (marks.INK, row["decided_by"]))  # That of the leakiest.
+    return known

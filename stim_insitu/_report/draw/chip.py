@@ -41,15 +41,29 @@ def chip(
     values = marks.rates(table, relative=relative)[0]
     order = np.argsort(values, kind="stable")  # Where links cross, the worst lies on top.
     table, first, last, values = table.take(order), first[order], last[order], values[order]
-    scale = _colour_scale(values[table["decided_by"] != "saturated"], relative)
-    colours = scale.to_rgba(np.maximum(values, 1e-300))
-    colours[table["decided_by"] == "saturated"] = 0, 0, 0, 1
     rasterized = len(table) > most_shapes
-    tips = np.array(
-        list(_tooltips(table, layout, first, last)) if tooltips and not rasterized else []
-    )
+    tips = list(_tooltips(table, layout, first, last)) if tooltips and not rasterized else []
+    name, verdicts = "learned / prior" if relative else "learned probability", table["decided_by"]
+    paint(ax, layout, (first, last), values, verdicts, tips, name, relative, rasterized)
 
-    points, hollow = layout.points, table["decided_by"] == "prior"
+
+def paint(
+    ax: Axes,
+    layout: ChipLayout,
+    ends: tuple[Ints, Ints],
+    values: Floats,
+    decided_by: Array,
+    tooltips: list[str],
+    name: str,
+    relative: bool = False,
+    rasterized: bool = False,
+) -> None:
+    """Colours the link between each pair of `ends`, or the node if they are one, by its value."""
+    scale = _colour_scale(values[decided_by != "saturated"], relative)
+    colours = scale.to_rgba(np.maximum(values, 1e-300))
+    colours[decided_by == "saturated"] = 0, 0, 0, 1
+    (first, last), tips = ends, np.array(tooltips)
+    points, hollow = layout.points, decided_by == "prior"
     spacing = float(np.median(KDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 1.0
     labelled = len(points) <= _MOST_LABELLED and any(layout.labels)
     is_node, outline = first == last, 0.5 if len(points) < 300 else 0.15
@@ -100,7 +114,7 @@ def chip(
     ax.tick_params(length=0, labelsize="small", labelcolor=marks.GREY)
     if not layout.has_coordinates:
         ax.set(xticks=[], yticks=[])
-    _colour_bar(ax, scale, values, "learned / prior" if relative else "learned probability")
+    _colour_bar(ax, scale, values, name)
 
 
 def _rates_on_nodes_and_links(
