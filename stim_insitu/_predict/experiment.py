@@ -7,7 +7,7 @@ import numpy as np
 from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
 from stim_insitu._predict.long.extrapolate import flips_of, rate_of, slope_of
-from stim_insitu._predict.misfit import allowance, event_moments
+from stim_insitu._predict.misfit import Clumping, event_cumulants
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction, per_round
 from stim_insitu._predict.rate_estimate import RateEstimate
@@ -40,14 +40,16 @@ class WholeExperiment:
         return [estimate(other, self._shot_decoder, options, rng) for other in others]
 
     def with_allowance(
-        self, found: Prediction, clumping: float, rng: np.random.Generator
+        self, found: Prediction, clumping: Clumping, rng: np.random.Generator
     ) -> Prediction:
         """The prediction with what a model may lack whose shots have this clumping."""
         rate, count = found.logical_error_rate, self.noise.model.num_observables
         power = found.budget.total.sensitivity if found.budget else 1.0
         # Near saturation the rate hardly moves, and its noisy slope says little of the flips'.
         power *= min(slope_of(rate, count) / flips_of(rate, count), _MOST_STEEPENING)
-        factor = allowance(clumping, event_moments(self.noise, rng), rate, power)
+        factor = clumping.allowance(event_cumulants(self.noise, rng), rate, power)
+        if factor is None:
+            return found
         return found._allowing(
             factor, lambda end, size: rate_of(factor * flips_of(end, size), size)
         )

@@ -16,7 +16,7 @@ from stim_insitu._predict.counted import compare
 from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
 from stim_insitu._predict.experiment import WholeExperiment
 from stim_insitu._predict.long.experiment import LongExperiment
-from stim_insitu._predict.misfit import measured_clumping
+from stim_insitu._predict.misfit import Clumping
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource, long_source
 from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.prediction import Interval, Prediction
@@ -133,7 +133,7 @@ def predict(
     extremes = experiment.extremes(options, rng) if is_fitted else []
     found = _prediction(experiment.noise, estimated, extremes, experiment.decoder_name)
     log_stderr = math.hypot(estimated.log_stderr, found.fit_error or 0)
-    if (clumping := measured_clumping(experiment.noise.fit)) and found.logical_error_rate > 0:
+    if (clumping := Clumping.of(experiment.noise)) and found.logical_error_rate > 0:
         found = experiment.with_allowance(found, clumping, rng)
     found = experiment.finished(found, rounds)
     if counts is None:

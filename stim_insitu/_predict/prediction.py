@@ -96,9 +96,9 @@ class Prediction:
         extrapolated_from: The two numbers of rounds that were sampled, if the experiment itself
             was too long. Then `per_round` is always given, and `fit_error` and `budget` are those
             of the rate per round, since that of a whole shot may have saturated.
-        model_allowance: If the shots refute the fit, the factor on the rate per round by which the
-            interval allows for noise that the model lacks. Above 1 it raises `high`, and below 1
-            it lowers `low`. Else None.
+        model_allowance: If the shots refute the fit, or their events scatter otherwise than its
+            leakage makes them, the factor on the rate per round by which the interval allows for
+            what the model lacks. Above 1 it raises `high`, and below 1 it lowers `low`. Else None.
     """
 
     logical_error_rate: float

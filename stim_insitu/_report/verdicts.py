@@ -113,8 +113,8 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
     )
     if prediction.model_allowance is not None:
         yield text(
-            "The shots refute the model, so the interval allows for a rate per round that is "
-            f"{prediction.model_allowance:.2f} times as high."
+            "The shots show noise that the model lacks, so the interval allows for a rate per "
+            f"round that is {prediction.model_allowance:.2f} times as high."
         )
     if prediction.extrapolated_from:
         yield text(

@@ -21,7 +21,7 @@ from stim_insitu._predict.long.extrapolate import (
     rate_of,
 )
 from stim_insitu._predict.long.noise import LongNoise
-from stim_insitu._predict.misfit import allowance, event_moments
+from stim_insitu._predict.misfit import Clumping, event_cumulants
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate
@@ -146,15 +146,17 @@ class LongExperiment:
         ]
 
     def with_allowance(
-        self, found: Prediction, clumping: float, rng: np.random.Generator
+        self, found: Prediction, clumping: Clumping, rng: np.random.Generator
     ) -> Prediction:
         """The prediction, in flips, with what a model may lack whose shots have this clumping."""
         near, far = self._near, self._far
-        a, b = (event_moments(length.noise, rng) for length in (near, far))
+        a, b = (event_cumulants(length.noise, rng) for length in (near, far))
         reach = (self._long.fold.period.copies - near.copies) / (far.copies - near.copies)
         rate = found.logical_error_rate * self._long.rounds(near.copies)
         power = found.budget.total.sensitivity if found.budget else 1.0
-        factor = allowance(clumping, a + reach * (b - a), rate, power)
+        factor = clumping.allowance(a + reach * (b - a), rate, power)
+        if factor is None:
+            return found
         return found._allowing(factor, lambda flips, _: flips * factor)
 
     def finished(self, found: Prediction, rounds: int | None) -> Prediction:
