@@ -33,7 +33,7 @@ _COUNTED_AT_ONCE = 4096
 
 def sinter_decoders(
     *, dem: GivenDemLike | Sequence[GivenDemLike] | None = None
-) -> dict[str, sinter.Decoder | sinter.Sampler]:
+) -> dict[str, sinter.Decoder]:
     """Decoders for Sinter's `custom_decoders`, over plain and correlated PyMatching.
 
     `self-calibrating-pymatching` and `self-calibrating-pymatching-correlated` start from a prior

@@ -4,18 +4,20 @@ import time
 
 import numpy as np
 import sinter
+import stim
 
-from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._leakage.sample import ShotSampler
 
 
-class LeakageSampler(sinter.Sampler):  # type: ignore[misc]
+class LeakageSampler(sinter.Sampler, sinter.Decoder):  # type: ignore[misc]
     """Samples each task as `sample` does, and decodes with the task's detector error model.
 
     Give it to `sinter.collect` among the `custom_decoders`. Sinter by itself would sample the Pauli
-    errors that stand in for the leakage. The task's post-selection is applied.
+    errors that stand in for the leakage. The task's post-selection is applied. Where Sinter is
+    given the shots, as in `sinter.predict_observables`, it is only its decoder.
 
     Args:
         decoder: A decoder's name, or a `sinter.Decoder`.
@@ -34,6 +36,10 @@ class LeakageSampler(sinter.Sampler):  # type: ignore[misc]
     def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
         """Prepares one task."""
         return _CompiledSampler(task, self._decoder)
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> CheckedDecoder:
+        """Prepares the decoder alone."""
+        return compile_decoder(self._decoder, dem)
 
 
 class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
