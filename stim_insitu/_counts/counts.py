@@ -21,6 +21,8 @@ _ARRAYS = ("odd", "fired", "events", "window_odd", "end_odd")
 class Counts:
     """What `count` keeps of some shots. Counts of one model add with `+`.
 
+    The types of `patterns`, `folding` and `period` may change between releases. The file does not.
+
     Attributes:
         fingerprint: Names the model's classes. Its probabilities and tags do not matter.
         shots: The number of shots.

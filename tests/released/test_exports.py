@@ -39,8 +39,8 @@ def unexported(public):
 
 
 def test_every_type_that_is_returned_or_held_is_exported():
-    # `FitResult.estimate` and `.folded` are documented as free to change between releases.
-    assert unexported(PUBLIC) == {"Estimate", "FoldedFit"}
+    # `FitResult` and `Counts` document these as free to change between releases.
+    assert unexported(PUBLIC) == {"Estimate", "FoldedFit", "Folding", "Patterns", "Period"}
 
 
 def test_a_missing_export_is_found():
