@@ -7,6 +7,7 @@ Times are CPU seconds of whole commands on one thread, with a warm cache. The de
 own command on the prior's DEM: it is timed on one shot and on a tenth of the shots, and the
 difference is scaled to all. With `--keep FOLDER` the shots are simulated only once. It runs on
 Linux or macOS, in ten minutes and then `peer`, which is slow and needs the `bench` extra.
+`sycamore` compares with another release, if STIM_INSITU_BASELINE is the full path of its source.
 """
 
 import argparse
@@ -32,6 +33,17 @@ dem = stim.DetectorErrorModel.from_file(sys.argv[1])
 events = stim.read_shot_data_file(path=sys.argv[2], format="b8", num_detectors=dem.num_detectors)
 correlation.cal_high_order_correlations(events, correlation.TannerGraph(dem).hyperedges)
 """
+# Runs the command, and notes the time within its call of `fit`.
+_TIME_CALL = """
+import pathlib, runpy, sys, time, stim_insitu
+def timed(*args, fit=stim_insitu.fit, **options):
+    start = time.process_time()
+    result = fit(*args, **options)
+    pathlib.Path("call.txt").write_text(str(time.process_time() - start))
+    return result
+sys.modules[stim_insitu.fit.__module__].fit = timed
+runpy.run_module("stim_insitu", run_name="__main__")
+"""
 # A child's peak memory starts at its parent's, so a small process in between reports it.
 _WATCH = """
 import resource, subprocess, sys
@@ -41,12 +53,13 @@ print(used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 
 
-def run(*words):
-    """The seconds and the peak GiB of a Python command."""
+def run(*words, source=None):
+    """The seconds and the peak GiB of a Python command. `source` is another copy of the package."""
     command = [sys.executable, "-c", _WATCH, sys.executable, *map(str, words)]
     one_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
     # An installed package has its bytecode, whatever this checkout or shell says.
     one_thread |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path.cwd() / "pyc")}
+    one_thread |= {"PYTHONPATH": source} if source else {}
     seconds, peak = map(float, subprocess.check_output(command, env=one_thread).split())
     return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
@@ -126,6 +139,36 @@ def willow():
     print("  check {:.1f} s, {:.2f} GiB".format(*check(name)))
 
 
+def leaky():
+    """Distance 11, a million shots, where a qubit leaks at three gates in 10,000."""
+    if not Path("leaky.stim").exists():
+        device = stim_insitu.simulate_device(memory(11), leakage=3e-4, seed=7)
+        with Path("leaky.b8").open("wb") as file:
+            for seed in range(10):
+                shots = stim_insitu.sample(device, 10**5, seed=seed, bit_packed=True)
+                file.write(shots.detection_events.tobytes())
+        memory(11).to_file("leaky.stim")
+    against_decode("leaky", "pooled")
+
+
+def sycamore():
+    """Each Sycamore experiment: the command, and the call of `fit` within it."""
+    sources = [None, *filter(None, [os.environ.get("STIM_INSITU_BASELINE")])]
+    for source in sources:  # This fills the caches of compiled code.
+        command_and_call(outside("sycamore") / "surface_code_bX_d3_r05_center_3_5", source)
+    for folder in sorted([*outside("sycamore").iterdir(), *outside("sycamore_more").iterdir()]):
+        ours, *theirs = (command_and_call(folder, source) for source in sources)
+        ratios = [", {:.1f} and {:.1f} times the baseline".format(*ours / each) for each in theirs]
+        print(f"  {folder.name}: {ours[0]:.1f} s, {ours[1]:.1f} s", *ratios, sep="", flush=True)
+
+
+def command_and_call(folder, source):
+    files = ("--circuit", folder / "circuit_noisy.stim", "--in", folder / "detection_events.b8")
+    outputs = ("--circuit_out", "out.stim", "--dem_out", "out.dem")
+    seconds, _ = run("-c", _TIME_CALL, "fit", *files, *outputs, source=source)
+    return np.array([seconds, float(Path("call.txt").read_text())])
+
+
 def long():
     """Distance 5: 20 shots of 100,000 rounds, and 2,000 shots of 1,000 rounds."""
     for rounds, shots in ((100_000, 20), (1000, 2000)):
@@ -187,7 +230,8 @@ def bicycle():
 
 
 def main():
-    parts = (start_up, distance_11, distance_25, willow, long, growth, threads, bicycle, peer)
+    parts = (start_up, distance_11, distance_25, willow, leaky, sycamore, long, growth, threads)
+    parts += (bicycle, peer)
     named = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))

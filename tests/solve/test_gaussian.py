@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from lab import memory
+from scipy import sparse
 
 import stim_insitu
 from stim_insitu._counts.plan import Plan
@@ -12,7 +13,9 @@ from stim_insitu._estimate.problem import Problem
 from stim_insitu._model.model import Model
 from stim_insitu._solve.pooled.levels import TYPICAL, Effects
 from stim_insitu._solve.pooled.linear import preconditioner
+from stim_insitu._solve.pooled.linear.cholesky import Cholesky
 from stim_insitu._solve.pooled.linear.gaussian import Gaussian
+from stim_insitu._solve.pooled.linear.products import Operator
 
 
 @pytest.mark.parametrize(("moved", "is_reused"), [(0.05, True), (0.5, False)])
@@ -39,3 +42,17 @@ def test_the_solve_is_exact_with_an_old_factor_or_a_new_one(monkeypatch, moved, 
     unmix = problem.unmix.toarray()
     image += unmix @ (chance[:, None] * (unmix.T @ x))
     assert np.abs((image - data) / np.sqrt(gaussian.noise_variance)[:, None]).max() < 0.05
+
+
+@pytest.mark.parametrize("width", [1, 4, 7])
+@pytest.mark.parametrize("is_ordered", [False, True])
+def test_the_kernels_agree_with_dense_algebra(width, is_ordered):
+    rng = np.random.default_rng(2)
+    dense = rng.normal(size=(30, 20)) * (rng.random((30, 20)) < 0.15)
+    x, y = rng.normal(size=(20, width)), rng.normal(size=(30, width))
+    operator = Operator(sparse.csr_array(dense))
+    assert np.allclose(operator.times(x, y.copy()), y + dense @ x)
+    assert np.allclose(operator.transposed_times(y), dense.T @ y)
+    factors = Cholesky(sparse.csr_array(dense.T @ dense), is_ordered=is_ordered)
+    solved = factors.backward(factors.forward(x) / factors.pivots)
+    assert np.allclose(solved, np.linalg.solve(dense.T @ dense + np.eye(20), x))

@@ -68,9 +68,11 @@ def _linear_errors(
     total, from_prior = np.zeros((2, len(gain), draws), np.float32)
     chains, variances = np.zeros((2, effects.num_chain_nodes, draws)), gaussian.variances[:, None]
     width = 8 if len(gaussian.diagonal) > 2000 else draws
+    # The residual adds its square to a variance that these draws know only to sqrt(2 / draws).
+    tolerance = max(SETTINGS.fine_solve, draws**-0.5)
     for start in range(0, draws, width):
         truth, noise = gaussian.draw(rng, width, truths), gaussian.noise(rng, width)
-        solved = gaussian.solve(gaussian.matvec(truth) + noise, tolerance=SETTINGS.fine_solve)
+        solved = gaussian.solve(gaussian.matvec(truth) + noise, tolerance=tolerance)
         # The prior's part only decides a verdict, so a few steps will do for it.
         of_noise = gaussian.solve(noise, tolerance=SETTINGS.rough_solve, steps=2)
         for result, of_chains, x in zip(

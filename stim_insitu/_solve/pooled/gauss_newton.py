@@ -83,31 +83,38 @@ class Stepper:
         # taken back, as in geodesic acceleration, as far as the expansion holds.
         second = np.minimum((share * step.log_rates) ** 2, 0.25) / 2
         excess = self._hierarchy.problem.by_row(point.slope * second)
-        back = gaussian.variances * gaussian.scores_of(excess, tolerance=_tight(len(excess)))
+        tolerance = _residual(step.length(gaussian), len(excess))
+        back = gaussian.variances * gaussian.scores_of(excess, tolerance=tolerance)
         size = np.abs(self._hierarchy.effects.log_factors(back)).max() + 1e-300
         values = state.values + share * step.values - back * min(1.0, 2 * second.max() / size)
         return replace(state, values=values, offsets=state.offsets + share * step.offsets)
 
 
-def _tight(rows: int) -> float:
-    """The residual of each row at which that of all rows is well within the tolerance."""
-    return float(SETTINGS.tolerance / 2 / np.sqrt(rows))
+def _residual(length: float, rows: int) -> float:
+    """How far to solve for a step that follows one of this length: the residual of each row.
+
+    As in inexact Newton methods, that of all rows is a share of the length. It bounds the error of
+    the step, so at the end it is well within the tolerance.
+    """
+    of_all = max(SETTINGS.forcing * length, SETTINGS.tolerance / 2)
+    return float(min(of_all / np.sqrt(rows), SETTINGS.fine_solve))
 
 
 def converge(hierarchy: Hierarchy, state: State, data: Data, steps: int) -> tuple[State, float]:
     """Minimises over the effects alone. Also returns the length of the last step."""
     stepper, no_offsets = Stepper(hierarchy), np.zeros(len(state.offsets))
     coincidence = hierarchy.problem.coincidence(hierarchy.point(state))
-    solved = None
+    solved, length = None, np.sqrt(len(hierarchy.problem)) / 4
     for _ in range(steps):
         point = hierarchy.point(state)
         gaussian = hierarchy.gaussian(state, point, coincidence, data)
         centred = state.values + gaussian.variances * hierarchy.skew(state, point)[1]
         right = data.weights - point.expected + gaussian.matvec(centred)
-        solved = gaussian.solve(right[:, None], tolerance=_tight(len(right)), start=solved)
+        tolerance = _residual(length, len(right))
+        solved = gaussian.solve(right[:, None], tolerance=tolerance, start=solved)
         values = gaussian.variances * gaussian.rmatvec(solved)[:, 0] - centred
         step = Step.of(hierarchy, point, values, no_offsets)
         state, length = stepper.take(state, step, point, gaussian), step.length(gaussian)
-        if length < SETTINGS.tolerance:
+        if length < SETTINGS.tolerance and tolerance == _residual(0, len(right)):
             break
     return state, length

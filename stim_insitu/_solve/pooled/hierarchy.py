@@ -77,6 +77,7 @@ class Hierarchy:
         ones = np.ones(len(moments))
         self.moments = Data(self.problem.measured, ones, ones)
         self._factor: Factor | None = None
+        self._last: tuple[State, Point] | None = None
 
     def first_state(self) -> State:
         """The prior, scaled so that it gives the measured number of detection events."""
@@ -100,8 +101,10 @@ class Hierarchy:
         )
 
     def point(self, state: State) -> Point:
-        log_factors = self.effects.log_factors(state.values) + state.offsets
-        return self.problem.at(log_factors, self.effects.chains(state.values))
+        if self._last is None or self._last[0] is not state:
+            log_factors = self.effects.log_factors(state.values) + state.offsets
+            self._last = state, self.problem.at(log_factors, self.effects.chains(state.values))
+        return self._last[1]
 
     def chains(self, values: Floats) -> list[Floats]:
         """The unknowns of each experiment's leakage, at these values of the effects."""
@@ -120,7 +123,9 @@ class Hierarchy:
 
         It is `state.skew @ log(rates)`, but like the curvature it fades as a rate falls to zero.
         """
-        ratio = (point.probabilities + 1e-300) / (state.skew_rates + 1e-300)
+        ratio = (point.probabilities + 1e-300) / (
+            state.skew_rates * SETTINGS.skew_fades_below + 1e-300
+        )
         value = state.skew @ np.where(ratio < 1, ratio - 1, np.log(ratio))
         slopes = state.skew * np.minimum(ratio, 1) * point.gain / (point.probabilities + 1e-300)
         return float(value), self.effects.sums(slopes)

@@ -32,6 +32,7 @@ class Learner:
     def __init__(self, hierarchy: Hierarchy, state: State, advance: Callable[[int], object]):
         self.state, self.data = state, hierarchy.moments
         self.refuted: Bools = np.zeros(len(hierarchy.problem.moments), bool)
+        self._varies = self.refuted.copy()  # Those whose events vary more than any rates explain.
         self._hierarchy, self._advance = hierarchy, advance
         self._stepper, self._spread_steps = Stepper(hierarchy), SpreadSteps()
         self._tested: dict[int, float] = {}
@@ -79,28 +80,33 @@ class Learner:
         state, same = self._spread_steps.take(gaussian, hierarchy.effects, self.state, scores)
         self.state = self._stepper.take(state, step, point, gaussian)
         # The rates of a refuted model may slide towards zero for many steps, to no effect.
-        is_short = self.refuted.any() or np.abs(step.logs).max() < SETTINGS.longest_step
+        is_short = self.refuted.any() or (
+            np.abs(step.logs).max() < SETTINGS.longest_step
+            and step.log_rates.std() < SETTINGS.rate_tolerance
+        )
         return bool(settled and same and is_short)
 
     def _test(self, point: Point, coincidence: Floats, step: Step, *, is_near: bool) -> bool:
         """Notes which models are refuted, and says whether those are the same as before."""
-        if self.refuted.all():
+        if self._varies.all():
             return True
-        refuted = self.refuted | [
-            each.p_values["event_variance"] < FALSE_ALARMS_PER_TEST
-            or (is_near and not each.consistent)
-            for each in self._hierarchy.problem.agreements(
-                point, coincidence, point.expected + step.rows
-            )
+        agreements = self._hierarchy.problem.agreements(
+            point, coincidence, point.expected + step.rows
+        )
+        self._varies |= [
+            each.p_values["event_variance"] < FALSE_ALARMS_PER_TEST for each in agreements
         ]
+        # Spreads that are still too narrow leave large residuals too, so that verdict can change.
+        misses = [not each.consistent for each in agreements] if is_near else self.refuted
+        refuted = self._varies | misses
         same, self.refuted = bool((refuted == self.refuted).all()), refuted
         return same and is_near
 
     def _learn_noise(self, solved: Array, coincidence: Floats) -> bool:
         """Scales the refuted models' noise by the ratio of the data's residuals to the probes'."""
-        if not self.refuted.any():
-            return True
         hierarchy, before = self._hierarchy, self.data.coincidence_factors
+        if not self.refuted.any() and (before == 1).all():
+            return True
         squares = (hierarchy.problem.unmix.T @ solved) ** 2 * coincidence[:, None]
         found, expected = (
             sum_by(hierarchy.problem.source_owner, part, len(before))

@@ -27,8 +27,11 @@ class Settings:
     few_events: float = 30.0
     # What the curvature terms miss: a share of what they moved, and of each class's relative
     # variance. Chosen so that the kinds of the development devices lie within their error bars.
-    error_of_correction: float = 0.15
+    error_of_correction: float = 0.25
     error_of_class: float = 0.4
+    # The skew on a rate fades once that has fallen to this share. Were it to fade from the start,
+    # a kind that falls would lose its support, and fall further.
+    skew_fades_below: float = 0.3
     # Windows leave at least this share of the coincidences' variance: 0.7 on surface codes.
     least_coincidence_left: float = 0.5
     # Beyond this many shots the effects outweigh the noise by more than double precision holds.
@@ -39,6 +42,8 @@ class Settings:
     tolerance: float = TOLERANCE
     # The spreads have settled when they move by less than a standard error, or by this share.
     spread_tolerance: float = 0.1
+    # The curvature terms belong to one point, so they are renewed until the log rates move by less.
+    rate_tolerance: float = 0.1
     # The moments are sharp, and windows not needed, if the median class has this relative noise.
     sharp: float = 0.05
     # With more than this share of the classes unreadable, the likelihood takes over from them.
@@ -60,6 +65,8 @@ class Settings:
     # ---- The residual at which a linear solve stops, as a share of the rows' noise.
     rough_solve: float = 0.3
     fine_solve: float = 0.1
+    # Gauss-Newton solves until the residual is this share of its last step.
+    forcing: float = 0.1
 
 
 SETTINGS = Settings()

@@ -29,7 +29,7 @@ from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
 from stim_insitu._solve.pooled.learning import Learner
 from stim_insitu._solve.pooled.likelihood import LikelihoodFit
 from stim_insitu._solve.pooled.settings import SETTINGS
-from stim_insitu._solve.pooled.window_weights import window_weights
+from stim_insitu._solve.pooled.window_weights import moments_are_sharp, window_weights
 
 
 def solve_pooled(
@@ -47,6 +47,7 @@ def solve_pooled(
     problem = hierarchy.problem
     fits = isinstance(warm_start, State) and len(warm_start.values) == len(hierarchy.effects)
     state = warm_start if isinstance(warm_start, State) and fits else hierarchy.first_state()
+    needs_likelihood = bool(leaky)
     data, objective, length = hierarchy.moments, "moments", 0.0
     with progress("fitting", total=None, unit="steps") as advance:
         if constraints.free.any():
@@ -59,7 +60,10 @@ def solve_pooled(
                 objective = "windows"
             data = learner.data
             # The likelihood will finish such a fit, so the moments need only come close.
-            is_start = bool(leaky or learner.refuted.any()) and LikelihoodFit.is_possible(hierarchy)
+            needs_likelihood = bool(leaky) and not moments_are_sharp(hierarchy, learner.state)
+            is_start = (needs_likelihood or learner.refuted.any()) and LikelihoodFit.is_possible(
+                hierarchy
+            )
             steps = SETTINGS.steps_to_start if is_start else SETTINGS.most_gauss_newton_steps
             state, length = converge(hierarchy, learner.state, data, steps)
         first_state, first_point = state, hierarchy.point(state)
@@ -68,7 +72,10 @@ def solve_pooled(
         )
         refuted = np.array([not agreement.consistent for agreement in agreements])
         moments_fail = (
-            refuted.any() or leaky or length >= SETTINGS.tolerance or any(map(_is_noisy, moments))
+            refuted.any()
+            or needs_likelihood
+            or length >= SETTINGS.tolerance
+            or any(map(_is_noisy, moments))
         )
         if moments_fail and constraints.free.any() and LikelihoodFit.is_possible(hierarchy):
             (state, data, length), objective = (

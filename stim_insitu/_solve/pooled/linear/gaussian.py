@@ -12,6 +12,7 @@ from stim_insitu._estimate.moments import Matrix
 from stim_insitu._estimate.problem import Problem
 from stim_insitu._solve.pooled.levels import Effects
 from stim_insitu._solve.pooled.linear.preconditioner import Factor, Linearisation, Preconditioner
+from stim_insitu._solve.pooled.linear.products import Operator
 
 _MOST_STEPS = 60
 
@@ -62,7 +63,8 @@ class Gaussian:
         self.factor: Factor = (
             factor if factor and factor.serves(at) else Factor(at, effects, factor)
         )
-        self.precondition = Preconditioner(self.factor, at)
+        self._fast = [Operator(each) for each in (self._by_node, self._ancestors, problem.unmix)]
+        self.precondition = Preconditioner(self.factor, at, self._fast[0])
         self.diagonal = self.factor.diagonal
         self.information: Floats = np.append(self.factor.information, slope**2 / at.private[rows])
 
@@ -100,14 +102,13 @@ class Gaussian:
         return np.asarray(own * np.sqrt(self._own_noise)[:, None] + self._problem.unmix @ chance)
 
     def _times(self, x: Array) -> Array:
-        effects = self._ancestors.T @ (self._by_node.T @ x)
+        by_node, ancestors, unmix = self._fast
+        effects = ancestors.transposed_times(by_node.transposed_times(x))
         effects *= self._shared
-        moments = self._problem.unmix.T @ x
+        moments = unmix.transposed_times(x)
         moments *= self._coincidence[:, None]
-        result = self._problem.unmix @ moments
-        result += self._by_node @ (self._ancestors @ effects)
-        result += np.multiply(self._private[:, None], x, out=moments[: len(x)])
-        return np.asarray(result)
+        result = np.multiply(self._private[:, None], x, order="C")
+        return by_node.times(ancestors.times(effects), unmix.times(moments, result))
 
     def scores_of(self, rows: Floats, *, tolerance: float) -> Floats:
         """`J.T @ K^-1 @ rows`: the score of each effect, were these the data."""

@@ -9,18 +9,24 @@ rows, form a dense border. That is cheap to renew, so that one factor can serve 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.linalg import lu_factor, lu_solve
 
 from stim_insitu._base.arrays import Array, Floats, Ints
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._solve.pooled.levels import Effects
+from stim_insitu._solve.pooled.linear.cholesky import Cholesky
+from stim_insitu._solve.pooled.linear.products import Operator
 
 # Effects that are local in time fill the factor in three dimensions, so only a few may join it.
 _MOST_LOCAL_EFFECTS = 400
 _MOST_WIDE_EFFECTS = 400
 _MOST_LATE_EFFECTS = 500
 _FEWEST_ROWS_TO_REUSE = 10_000
+_COLUMNS_AT_ONCE = 16
+# An effect's strength is its prior variance over what the data leave of it. A small model keeps
+# all that pass the lower bar. In a large one, those between the bars would fill the factor tenfold
+# and save a third of the steps.
+_STRONG, _VERY_STRONG, _MOST_BETWEEN = 0.5, 10.0, 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,10 @@ class Factor:
         squares.data **= 2
         self.information: Floats = squares.T @ (1 / at.private)
         strength, local = at.shared * self.information, effects.reach < 3
-        strong = (strength > 0.5) & ~local
+        strong = (strength > _STRONG) & ~local
+        between = strong & ~broad & (strength < _VERY_STRONG)
+        if between.sum() > _MOST_BETWEEN:
+            strong &= ~between
         strong[_strongest(strength * (local & (strength > 20)), _MOST_LOCAL_EFFECTS)] = True
         entries = np.bincount(squares.indices, minlength=len(strong))
         wide = strong & broad & (entries > max(2000, 8 * np.sqrt(len(at.private))))
@@ -64,7 +73,7 @@ class Factor:
         # effect that it lacks comes at the end, or is left to the noise if it is not very strong.
         place = None
         if earlier and len(at.private) >= _FEWEST_ROWS_TO_REUSE:
-            kept = strong & (np.isfinite(earlier._place) | (strength > 5))
+            kept = strong & (np.isfinite(earlier._place) | (strength > 2 * _VERY_STRONG))
             if np.isinf(earlier._place[kept]).sum() <= _MOST_LATE_EFFECTS:
                 strong, place = kept, earlier._place
         if place is None and (strong & broad).sum() > _MOST_LATE_EFFECTS:
@@ -72,20 +81,19 @@ class Factor:
             sites = np.flatnonzero(strong & ~broad)
             part = at.scaled(sites, at.private**-0.5)
             place = np.where(strong, len(sites), np.inf)
-            place[sites] = _factorised(part.T @ part, is_ordered=False).perm_c
+            place[sites] = Cholesky(part.T @ part, is_ordered=False).place
         self._narrow = np.flatnonzero(strong)
         if place is not None:
             self._narrow = self._narrow[np.argsort(place[self._narrow], kind="stable")]
         strong[self.wide] = True
         self.diagonal: Floats = at.private + squares @ (at.shared * ~strong)
         self.root = self.diagonal[:, None] ** -0.5
-        self.part = at.scaled(self._narrow, self.root)
-        self.transposed = self.part.T.tocsr()
-        lu = _factorised(self.transposed @ self.part, is_ordered=place is not None)
-        self.solve = lu.solve
+        part = at.scaled(self._narrow, self.root)
+        self.part = Operator(part)
+        self.cholesky = Cholesky(part.T.tocsr() @ part, is_ordered=place is not None)
         if place is None:
             place = np.full(len(strong), np.inf)
-            place[self._narrow] = lu.perm_c
+            place[self._narrow] = self.cholesky.place
         self._place: Floats = place
 
     def serves(self, at: Linearisation) -> bool:
@@ -104,33 +112,34 @@ class Factor:
 class Preconditioner:
     """A factor, with the wide effects as they are at one point."""
 
-    def __init__(self, factor: Factor, at: Linearisation) -> None:
-        self._factor, self._wide = factor, at.scaled(factor.wide, factor.root)
-        border = (factor.transposed @ self._wide).toarray()
-        self._border = factor.solve(border) if border.size else border
-        corner = (self._wide.T.tocsr() @ self._wide).toarray() + np.eye(len(factor.wide))
-        self._corner = corner - border.T @ self._border
+    def __init__(self, factor: Factor, at: Linearisation, by_node: Operator) -> None:
+        self._factor, self._by_node = factor, by_node
+        wide = (at.ancestors[:, factor.wide] * np.sqrt(at.shared[factor.wide])).tocsc()
+        self._wide, count = Operator(wide), len(factor.wide)
+        self._border, corner = np.empty((factor.part.shape[1], count)), np.eye(count)
+        for start in range(0, count, _COLUMNS_AT_ONCE):
+            some = slice(start, start + _COLUMNS_AT_ONCE)
+            columns = by_node.times(wide[:, some].toarray(order="C"))
+            columns *= factor.root
+            self._border[:, some] = factor.cholesky.forward(factor.part.transposed_times(columns))
+            columns *= factor.root
+            corner[:, some] += self._wide.transposed_times(by_node.transposed_times(columns))
+        self._corner = lu_factor(corner - self._border.T @ (self._border / factor.cholesky.pivots))
 
     def __call__(self, data: Array) -> Array:
         """The solution for each column, if the rows' noise were uncorrelated."""
-        factor = self._factor
+        factor, cholesky = self._factor, self._factor.cholesky
         scaled = data * factor.root
-        right = factor.part.T @ scaled
-        last = np.linalg.solve(self._corner, self._wide.T @ scaled - self._border.T @ right)
-        scaled -= factor.part @ (factor.solve(right) - self._border @ last)
-        scaled -= self._wide @ last
+        half = cholesky.forward(factor.part.transposed_times(scaled))
+        scaled *= factor.root
+        right = self._wide.transposed_times(self._by_node.transposed_times(scaled))
+        right -= self._border.T @ (half / cholesky.pivots)
+        last = lu_solve(self._corner, right, check_finite=False)
+        scaled = self._by_node.times(self._wide.times(-last), np.array(data, float, order="C"))
+        scaled *= factor.root
+        factor.part.times(cholesky.backward((self._border @ last - half) / cholesky.pivots), scaled)
         scaled *= factor.root
         return np.asarray(scaled)
-
-
-def _factorised(information: Matrix, *, is_ordered: bool) -> SuperLU:
-    return splu(
-        sparse.csc_array(information + sparse.eye_array(information.shape[0])),
-        permc_spec="NATURAL" if is_ordered else "MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        options={"SymmetricMode": True},
-    )
 
 
 def _strongest(strength: Floats, most: int) -> Array:
