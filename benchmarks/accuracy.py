@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 import stim
-from common import mean_and_error, memory, outside, stims_dem, wrong
+from common import mean_and_error, memory, outside, stims_dem, sycamore, wrong
 
 import stim_insitu
 from stim_insitu._model.exclusive import probability_of
@@ -152,9 +152,23 @@ def outside_circuits(seeds):
         )
 
 
+def seed_of_fit(seeds):
+    """How the fit's own seed moves Sycamore's mean CZ error, and its standard error."""
+    for folder, circuit, events, _ in sycamore():
+        data = stim_insitu.count(circuit, events)
+        kinds = [stim_insitu.fit(circuit, data, seed=seed).kinds for seed in seeds[:5]]
+        rows = [table.take(table["instruction"] == "DEPOLARIZE2")[0] for table in kinds]
+        rates, errors = (np.array([row[key] for row in rows]) for key in ("probability", "stderr"))
+        print(
+            f"{folder.name}: the rate by {rates.std(ddof=1) / errors.mean():.2f} standard errors, "
+            f"the standard error by {errors.std(ddof=1) / errors.mean():.0%}",
+            flush=True,
+        )
+
+
 def main():
     parts = (device, rounds_differ, heavy_tails, wrong_prior, decoding, broken_gate)
-    named = {part.__name__: part for part in (*parts, outside_circuits)}
+    named = {part.__name__: part for part in (*parts, outside_circuits, seed_of_fit)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
     parser.add_argument("--devices", type=int, default=20)

@@ -12,7 +12,7 @@ import stim_insitu
 from stim_insitu import InsituWarning
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
-from stim_insitu._solve.pooled import gauss_newton
+from stim_insitu._solve.pooled import learning, likelihood, solver
 from stim_insitu._solve.pooled.settings import SETTINGS
 
 PRIOR = memory(3, 3, p=0.003)
@@ -52,7 +52,7 @@ def test_a_refuted_model_still_fires_as_many_detectors_as_the_shots(refuted, swa
 def test_counts_without_windows_say_so_and_are_less_likely(refuted, swamped):
     counts = replace(stim_insitu.count(PRIOR, swamped[::2]), patterns={})
     with pytest.warns(InsituWarning, match="lack windows"):
-        moments = stim_insitu.fit(PRIOR, counts)
+        moments = stim_insitu.fit(PRIOR, counts, leakage="off")
     assert (moments.health.objective, moments.health.misfit) == ("moments", None)
     assert moments.log_likelihood(swamped[1::2]) < refuted.log_likelihood(swamped[1::2])
 
@@ -65,7 +65,10 @@ def test_error_bars_allow_for_the_misfit(refuted):
 
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(gauss_newton, "SETTINGS", replace(SETTINGS, most_gauss_newton_steps=1))
+    limits = "most_learning_steps", "most_gauss_newton_steps", "steps_to_start"
+    short = replace(SETTINGS, **dict.fromkeys(limits, 1), most_likelihood_steps=1, restart_steps=1)
+    for module in (learning, solver, likelihood):
+        monkeypatch.setattr(module, "SETTINGS", short)
     shots = events(stim_insitu.simulate_device(PRIOR, spread=1.0, seed=1), 1_000_000)
     with pytest.warns(InsituWarning, match="did not converge"):
         result = stim_insitu.fit(PRIOR, shots)

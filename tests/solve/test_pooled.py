@@ -150,6 +150,17 @@ def test_exact_expectations_give_the_class_rates(tie_rounds):
     assert result.classes["probability"] == pytest.approx(exact_classes(result, device), rel=0.02)
 
 
+def test_channels_keep_their_coverage_where_many_rounds_differ():
+    prior, held = memory(3, 50, p=0.003), []
+    for seed in (1, 2):
+        device = stim_insitu.simulate_device(prior, every_channel=True, seed=seed)
+        shots = device.compile_detector_sampler(seed=seed).sample(10_000)
+        channels, model = stim_insitu.fit(prior, shots, fold="off").channels, Model(device)
+        miss = channels["probability"] - model.sum_by_channel(model.faults.prior)
+        held.append(np.mean(np.abs(miss) < 1.96 * channels["stderr"]))
+    assert 0.88 < np.mean(held) < 0.99
+
+
 @pytest.mark.slow
 def test_the_kinds_of_a_large_model_are_unbiased():
     prior = memory(11, 11, p=0.003)
