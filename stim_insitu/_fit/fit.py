@@ -86,7 +86,11 @@ def fit(
     if measurements and not bit_packed and leakage_flags is None and holds_flags(detection_events):
         detection_events, leakage_flags = split_flags(cast(ArrayLike, detection_events))
     if leakage_flags is not None:
-        options = with_flags(options, source, leakage_flags, bit_packed)
+        reading = {"bit_packed": bit_packed, "measurements": measurements, "sweep_bits": sweep_bits}
+        options, detection_events = with_flags(
+            options, source, detection_events, leakage_flags, reading
+        )
+        sweep_bits = None  # The opened shots hold them.
     amends = drop_outliers or add_unmodelled
     if amends and options.postselected:
         raise InputError(

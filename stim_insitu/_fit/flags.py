@@ -1,17 +1,23 @@
 """`count_flags` and `fit_flags`: leakage from the flags that the hardware reports."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import stim
 
 from stim_insitu._base.arguments import require_seed
 from stim_insitu._base.errors import InputError, option
+from stim_insitu._counts.counts import Counts
+from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._leakage.flags.counts import FlagCounts, count_batches
 from stim_insitu._leakage.flags.estimate import FlagFit, estimate_from_flags
+from stim_insitu._leakage.flags.randomize import CoinTosses
 from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.model import Model, Source
+from stim_insitu._shots.arguments import Shots
 from stim_insitu._shots.flags import Flags, flag_batches
+from stim_insitu._shots.stream import ShotStream, open_shots
 from stim_insitu._solve.options import Options
 
 
@@ -58,9 +64,17 @@ def fit_flags(
 
 
 def with_flags(
-    options: Options, source: Source | Model, flags: Flags | FlagCounts, bit_packed: bool
-) -> Options:
-    """The options of a fit that takes its leakage from these flags."""
+    options: Options,
+    source: Source | Model,
+    shots: Shots | Counts,
+    flags: Flags | FlagCounts,
+    reading: dict[str, Any],
+) -> tuple[Options, ShotStream | Counts]:
+    """The options of a fit that takes its leakage from these flags, and the shots for it.
+
+    Flagged results are made random, unless either is counted already or the circuit states what
+    they read. `reading` has the options of `open_shots`.
+    """
     if not options.may_fit_leakage:
         raise InputError(
             "Flags of lost or leaked qubits are given, but leakage is fitted only by the default "
@@ -70,5 +84,16 @@ def with_flags(
         )
     if isinstance(source, Model):
         source = source.source if source.fold is None else source.fold.source
-    found = fit_flags(source, flags, bit_packed=bit_packed, seed=options.seed)
-    return replace(options, leakage="on", flags=found)
+    if isinstance(flags, FlagCounts) or isinstance(shots, Counts):
+        found = fit_flags(source, flags, bit_packed=reading["bit_packed"], seed=options.seed)
+        opened = shots if isinstance(shots, Counts) else open_shots(source, shots, **reading)
+        return replace(options, leakage="on", flags=found), opened
+    batches = flag_batches(source, flags, bit_packed=reading["bit_packed"])
+    line, stream = Timeline(source), open_shots(source, shots, replay=True, **reading)
+    tosses = CoinTosses(line, options.fixed_seed)
+    counts = count_batches(line, tosses.watch(batches))
+    found = estimate_from_flags(line, counts, np.random.default_rng(options.fixed_seed))
+    stated = split_leakage(source)[1]
+    if stated is None or (stated["readout"] == 0.5).all():
+        stream = stream.with_flipped(tosses.flipped)
+    return replace(options, leakage="on", flags=found), stream

@@ -1,13 +1,14 @@
 """Opened shots, and the batches of detection events that they give."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import warn
 from stim_insitu._shots.align import aligned, check_counts, names, total_if_known
 from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns
@@ -61,6 +62,7 @@ class ShotStream:
             flips is not None or self._measurements or self._appended
         )
         self._converter: stim.CompiledMeasurementsToDetectionEventsConverter | None = None
+        self._flipped: Callable[[int, int], tuple[Ints, Ints]] | None = None
         self.num_shots: int | None = None
         self._update_num_shots()
 
@@ -84,6 +86,15 @@ class ShotStream:
                     records.spool()
         self._update_num_shots()
 
+    def with_flipped(self, flipped: Callable[[int, int], tuple[Ints, Ints]]) -> "ShotStream":
+        """The same shots with some detectors flipped.
+
+        `flipped(start, stop)` gives the shot and the detector of each flip within `start:stop`.
+        """
+        other = copy(self)
+        other._flipped = flipped
+        return other
+
     def batches(self) -> Iterator[ShotBatch]:
         """The shots in order. Each batch but the last holds a multiple of 64 shots."""
         detectors = ShotLayout.of_bits(self.num_detectors)
@@ -94,6 +105,12 @@ class ShotStream:
             for rows in blocks:
                 # Numba would compile each kernel a second time for read-only arrays.
                 batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
+                if self._flipped is not None:
+                    shot, detector = self._flipped(total, total + len(batch))
+                    events = batch.detection_events.copy()
+                    bits = (1 << (detector & 7)).astype(np.uint8)
+                    np.bitwise_xor.at(events, (shot - total, detector >> 3), bits)
+                    batch = ShotBatch(events, batch.observable_flips)
                 total += len(batch)
                 if never_flipped and batch.observable_flips is not None:
                     never_flipped = not batch.observable_flips.any()

@@ -10,6 +10,7 @@ from stim_insitu._base.arrays import Ragged
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.statistics import normal_tail
 from stim_insitu._counts.from_shots import count_shots
+from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._counts.windows import DISTANT_PAIRS
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, event_variance
 from stim_insitu._estimate.leakage.chains import Chains
@@ -114,7 +115,7 @@ def _p_value_of_variance(moments: Moments) -> float:
 
 def _part(moments: Moments, stream: ShotStream | None, options: Options, threads: int) -> LeakyPart:
     plan, patterns = moments.plan, moments.counts.patterns.get(DISTANT_PAIRS)
-    if patterns is None and stream is None:
+    if patterns is None and stream is None and options.flags is None:
         raise _CannotFit(
             f"there are no distant pairs in {moments.counts.name}. Fit the shots themselves, or "
             "count them again from the circuit with this release."
@@ -127,6 +128,9 @@ def _part(moments: Moments, stream: ShotStream | None, options: Options, threads
         wanted = {DISTANT_PAIRS: plan.distant_pairs}
         counts, _ = count_shots(plan, stream, patterns=wanted, threads=threads)
         patterns = counts.patterns[DISTANT_PAIRS]
+    if patterns is None and options.flags is not None:  # The flags tell leakage from Pauli noise.
+        none = np.zeros(0, np.int64)
+        patterns = Patterns(Windows(Ragged.from_lists([]), none, 0), none, moments.counts.shots)
     if patterns is None:
         raise _CannotFit(
             "every two detectors of a qubit share a class, so Pauli noise can imitate it. Take an "

@@ -56,6 +56,22 @@ def test_flags_give_the_loss_and_the_events_the_rest(rounds):
 
 
 @pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
+def test_a_lost_atom_that_reads_zero_is_not_blamed_on_other_noise():
+    qubits = " ".join(map(str, range(4)))
+    circuit = stim.Circuit(f"R {qubits}\nX 0 1\nX_ERROR(0.02) {qubits}\nM {qubits}")
+    circuit += stim.Circuit("\n".join(f"DETECTOR rec[-{k}]" for k in range(1, 5)))
+    circuit *= 4
+    flags = np.random.default_rng(0).random((20_000, 16)) < 0.05 * (np.arange(16) < 4)
+    raw = circuit.compile_sampler(seed=1).sample(20_000) & ~flags
+
+    def worst_error(given):
+        result = fit(circuit, raw, measurements=True, leakage_flags=given)
+        return np.abs(result.channels["probability"] - 0.02).max()
+
+    assert worst_error(flags) < 0.007 < 0.014 < worst_error(count_flags(circuit, flags))
+
+
+@pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
 def test_a_file_a_mask_and_a_third_level_give_one_fit(tmp_path, capsys):
     prior, flags = memory(2, 0.004), lossy(2, 500)[1].leakage_flags
     raw = prior.compile_sampler(seed=1).sample(500) & ~flags

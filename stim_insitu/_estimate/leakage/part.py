@@ -28,7 +28,8 @@ class LeakyPart:
             (slopes[:, k::each] for k in range(1, WAYS_TO_LEAK)), slopes[:, ::each]
         )
         reach = abs(self._by_qubit).sum(axis=1)
-        self.pairs = PairMoments(moments, patterns, reach <= SETTINGS.control_reach * reach.mean())
+        is_control = reach * len(reach) <= SETTINGS.control_reach * reach.sum()
+        self.pairs = PairMoments(moments, patterns, is_control)
         self._compiled: list[tuple[Windows, LinearMeans]] = []
 
     def of_windows(self, windows: Windows) -> LinearMeans:
