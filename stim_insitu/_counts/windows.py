@@ -22,7 +22,7 @@ CLASS_WINDOWS = "classes"
 DISTANT_PAIRS = "distant pairs"  # Those that measure leakage.
 ENOUGH_PAIRS = 30_000_000_000  # As below. A pair is about a hundred times quicker to count.
 # Finding the pairs unrolls the circuit, so for longer shots they are counted only when needed.
-MOST_DETECTORS_FOR_PAIRS = 200_000
+MOST_DETECTORS_FOR_PAIRS = 30_000
 # Beyond this, the windows' patterns would be most of a counts file, and are kept only on request.
 MOST_CLASSES_BY_DEFAULT = 60_000
 # Windows are counted in as many shots as give this many patterns, which takes under a second.
@@ -32,7 +32,8 @@ ENOUGH_PATTERNS = 300_000_000
 def covering_windows(classes: Ragged, num_detectors: int, period: Period | None) -> Windows:
     """Windows that hold every class. With a period, the classes are those of the short model.
 
-    >>> covering_windows(Ragged.from_lists([[0, 1], [1, 2], [5]]), 6, None).detectors.to_lists()
+    >>> classes = Ragged.from_lists([[0, 1, 2], [1, 2], [5]])
+    >>> covering_windows(classes, 6, None).detectors.to_lists()
     [[0, 1, 2], [5]]
     """
     if period is None:

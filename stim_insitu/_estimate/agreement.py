@@ -79,14 +79,14 @@ class Agreement:
         residual = (moments.weights - expected) * usable
         measured, explained, error = event_variance(moments, class_weights)
         excess = abs(measured - explained) / error
+        p_bulk = _p_value_of_mean((residual**2 / variance)[usable])
         if pairs is not None:
+            # No rate takes up the pairs' residuals, so mixing them with the rows' would hide them.
+            of_pairs = _p_value_of_mean(pairs.residuals**2 / (pairs.variances + 9 / pairs.shots**2))
+            p_bulk, excess = min(1.0, 2 * p_bulk, 2 * of_pairs), pairs.level_sigmas
             residual, variance, shots = map(np.append, (residual, variance, shots), pairs[:3])
-            usable, excess = np.append(usable, np.ones(len(pairs.shots), bool)), pairs.level_sigmas
-        squares = (residual**2 / variance)[usable]
-        size = max(1, len(squares))
-        # Neighbouring rows are correlated, so they count as a quarter as many independent ones.
-        width = 2 / (9 * max(1.0, size / 4))
-        bulk = ((squares.sum() / size) ** (1 / 3) - 1 + width) / math.sqrt(width)
+            usable = np.append(usable, np.ones(len(pairs.shots), bool))
+        size = max(1, int(usable.sum()))
         # Counts have a Poisson tail, which is longer than the normal one.
         count = (variance * shots**2)[usable]
         rise = np.abs(residual * shots)[usable] / count
@@ -94,12 +94,20 @@ class Agreement:
         worst = math.sqrt(max(0.0, deviance.max(initial=0)))
         return Agreement(
             p_values={
-                "residuals": normal_tail(bulk),
+                "residuals": p_bulk,
                 "worst_residual": min(1.0, 2 * size * normal_tail(worst)),
                 "event_variance": 2 * normal_tail(excess) if math.isfinite(excess) else 1.0,
             },
             event_variance=(measured, explained),
         )
+
+
+def _p_value_of_mean(squares: Floats) -> float:
+    """Of squared residuals, by Wilson and Hilferty's approximation of chi-square."""
+    size = max(1, len(squares))
+    # Neighbouring rows are correlated, so they count as a quarter as many independent ones.
+    width = 2 / (9 * max(1.0, size / 4))
+    return normal_tail(((squares.sum() / size) ** (1 / 3) - 1 + width) / math.sqrt(width))
 
 
 def pair_moments(model: Model, class_weights: Floats) -> sparse.csr_array:

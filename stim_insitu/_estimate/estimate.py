@@ -23,6 +23,7 @@ class Ending:
 
     Attributes:
         clipping: The events a shot that a correct model gains by having no weight below zero.
+        p_value_of_windows: Below one if the windows refute a model that the moments did not.
     """
 
     objective: str = "moments"
@@ -30,6 +31,7 @@ class Ending:
     converged: bool = True
     misfit: float | None = None
     clipping: float = 0.0
+    p_value_of_windows: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

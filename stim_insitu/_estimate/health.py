@@ -81,7 +81,7 @@ def health_of(
     excess, size = miss @ miss - noise.sum(), measured @ measured + 1e-300
     allowed = (_WORST_DETECTION_MISS + 2 * ending.clipping / max(events, 1 / shots)) ** 2 * size
     each = (excess - allowed) / np.sqrt(4 * noise @ noise + 2 * noise.sum() / shots**2)
-    failures = {}
+    failures = {"windows": ending.p_value_of_windows} if ending.p_value_of_windows < 1 else {}
     if max(total, each) > _SIGMAS:
         failures["detection_fractions"] = normal_tail(max(total, each))
     if saturated.mean() > 0.5:

@@ -103,14 +103,15 @@ class _CannotFit(Exception):
 
 
 def _p_value_of_variance(moments: Moments) -> float:
-    """Zero if that test cannot be made on these shots, so that the pairs decide."""
+    """If that test cannot be made, the least that raises no alarm, so that the pairs decide."""
     measured, explained, error = event_variance(moments, np.zeros(0))
     if np.isfinite(error):
         return normal_tail((measured - explained) / error)
     if moments.counts.is_sampled and not moments.counts.events.any():
         # Detectors were set aside. The pairs are worth counting, but nothing yet suggests leakage.
         return FALSE_ALARMS_PER_TEST
-    return float(not moments.counts.is_sampled or moments.plan.num_detectors > SETTINGS.long_shot)
+    is_affordable = moments.counts.is_sampled and moments.plan.num_detectors <= SETTINGS.long_shot
+    return FALSE_ALARMS_PER_TEST if is_affordable else 1.0
 
 
 def _part(moments: Moments, stream: ShotStream | None, options: Options, threads: int) -> LeakyPart:

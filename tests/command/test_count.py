@@ -22,7 +22,11 @@ def test_every_way_to_the_counts_gives_the_same_file(run):
         b"Wrote the counts of 1,000 shots to x.counts.\n",
         "",
     )
-    run("count --dem c.dem --in y.r8 --out y.counts")
+    run("count --circuit c.stim --in y.r8 --out y.counts")
+    # A DEM has no qubits, so its counts lack the pairs that measure leakage, and nothing else.
+    run("count --dem c.dem --in y.r8 --out dem.counts")
+    assert "'distant pairs' of the sum" in run("count --counts x.counts dem.counts --out both")[1]
+    assert Counts.from_file("both") == count(CIRCUIT, EVENTS)
     Path("y.counts.gz").write_bytes(gzip.compress(Path("y.counts").read_bytes()))
     assert Counts.from_file("all.counts") == count(CIRCUIT, EVENTS)
     for flags, piped in [

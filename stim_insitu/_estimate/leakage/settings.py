@@ -19,7 +19,7 @@ class LeakageSettings:
     # A pair is a control if leakage raises it by less than this share of the mean pair's rise.
     control_reach: float = 0.01
     # Under 30 shots, the variance is unknown. Shots of up to so many detectors go on to the pairs.
-    long_shot: int = 200_000
+    long_shot: int = 30_000
 
 
 SETTINGS = LeakageSettings()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats
+from stim_insitu._base.statistics import normal_tail
 from stim_insitu._counts.patterns import Windows
 from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.moments import Moments
@@ -22,10 +23,12 @@ class Misfit:
         relative_error: The relative error of every rate that would make a correct model miss by as
             much. An error `e` costs `e**2 / 2` nats for each event. Without windows it comes
             from the detection fractions alone.
+        p_value: Of the divergence. It errs far on the model's side, by ignoring what the fit gained.
     """
 
     nats_per_shot: float | None
     relative_error: float
+    p_value: float = 1.0
 
 
 def misfit_of(
@@ -51,4 +54,7 @@ def misfit_of(
     by_chance = max(at.noise_divergence - gained, 0.0) * counts.is_sampled
     nats = max(at.divergence - by_chance, 0.0) / likelihood.overlap / likelihood.shots
     events = max(float(counts.fired.sum()), 1.0) / counts.shots
-    return Misfit(float(nats) if windows else None, float(np.sqrt(2 * nats / events)))
+    # Half a chi-square has its mean as its variance. That is doubled since the windows overlap.
+    sigmas = (at.divergence - at.noise_divergence) / np.sqrt(2 * max(at.noise_divergence, 1.0))
+    relative_error = float(np.sqrt(2 * nats / events))
+    return Misfit(float(nats) if windows else None, relative_error, normal_tail(sigmas))

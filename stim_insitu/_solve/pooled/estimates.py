@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.estimate import Ending, Estimate, summing
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.problem import LeakyProblem
@@ -27,12 +28,16 @@ def estimates_at(
 ) -> list[Estimate]:
     problem, point = hierarchy.problem, hierarchy.point(state)
     total, from_prior, of_chains = error_draws(hierarchy, state, point, data)
-    misfits = [
-        _misfit(hierarchy, state, point, total, data, index) if is_refuted else Misfit(None, 0.0)
-        for index, is_refuted in enumerate(refuted)
-    ]
+    misfits = [Misfit(None, 0.0)] * len(refuted)
+    # Leakage can match the moments and the pairs, and still miss the windows.
+    for index in np.flatnonzero(refuted | bool(hierarchy.leaky and not by_moments)).tolist():
+        found = _misfit(hierarchy, state, point, total, data, index)
+        if refuted[index]:
+            misfits[index] = replace(found, p_value=1.0)
+        elif found.p_value < FALSE_ALARMS_PER_TEST:
+            misfits[index] = found
     allowances = np.array([misfit.relative_error for misfit in misfits])
-    if refuted.any():
+    if allowances.any():
         add_model_errors(hierarchy, point, allowances, total)
     spreads = {
         level.name: float(spread)
@@ -50,7 +55,7 @@ def estimates_at(
             saturated_classes(moments, by_moments=by_moments),
             fixed,
             spreads,
-            replace(ending, misfit=misfit.nats_per_shot),
+            replace(ending, misfit=misfit.nats_per_shot, p_value_of_windows=misfit.p_value),
             leakage=leakage,
         )
         for moments, misfit, leakage, rates, draws, prior_draws, fixed in zip(
