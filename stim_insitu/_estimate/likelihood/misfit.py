@@ -23,7 +23,7 @@ class Misfit:
         relative_error: The relative error of every rate that would make a correct model miss by as
             much. An error `e` costs `e**2 / 2` nats for each event. Without windows it comes
             from the detection fractions alone.
-        p_value: Of the divergence. It errs far on the model's side, by ignoring what the fit gained.
+        p_value: Of the divergence. It errs on the model's side, by ignoring what the fit gained.
     """
 
     nats_per_shot: float | None
