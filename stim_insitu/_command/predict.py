@@ -161,6 +161,8 @@ def _summary(result: "Prediction") -> str:
     if result.fit_error is not None:
         rows.append(("estimator alone", str(result.estimator)))
         rows.append(("from the fit", f"{result.fit_error:.1%} (one standard error)"))
+    if result.model_allowance is not None:
+        rows.append(("for what it lacks", f"{result.model_allowance:.2f} times the rate per round"))
     if result.splits and result.splits[0] < result.splits[1]:
         rows.append(("over open splits", f"{result.splits[0]:.3g} to {result.splits[1]:.3g}"))
     if counted := result.counted:

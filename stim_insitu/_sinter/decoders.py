@@ -15,6 +15,7 @@ from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._base.stim_text import read_dem
 from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
 from stim_insitu._decode.registry import DECODERS
+from stim_insitu._estimate.aside import SILENT
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.count import Accumulator
 from stim_insitu._model.fold.folding import folded_model
@@ -191,5 +192,15 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
         self._count()
         # Warnings on the rates do not touch the count of errors, which is all that Sinter reports.
         with warnings.catch_warnings(action="ignore", category=InsituWarning):
-            self._decoder = compile_decoder(self._matching, self._accumulator.fit().dem)
+            self._decoder = compile_decoder(self._matching, _trusting_silence(self._accumulator.fit()))
         self._next_fit *= _GROWTH
+
+
+def _trusting_silence(fit: FitResult) -> stim.DetectorErrorModel:
+    """The fit's DEM, without the coin tosses on detectors that never fired.
+
+    Sinter discards post-selected shots before decoding, so here silence does not mean death.
+    """
+    tosses = {f"error(0.5) D{d}" for d in np.flatnonzero(fit._aside.states == SILENT)}
+    lines = (line for line in fit.dem_text().splitlines() if line not in tosses)
+    return stim.DetectorErrorModel("\n".join(lines))
