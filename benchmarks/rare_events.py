@@ -19,7 +19,15 @@ import pymatching
 import stim
 from common import memory
 
-from stim_insitu import fit, generate, logical_classes, predict, simulate_device
+from stim_insitu import (
+    Leakage,
+    fit,
+    generate,
+    logical_classes,
+    predict,
+    simulate_device,
+    with_leakage,
+)
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._predict.rate_estimate import binomial
@@ -224,6 +232,17 @@ def five_qubit(solver="pooled", repeats=100):
     )
 
 
+def leakage():
+    """Both methods on circuits whose leaked qubits depolarize their partners."""
+    for distance, p, gate in ((3, 0.001, 1e-3), (5, 0.0003, 1e-4)):
+        circuit = memory(distance, distance, p)
+        rates = Leakage.of(circuit.num_qubits, gate=gate, seepage=0.06, partner_flip=0.5)
+        for method in ("direct", "rare"):
+            start = time.process_time()
+            found = predict(with_leakage(circuit, rates), method=method, seed=100)
+            print(distance, p, gate, found, found.budget, f"{time.process_time() - start:.0f} s")
+
+
 def sycamore():
     """Predicted from the even shots, beside counted in the odd."""
     for path, circuit, events, flips in common.sycamore():
@@ -250,6 +269,7 @@ if __name__ == "__main__":
         scaler,
         paper,
         five_qubit,
+        leakage,
         sycamore,
     )
     NAMED = {function.__name__: function for function in BENCHMARKS}

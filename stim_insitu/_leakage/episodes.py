@@ -12,7 +12,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Array, Bytes, Floats, Hashes, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.compiled import kernel
-from stim_insitu._leakage.errors import errors_while_leaked, rate_of_errors
+from stim_insitu._leakage.errors import StepErrors, errors_while_leaked, rate_of_errors
 from stim_insitu._leakage.means.chain import KINDS, LEAK, RETURN, transitions
 from stim_insitu._leakage.rates import NAMES, SPREAD, Leakage
 from stim_insitu._leakage.sweep import RESET_STEP, START_STEP
@@ -61,6 +61,10 @@ class EpisodeSampler:
         spread = table[line.qubit, SPREAD] * (line.partner >= 0)
         self._chains = (np.ascontiguousarray(returns), spread, line.partner, line.kind)
         errors = errors_while_leaked(line, leakage, np.arange(len(line)))
+        # An error that flips nothing would only cost time, and add noise to the score.
+        flips = (line.effects.sizes.reshape(-1, 3) > 0) @ (1 << np.arange(3))
+        is_seen = errors.fields & flips[errors.step] > 0
+        errors = StepErrors(*(column[is_seen] for column in errors))
         starts = offsets(np.bincount(errors.cause, minlength=len(line)))
         self._errors = (starts, errors.step, errors.fields, errors.probability)
         self._rate_of_error = rate_of_errors(line, errors)

@@ -75,14 +75,19 @@ def fit_uncertainty(parts: Sequence[tuple[float, LogGradient, Array]]) -> tuple[
     """The standard error and 95% half-width that a fit's draws give a sum of `share * log(rate)`.
 
     Each part is a share, the gradient of its rate, and the draws of the probabilities' error.
-    The square of a noisy gradient is too large by its own variance, which is taken off.
+    The square of a noisy gradient is too large by its own variance, which is taken off. What is
+    left is at least its own standard error, lest a noisy gradient pass for a perfect fit.
+
+    >>> noisy = LogGradient(np.zeros(1), np.array([[0.1], [-0.1]]))
+    >>> round(fit_uncertainty([(1.0, noisy, np.array([[1.0, -1.0]]))])[0], 2)
+    0.14
     """
     changes = sum(share * (sensitivity.gradient @ draws) for share, sensitivity, draws in parts)
-    variance = sum(
-        share**2 * ((sensitivity.influence @ draws) ** 2).sum(0)
-        for share, sensitivity, draws in parts
-    )
-    error = math.sqrt(max(0.0, float(np.mean(np.square(changes) - variance))))
+    noise = np.vstack([share * (each.influence @ draws) for share, each, draws in parts])
+    products = noise @ noise.T / noise.shape[1]
+    variance = float(np.mean(np.square(changes)) - np.trace(products))
+    np.fill_diagonal(products, 0)
+    error = math.sqrt(max(variance, math.sqrt(2 * (products**2).sum())))
     return error, error * student_95(parts[0][2].shape[1])
 
 

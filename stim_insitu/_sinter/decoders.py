@@ -192,7 +192,9 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
         self._count()
         # Warnings on the rates do not touch the count of errors, which is all that Sinter reports.
         with warnings.catch_warnings(action="ignore", category=InsituWarning):
-            self._decoder = compile_decoder(self._matching, _trusting_silence(self._accumulator.fit()))
+            self._decoder = compile_decoder(
+                self._matching, _trusting_silence(self._accumulator.fit())
+            )
         self._next_fit *= _GROWTH
 
 
