@@ -30,6 +30,7 @@ from stim_insitu import (
 )
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
+from stim_insitu._predict.prediction import per_round
 from stim_insitu._predict.rate_estimate import binomial
 
 
@@ -244,18 +245,25 @@ def leakage():
 
 
 def sycamore():
-    """Predicted from the even shots, beside counted in the odd."""
-    for path, circuit, events, flips in common.sycamore():
+    """The error per round predicted from the even shots, over that counted in the odd."""
+    for path, circuit, events, flips in (*common.sycamore(), *common.sycamore("sycamore_more")):
         shots = {"detection_events": events[1::2], "observable_flips": flips[1::2]}
+        rounds = int(path.name.split("_r")[1][:2])
         with warnings.catch_warnings(action="ignore"):
-            learned = fit(circuit, events[::2], seed=100)
-            for name, source in (("calibration", circuit), ("fit", learned)):
-                result = predict(source, decoder="pymatching-correlated", seed=100, **shots)
-                print(
-                    f"{path.name} {name}: {result.logical_error_rate:.4f} ({result.low:.4f} to "
-                    f"{result.high:.4f}), counted {result.counted.rate.value:.4f}, "
-                    f"agrees {result.counted.agrees}"
-                )
+            result = predict(
+                fit(circuit, events[::2], seed=100),
+                decoder="pymatching-correlated",
+                precision=0.03,
+                rounds=rounds,
+                seed=100,
+                **shots,
+            )
+        counted, found = per_round(result.counted.rate.value, rounds, 1), result.per_round
+        print(
+            f"{path.name}: {result}, counted {result.counted.rate.value:.3f}, ratio "
+            f"{found.value / counted:.2f} ({found.low / counted:.2f} to {found.high / counted:.2f})"
+            f", allowance {result.model_allowance}"
+        )
 
 
 if __name__ == "__main__":

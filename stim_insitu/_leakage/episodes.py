@@ -64,7 +64,7 @@ class EpisodeSampler:
         # An error that flips nothing would only cost time, and add noise to the score.
         flips = (line.effects.sizes.reshape(-1, 3) > 0) @ (1 << np.arange(3))
         is_seen = errors.fields & flips[errors.step] > 0
-        errors = StepErrors(*(column[is_seen] for column in errors))
+        errors = StepErrors._make(column[is_seen] for column in errors)
         starts = offsets(np.bincount(errors.cause, minlength=len(line)))
         self._errors = (starts, errors.step, errors.fields, errors.probability)
         self._rate_of_error = rate_of_errors(line, errors)
