@@ -139,7 +139,7 @@ def run(args: argparse.Namespace) -> int:
             "the repeated rounds are listed once. `copies` says how many each row stands for."
         )
     if args.json_out:
-        outputs[args.json_out] = json_text(result.to_json())
+        outputs[args.json_out] = json_text(result.to_json(choose_dem=bool(args.dem_out)))
     if args.csv_out:
         outputs[args.csv_out] = _channels(result).to_csv()
     if args.device_out:
@@ -150,7 +150,10 @@ def run(args: argparse.Namespace) -> int:
         outputs[args.report_out] = _report(args, result, shots)
     write_outputs(outputs)
     names = [f"{each.circuit or each.dem}: " if others else "" for each in experiments]
-    options.say(args, "\n\n".join(f"{n}{r}" for n, r in zip(names, results, strict=True)))
+    summaries = [f"{n}{r}" for n, r in zip(names, results, strict=True)]
+    if args.dem_out and result.dem_choice.name != "fit":
+        summaries.insert(1, str(result.dem_choice))
+    options.say(args, "\n\n".join(summaries))
     return 0
 
 

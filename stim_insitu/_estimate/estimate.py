@@ -48,7 +48,6 @@ class Estimate:
         saturated: The classes whose detectors are coin tosses, so that the shots give no rate.
         fixed: The faults that were not fitted, since they are known.
         spreads: The learned spread of log rates at each pooling level.
-        moment_probabilities: Those that fit the moments best, where the two differ.
         sight: For each fault, `PLAIN`, `MERGED`, `HIDDEN` or `LOST`. None if all are plain.
         leakage: What was fitted beside the Pauli faults, if anything.
     """
@@ -61,7 +60,6 @@ class Estimate:
     fixed: Bools
     spreads: dict[str, float] = field(default_factory=dict)
     ending: Ending = field(default_factory=Ending)
-    moment_probabilities: Floats | None = None
     leakage: LeakageEstimate | None = None
     sight: Ints | None = None
 

@@ -20,6 +20,14 @@ from stim_insitu._estimate.rounds.words import findings
 from stim_insitu._estimate.unrolled import UnrolledRates
 from stim_insitu._model.fold.fold import Fold
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
+from stim_insitu._model.model import Model
+
+
+def factors_of_ends(model: Model, probabilities: Floats, rounds: RoundFactors) -> Floats:
+    """For each fault, the factor that a solver's rate still lacks at the two ends."""
+    # As in the tied rounds, no factor makes a channel fire more often than not.
+    largest = 0.5 / model.sum_by_channel(probabilities).clip(1e-300, 0.5)
+    return np.asarray(np.minimum(end_factors(model, rounds), largest)[model.faults.channel])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +51,8 @@ class FoldedFit:
     def of(estimate: Estimate, rounds: RoundFactors, found: RoundFactors) -> "FoldedFit":
         """From a solver's estimate, whose two ends are at factor one and are scaled in place."""
         if rounds.drifts:
-            model = estimate.model
-            # As in the tied rounds, no factor makes a channel fire more often than not.
-            largest = 0.5 / model.sum_by_channel(estimate.probabilities).clip(1e-300, 0.5)
-            factor = np.minimum(end_factors(model, rounds), largest)[model.faults.channel]
-            for rates in (
-                estimate.probabilities,
-                estimate.moment_probabilities,
-            ):
-                if rates is not None:
-                    rates *= factor
+            factor = factors_of_ends(estimate.model, estimate.probabilities, rounds)
+            estimate.probabilities[:] *= factor
             for draws in (estimate.deviations, estimate.prior_deviations):
                 draws *= factor[:, None].astype(draws.dtype)
         return FoldedFit(estimate, rounds, found)

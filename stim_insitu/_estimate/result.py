@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from html import escape
@@ -18,7 +19,9 @@ from stim_insitu._counts.windows import CLASS_WINDOWS
 from stim_insitu._estimate import tables
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.aside import Aside
-from stim_insitu._estimate.estimate import LOST, Estimate, Rates
+from stim_insitu._estimate.dem.choice import DemCandidates, DemChoice
+from stim_insitu._estimate.dem.of_fit import candidates_of
+from stim_insitu._estimate.estimate import Estimate, Rates
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.health import FitHealth, health_of
 from stim_insitu._estimate.leakage.rows import window_means
@@ -27,10 +30,7 @@ from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._leakage.circuit.text import leaky_text
 from stim_insitu._model.exclusive import probability_of
-from stim_insitu._model.fold.folding import folded_model
-from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
-from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._shots.arguments import Shots, SideBits
 
 FORMAT_VERSION = 1
@@ -57,6 +57,7 @@ class FitResult:
     _fractions: Floats
     health: FitHealth
     _aside: Aside
+    _rival: Callable[[], Floats] | None = None
 
     @staticmethod
     def _of(
@@ -65,15 +66,15 @@ class FitResult:
         agreement: Agreement,
         counts: Counts,
         aside: Aside,
+        rival: Callable[[], Floats] | None,
     ) -> "FitResult":
         fitted = solved.estimate if isinstance(solved, FoldedFit) else solved
         health, failures = health_of(
             fitted.ending, counts, _fractions(solved, aside), fitted.saturated, aside
         )
         agreement = replace(agreement, p_values=agreement.p_values | failures)
-        return FitResult(
-            counts.shots, solver, solved, agreement, counts.fired / counts.shots, health, aside
-        )
+        fractions = counts.fired / counts.shots
+        return FitResult(counts.shots, solver, solved, agreement, fractions, health, aside, rival)
 
     @property
     def estimate(self) -> Estimate:
@@ -112,10 +113,7 @@ class FitResult:
 
         With `independent_errors`, Stim turns it into a DEM without `approximate_disjoint_errors`.
         """
-        return self._circuit_text(self._fitted.probabilities, independent_errors)
-
-    def _circuit_text(self, probabilities: Floats, independent_errors: bool) -> str:
-        model = self._fitted.model
+        model, probabilities = self._fitted.model, self._fitted.probabilities
         if self.folded:
             factors = self.folded.factors
             text = self.folded.fold.circuit_text(probabilities, factors, independent_errors)
@@ -124,26 +122,25 @@ class FitResult:
         found = self._fitted.leakage
         return text if found is None else leaky_text(stim.Circuit(text), found.rates)
 
-    def dem_text(self) -> str:
+    @cached_property
+    def _dems(self) -> DemCandidates:
+        return candidates_of(self._solved, self._aside, self._rival)
+
+    @property
+    def dem_choice(self) -> DemChoice:
+        """Which DEM `dem` is. Under leakage or a refuted model, asking first takes some seconds."""
+        return self._dems.choice
+
+    def dem_text(self, *, choice: str = "auto") -> str:
         """The calibrated detector error model as text. Leakage enters by its Pauli stand-ins.
 
         Each dead detector is a coin toss in it, so that a decoder takes nothing from it.
-        """
-        return self._aside.dem_lines() + self._errors_text()
 
-    def _errors_text(self) -> str:
-        fitted = self._fitted
-        if fitted.leakage is not None:
-            # Decoders refuse the errors above one half through which the circuit inverts detectors.
-            rates = fitted.probabilities
-            rates = np.where((fitted.sight == LOST) & ~fitted.fixed, rates.clip(max=0.5), rates)
-            circuit = stim.Circuit(self._circuit_text(rates, False))
-            model = folded_model(circuit) if self.folded else Model(circuit)
-            rates = model.faults.prior
-            return model.fold.dem_text(rates) if model.fold else DemWriter(model).text(rates)
-        if self.folded:
-            return self.folded.fold.dem_text(fitted.probabilities, self.folded.factors)
-        return DemWriter(fitted.model).text(fitted.probabilities)
+        Args:
+            choice: `auto` for `dem_choice`, `fit` for the rates of the tables, or another name
+                that `DemChoice` lists.
+        """
+        return self._dems[self.dem_choice.name if choice == "auto" else choice].dem_text()
 
     @cached_property
     def circuit(self) -> stim.Circuit | None:
@@ -152,7 +149,7 @@ class FitResult:
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
-        """The learned noise as a DEM, decomposed for matching wherever the prior can be."""
+        """The DEM for a decoder (see `dem_choice`), decomposed wherever the prior can be."""
         return stim.DetectorErrorModel(self.dem_text())
 
     @cached_property
@@ -295,8 +292,9 @@ class FitResult:
             added = window_means(plan.timeline, likelihood.windows).at(found.rates).log_means
         return likelihood.per_shot(rates.model.class_weights(rates.probabilities), added)
 
-    def to_json(self) -> dict[str, Any]:
-        """What `--json_out` holds."""
+    def to_json(self, *, choose_dem: bool = False) -> dict[str, Any]:
+        """What `--json_out` holds. A `dem_choice` that takes work is None without `choose_dem`."""
+        is_chosen = choose_dem or not self._dems.has_rivals
         names = (
             "kinds",
             "sites",
@@ -320,6 +318,7 @@ class FitResult:
             "spreads": self.spreads,
             "set_aside": self.set_aside.to_records(),
             **{name: table.to_records() for name, table in shown.items()},
+            "dem_choice": asdict(self.dem_choice) if is_chosen else None,
             "folded": self.folded.to_json() if self.folded else None,
         }
 

@@ -18,6 +18,7 @@ from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._solve.restrict.restore import of_prior
 from stim_insitu._solve.restrict.restriction import Restriction
 from stim_insitu._solve.restrict.settings import SETTINGS
+from stim_insitu._solve.rival import MomentFit
 
 __all__ = ["Options", "add_leakage", "solve", "warn_of_problems"]
 
@@ -49,7 +50,8 @@ def solve(
         rounds = each.experiment.rounds if each.experiment else None
         used = rounds.tied() if rounds and options.tie_rounds else rounds
         rates = FoldedFit.of(estimate, used, rounds) if rounds and used else estimate
-        results.append(FitResult._of(options.solver, rates, agreement, each.counts, aside))
+        rival = MomentFit.beside(found, each.experiment, options, consistent=agreement.consistent)
+        results.append(FitResult._of(options.solver, rates, agreement, each.counts, aside, rival))
     return results, solution.warm_start if is_whole else None
 
 

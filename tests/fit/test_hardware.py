@@ -10,6 +10,7 @@ import stim_insitu
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
 def test_sycamore_decodes_as_well_as_with_the_experimenters_own_models():
     totals = np.zeros(4)
     for name in SYCAMORE[:3]:
@@ -23,9 +24,8 @@ def test_sycamore_decodes_as_well_as_with_the_experimenters_own_models():
         )
         row = np.zeros(4)
         for half, pij in enumerate(["pij_from_even_for_odd.dem", "pij_from_odd_for_even.dem"]):
-            with pytest.warns(stim_insitu.InsituWarning):
-                fits = [stim_insitu.fit(circuit, shots[half::2][:n]) for n in (None, 1000)]
-            assert not fits[0].consistent
+            fits = [stim_insitu.fit(circuit, shots[half::2][:n]) for n in (None, 1000)]
+            assert len(fits[0].leakage) and fits[0].dem_choice.draws
             dems = [result.dem for result in fits]
             dems += [stims_dem(circuit), stim.DetectorErrorModel.from_file(folder / pij)]
             unseen = shots[1 - half :: 2], flips[1 - half :: 2]

@@ -67,7 +67,8 @@ def _with_unmodelled(plan: Plan, fit: FitResult, shots: OrdinaryShots) -> Plan:
     if mismatch := diagnose(plan, blocks.total, table, shots.sample()):
         mismatch = mismatch.replace("--measurements", option("--measurements", "measurements=True"))
         warn(f"{mismatch} Adding errors to the model hides this.")
-    source, errors = plan.model.source, new_errors(fit.dem, table)
+    fitted = stim.DetectorErrorModel(fit.dem_text(choice="fit"))
+    source, errors = plan.model.source, new_errors(fitted, table)
     if isinstance(source, stim.Circuit):
         source, added = circuit_with(source, errors)
         if not _decomposes(source) and _decomposes(plan.model.source):

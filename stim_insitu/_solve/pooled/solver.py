@@ -13,7 +13,6 @@ Every iteration ends by one criterion: its next step is shorter than half a stan
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -86,9 +85,6 @@ def solve_pooled(
     by_moments = state is first_state
     ending = Ending(objective, length, length < SETTINGS.tolerance)
     estimates = estimates_at(hierarchy, state, data, ending, refuted, by_moments=by_moments)
-    if not by_moments:
-        parts = zip(estimates, problem.split(first_point.probabilities), strict=True)
-        estimates = [replace(each, moment_probabilities=rates) for each, rates in parts]
     return Solution(list(zip(estimates, agreements, strict=True)), first_state)
 
 

@@ -27,7 +27,6 @@ def restored(found: Estimate, whole: Model, postselected: Bools, seed: int) -> E
         [hidden, class_left < 0, shared[class_left + 1]], [HIDDEN, LOST, MERGED], PLAIN
     )
     sight = np.append(of_class, PLAIN)[whole.class_of_fault]
-    moments = found.moment_probabilities
     estimate = replace(
         found,
         model=whole,
@@ -36,7 +35,6 @@ def restored(found: Estimate, whole: Model, postselected: Bools, seed: int) -> E
         prior_deviations=found.prior_deviations[:size],
         saturated=np.append(found.saturated, False)[class_left] | (of_class == LOST),
         fixed=found.fixed[:size],
-        moment_probabilities=None if moments is None else moments[:size],
         sight=sight,
     )
     doubted = np.flatnonzero((sight == HIDDEN) & ~estimate.fixed)

@@ -1,0 +1,1 @@
+"""From a fit to the DEM that a decoder gets."""
