@@ -14,6 +14,7 @@ import stim
 
 from stim_insitu import simulate_device, tune
 from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._estimate.dem.choice import paired_gain
 from stim_insitu._tune import tune as tuning
 
 UNSEEN = 200_000
@@ -34,7 +35,7 @@ def one_device(circuit, decoder, shots, seed):
         (compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1)
         for dem in (result.fit.dem, result.dem)
     )
-    return result.gain, result.gain_stderr, *tuning.paired_gain(before, after)
+    return result.gain, result.gain_stderr, *paired_gain(before, after)
 
 
 def main(name, distance, shots, devices="20"):

@@ -21,6 +21,7 @@ _HOMES = {
     "Counted": "_predict.prediction",
     "Counts": "_counts.counts",
     "Demo": "_demo.demo",
+    "DemChoice": "_estimate.dem.choice",
     "Device": "_device.device",
     "Fidelity": "_predict.studies.fidelity",
     "FitHealth": "_estimate.health",
@@ -71,6 +72,7 @@ _HOMES = {
     "sliding_scale": "_predict.studies.sliding",
     "split_flags": "_shots.flags",
     "split_leakage": "_leakage.circuit.text",
+    "transfer_prior": "_tune.transfer",
     "tune": "_tune.tune",
     "with_leakage": "_leakage.circuit.text",
 }
@@ -97,6 +99,7 @@ if TYPE_CHECKING:
     from stim_insitu._demo.demo import Demo as Demo
     from stim_insitu._demo.demo import demo as demo
     from stim_insitu._device.device import Device as Device
+    from stim_insitu._estimate.dem.choice import DemChoice as DemChoice
     from stim_insitu._estimate.health import FitHealth as FitHealth
     from stim_insitu._estimate.result import FitResult as FitResult
     from stim_insitu._fit.count import Accumulator as Accumulator
@@ -135,6 +138,7 @@ if TYPE_CHECKING:
     from stim_insitu._sinter.tasks import sinter_tasks as sinter_tasks
     from stim_insitu._spacetime.code import SpacetimeCode as SpacetimeCode
     from stim_insitu._tune.result import TuneResult as TuneResult
+    from stim_insitu._tune.transfer import transfer_prior as transfer_prior
     from stim_insitu._tune.tune import tune as tune
 else:
 

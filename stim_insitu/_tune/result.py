@@ -16,16 +16,21 @@ class TuneResult:
     """A prior for one decoder, and how it did on held-out shots.
 
     Attributes:
-        improved: Whether `gain` exceeded two standard errors. If not, `dem` is the fit's.
+        improved: Whether the tuning was kept. If not, `dem` is the fit's.
         gain: The share of the fit's mistakes that tuning saved on held-out shots, whether or not
             it was kept. It is negative if tuning added mistakes.
         gain_stderr: Its standard error.
-        shots: The number of shots that were used. Each was held out once.
+        gain_from: `flips` if those shots are the real ones. `draws` if they were drawn from the
+            fit: the gain is then the model's own expectation, and no measurement.
+        shots: The number of those shots. Each was held out once.
         fit_mistakes: The shots that the decoder gets wrong with the fit's DEM.
         tuned_mistakes: The shots that it gets wrong with a DEM tuned without their flips.
+        expected_gain: The gain on fresh draws. None if the real flips showed a clear gain.
+        expected_gain_stderr: Its standard error, which leaves out what the model lacks.
+        noise_factor: How far the draws' noise was raised so that the decoder fails often enough.
         decoder: The decoder's name.
         method: `gap` for PyMatching's gaps between logical classes, `search` for any decoder, or
-            `none` if the fit made no mistake to learn from.
+            `none` if there was no mistake to learn from, real or drawn.
         fit: The fit that tuning started from. It, and not `dem`, describes the device's noise.
     """
 
@@ -39,6 +44,10 @@ class TuneResult:
     method: str
     fit: FitResult
     _text: str
+    gain_from: str = "flips"
+    expected_gain: float | None = None
+    expected_gain_stderr: float | None = None
+    noise_factor: float = 1.0
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
@@ -69,6 +78,10 @@ class TuneResult:
             "shots": self.shots,
             "fit_mistakes": self.fit_mistakes,
             "tuned_mistakes": self.tuned_mistakes,
+            "gain_from": self.gain_from,
+            "expected_gain": self.expected_gain,
+            "expected_gain_stderr": self.expected_gain_stderr,
+            "noise_factor": self.noise_factor,
         }
 
     def __str__(self) -> str:
@@ -77,11 +90,23 @@ class TuneResult:
             if self.improved
             else "That is no clear gain, so the DEM is the fit, unchanged."
         )
-        return (
-            f"On {self.shots:,} held-out shots, {self.decoder} made {self.fit_mistakes:,} mistakes "
-            f"with the fit and {self.tuned_mistakes:,} after tuning: a gain of {self.gain:.1%} "
-            f"+- {self.gain_stderr:.1%} (one standard error).\n{verdict}"
-        )
+        drawn = "shots drawn from the fit"
+        if self.noise_factor > 1:
+            drawn += f" at {self.noise_factor:.2g} times its noise"
+        lines = [
+            f"On {self.shots:,} {drawn if self.gain_from == 'draws' else 'held-out shots'}, "
+            f"{self.decoder} made {self.fit_mistakes:,} mistakes with the fit and "
+            f"{self.tuned_mistakes:,} after tuning: a gain of {self.gain:.1%} "
+            f"+- {self.gain_stderr:.1%} (one standard error)."
+        ]
+        if self.gain_from == "draws":
+            lines.append("This is the model's own expectation: no real flips have tested it.")
+        elif self.expected_gain is not None:
+            lines.append(
+                f"On {drawn}, the model expects a gain of {self.expected_gain:.1%} "
+                f"+- {self.expected_gain_stderr:.1%}."
+            )
+        return "\n".join([*lines, verdict])
 
     def __repr__(self) -> str:
         return (

@@ -4,9 +4,10 @@ A decoder that only gives answers has no gap, but a shot that it gets right unde
 of the DEM has a wide one. So every shot is decoded under a fixed design of changes, and how its
 success varies with them stands in for a gradient.
 
-With `x_j` the changes, `y_ij` the success of shot `i` under them, and `e` the label noise, the
-shot's score is `s_i = (1 - 2e) mean_j(y_ij x_j) / (e + (1 - 2e) mean_j(y_ij))`. Under a standard
-normal prior the step is `(S^T S + I)^-1 sum_i s_i`.
+With `x_j` the changes over their variance, `y_ij` the success of shot `i` under them, and `e` the
+label noise, the shot's score is `s_i = (1 - 2e) mean_j(y_ij x_j) / (e + (1 - 2e) mean_j(y_ij))`.
+Under a normal prior of mean `u` and unit variance, the step is `(S^T S + I)^-1 (u + sum_i s_i)`.
+The draws' step has `u = 0`, and is the `u` of the real shots.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,10 @@ import stim
 from scipy import sparse
 from scipy.special import expit, logit
 
-from stim_insitu._base.arrays import Bools, Bytes, Floats, label
+from stim_insitu._base.arrays import Bools, Bytes, Floats, Ints, label
 from stim_insitu._base.progress import progress
-from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
+from stim_insitu._decode.registry import capabilities_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.write.dem import DemWriter
@@ -30,10 +32,19 @@ from stim_insitu._tune.tuner import TuningProblem
 class SearchSettings:
     """The constants of the search. `benchmarks/tune_safety.py` measures what they achieve."""
 
-    # The dimension of the search. Each direction costs two compilations of the decoder.
-    directions: int = 64
+    # The dimension of the search. Each direction costs two priors for the decoder. On Sycamore at
+    # distance 3, 12 directions gave three quarters of the gain of 64.
+    directions: int = 16
+    # It draws this many shots, or fewer if those would hold more detectors than this, or if
+    # the model is tiny.
+    drawn_shots: int = 60_000
+    drawn_bits: int = 8_000_000
+    draws_per_error: int = 1000
     # These many changes are tried on all shots, and the rest only on those whose answer moved.
-    screening_trials: int = 8
+    screening_trials: int = 4
+    # The changes' standard deviation grows until the draws that move are this share of the failing.
+    radii: tuple[float, ...] = (1.0, 2.0, 4.0)
+    least_moved: float = 0.3
     # No single shot is trusted further than this: the decoder's answer may be right by luck.
     label_noise: float = 0.2
     # The prior standard deviation, in log odds, of an effect that is shared by:
@@ -83,10 +94,11 @@ def _directions(effects: sparse.csr_array, chances: Floats, rng: np.random.Gener
 
 
 class SearchTuner:
-    """Tunes any DEM for any decoder, on any part of the shots."""
+    """Tunes any DEM for any decoder, on draws and on any part of the real shots."""
 
     def __init__(self, problem: TuningProblem) -> None:
         dem, rng, model = problem.dem, problem.rng, Model(problem.dem)
+        self._problem, self._model = problem, model
         self._writer, self._chances = DemWriter(model), model.faults.prior
         self._log_odds_per_effect = _directions(_shared_effects(model, dem), self._chances, rng)
         size = self._log_odds_per_effect.shape[1]
@@ -95,37 +107,70 @@ class SearchTuner:
             np.linalg.qr(rng.standard_normal((SETTINGS.directions, size)))[0]
             * SETTINGS.directions**0.5
         )
-        design = np.stack([axes, -axes], axis=1).reshape(-1, size)
+        self._design = np.stack([axes, -axes], axis=1).reshape(-1, size)
 
-        def predictions(effects: Floats, events: Bytes) -> Bytes:
-            trial = stim.DetectorErrorModel(self.text(effects))
-            return compile_decoder(problem.decoder, trial).decode(events)[0]
+        self._reweighable = None
+        if capabilities_of(problem.decoder).reweighable is not None:
+            self._reweighable = CheckedDecoder(problem.decoder, dem, reweighable=True)
 
-        with progress("tuning", total=len(design), unit="models") as advance:
+        draws, most = problem.draws, SETTINGS.draws_per_error * len(self._chances)
+        drawn = draws.sample(
+            draws.number(min(SETTINGS.drawn_shots, most), SETTINGS.drawn_bits), rng
+        )
+        events, flips = map(np.vstack, zip((problem.events, problem.flips), drawn, strict=True))
+        with progress("tuning", total=None, unit="models") as self._advance:
+            self._shots, self._scores = self._score(events, flips)
 
-            def run(trials: Floats, events: Bytes) -> list[Bytes]:
-                answers = []
-                for answer in problem.mapper(lambda x: predictions(x, events), list(trials)):
-                    answers.append(answer)
-                    advance(1)
-                return answers
+    def _answers(self, trials: Floats, events: Bytes) -> Bytes:
+        """The decoder's predictions under each row of effects."""
+        problem, kept = self._problem, self._reweighable
 
-            screened = run(design[: SETTINGS.screening_trials], problem.events)
-            self._shots = np.flatnonzero(np.ptp(screened, axis=0).any(axis=1))
-            answers = [answer[self._shots] for answer in screened]
-            answers += run(design[SETTINGS.screening_trials :], problem.events[self._shots])
-        right = (np.array(answers) == problem.flips[self._shots]).all(axis=2).T
-        noise = SETTINGS.label_noise
+        def predictions(effects: Floats) -> Bytes:
+            if kept is None:
+                trial = stim.DetectorErrorModel(self.text(effects))
+                return compile_decoder(problem.decoder, trial).decode(events)[0]
+            by_line = np.zeros(len(self._model.channels))
+            by_line[self._model.faults.channel] = self._probabilities(effects)
+            kept.reweigh(by_line)
+            return kept.decode(events)[0]
+
+        answers = []
+        for answer in (problem.mapper if kept is None else map)(predictions, list(trials)):
+            answers.append(answer)
+            self._advance(1)
+        return np.array(answers)
+
+    def _score(self, events: Bytes, flips: Bytes) -> tuple[Ints, Floats]:
+        """The shots whose answer moves with the prior, and their scores."""
+        drawn, first = slice(len(self._problem.events), None), SETTINGS.screening_trials
+        for radius in SETTINGS.radii:
+            design = radius * self._design
+            screened = self._answers(design[:first], events)
+            moves = np.ptp(screened, axis=0).any(axis=1)
+            failures = (screened[0] != flips)[drawn].any(axis=1).sum()
+            if moves[drawn].sum() > SETTINGS.least_moved * failures:
+                break
+        moved = np.flatnonzero(moves)
+        answers = np.vstack([screened[:, moved], self._answers(design[first:], events[moved])])
+        right, noise = (answers == flips[moved]).all(axis=2).T, SETTINGS.label_noise
         chance = noise + (1 - 2 * noise) * right.mean(axis=1, keepdims=True)
-        self._scores = (1 - 2 * noise) * (right @ design) / len(design) / chance
+        return moved, (1 - 2 * noise) * (right @ design) / (len(design) * radius**2 * chance)
 
     def train(self, allowed: Bools) -> Floats:
         """The effects that suit the allowed shots. The flips of the others are not used."""
-        scores = self._scores[allowed[self._shots]]
-        curvature = scores.T @ scores + np.eye(scores.shape[1])
-        return np.asarray(np.linalg.solve(curvature, scores.sum(axis=0)))
+        is_real = self._shots < len(allowed)
+        real = self._scores[is_real][allowed[self._shots[is_real]]]
+        effects = np.zeros(real.shape[1])
+        for scores in (self._scores[~is_real], real):
+            curvature = scores.T @ scores + np.eye(len(effects))
+            effects = np.linalg.solve(curvature, effects + scores.sum(axis=0))
+        return effects
 
-    def text(self, effects: Floats) -> str:
+    def _probabilities(self, effects: Floats, factor: float = 1.0) -> Floats:
+        change = self._log_odds_per_effect @ effects + np.log(factor)
+        moved = np.minimum(expit(logit(self._chances) + change), 0.499)
+        return np.where(self._chances < 0.499, moved, self._chances)
+
+    def text(self, effects: Floats, factor: float = 1.0) -> str:
         """The DEM with these effects. An error that is not the rarer outcome stays as it is."""
-        moved = np.minimum(expit(logit(self._chances) + self._log_odds_per_effect @ effects), 0.499)
-        return self._writer.text(np.where(self._chances < 0.499, moved, self._chances))
+        return self._writer.text(self._probabilities(effects, factor))

@@ -1,68 +1,71 @@
 """`tune`: from a fit to the prior that serves one decoder best."""
 
+from dataclasses import asdict
+
 import numpy as np
 import stim
 
 from stim_insitu._base.arguments import require_seed, require_threads, require_whole
-from stim_insitu._base.arrays import Bools, Bytes, Floats
-from stim_insitu._base.errors import InputError, option
-from stim_insitu._base.progress import progress
+from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_decoder
-from stim_insitu._decode.threads import thread_map
+from stim_insitu._decode.threads import Mapper, thread_map
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
-from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
 from stim_insitu._predict.noise import long_source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
+from stim_insitu._tune.draws import Draws
 from stim_insitu._tune.registry import choose_tuner
 from stim_insitu._tune.result import TuneResult
-from stim_insitu._tune.tuner import Tuner, TuningProblem
+from stim_insitu._tune.stage import Stage
+from stim_insitu._tune.tuner import TuningProblem
+from stim_insitu._tune.verdict import Comparison, cross_validate, mistakes, on_draws
 
 __all__ = ["TuneResult", "tune"]
 
-FOLDS = 4
 # The tuned DEM is kept only if its held-out gain exceeds this many standard errors.
 REQUIRED_SIGMAS = 2.0
-_TOO_LONG = (
-    "Tuning decodes whole shots and gives each round weights of its own. Tune on an experiment "
-    "with fewer rounds, or decode with the fit's DEM, which keeps its loop."
-)
+_FROM_SYNDROMES = "--from_syndromes", "from_syndromes=True"
 
 
 def tune(
     source: stim.Circuit | stim.DetectorErrorModel | FitResult | TuneResult,
-    detection_events: Shots,
+    detection_events: Shots | None = None,
     observable_flips: SideBits = None,
     *,
     decoder: DecoderLike = "pymatching",
+    from_syndromes: bool = False,
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
     max_shots: int | None = None,
+    draws: int | None = None,
     seed: int | None = None,
     threads: int = 1,
 ) -> TuneResult:
     """Fits the noise, then adjusts the DEM so that one decoder makes fewer mistakes.
 
-    The shots are dealt into four folds, and each is decoded with a DEM tuned on the other three.
-    If that clearly beats the fit, the result holds the mean of the four tunings; else it holds the
-    fit's DEM, unchanged. A tuned DEM is that decoder's prior, and no longer physical noise.
+    It trains on shots drawn from the fit, leakage included, and real flips correct the result. If
+    that clearly beats the fit on held-out shots it is kept; else the result holds the fit's DEM,
+    unchanged. A tuned DEM is that decoder's prior, and no longer physical noise.
 
     Args:
         source: A circuit or a detector error model to fit first, or the result of `fit`. The
             result of `tune` stands for its fit.
         detection_events: A bool array of shape (shots, detectors), a path, several paths, or a
-            `ShotFiles`.
+            `ShotFiles`. A fit that is tuned `from_syndromes` needs none.
         observable_flips: An array of shape (shots, observables), or a path. It may be left out
-            only if the shots hold the flips themselves, as raw measurements do.
-        decoder: One of Sinter's names, `bposd`, or a `sinter.Decoder`.
+            if the shots hold the flips themselves, as raw measurements do.
+        decoder: A decoder's name, or a `sinter.Decoder`.
+        from_syndromes: Use no observable flips. The gain is then the model's own expectation.
         bit_packed: The arrays are of uint8, packed as Stim packs them.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
         max_shots: Tune on this many of the first shots only. The fit still takes them all.
-        seed: Seeds the fit, the folds and the search. None is the same as 0.
-        threads: Threads for the fit, the folds and the search. The result does not depend on it.
+        draws: Train on this many drawn shots. By default that depends on the model and decoder.
+        seed: Seeds the fit, the draws, the folds and the search. None is the same as 0.
+        threads: Threads for the fit and for decoding. The result does not depend on it.
 
     Here the model lacks an error that flips the observable and both detectors:
 
@@ -76,46 +79,73 @@ def tune(
     rng = np.random.default_rng(require_seed(seed) or 0)
     require_threads(threads)
     resolve_decoder(decoder)
-    if max_shots is not None:
-        require_whole("max_shots", max_shots, 1)
-    fitted = fit_in(source)
-    model = long_source(source)
-    stream = open_shots(
-        model,
-        detection_events,
-        observable_flips=observable_flips,
-        bit_packed=bit_packed,
-        measurements=measurements,
-        sweep_bits=sweep_bits,
-        replay=fitted is None,
-    )
-    events, flips = _read(stream, max_shots)
-    if fitted is None:
-        fitted = fit(model, stream, seed=seed, threads=threads)
-
-    if fitted.folded:
-        check_size(
-            faults=fitted.folded.num_faults, bytes_per_fault=FIT_BYTES_PER_FAULT, remedy=_TOO_LONG
+    for name, value in (("max_shots", max_shots), ("draws", draws)):
+        if value is not None:
+            require_whole(name, value, 1)
+    fitted, model, real = fit_in(source), long_source(source), None
+    if from_syndromes and observable_flips is not None:
+        warn(f"The observable flips are not used under {option(*_FROM_SYNDROMES)}.")
+    if fitted is None or not from_syndromes:
+        if detection_events is None:
+            raise InputError(
+                "Tuning needs the detection events. Only the result of fit can do without them, "
+                f"under {option(*_FROM_SYNDROMES)}."
+            )
+        stream = open_shots(
+            model,
+            detection_events,
+            observable_flips=None if from_syndromes else observable_flips,
+            bit_packed=bit_packed,
+            measurements=measurements,
+            sweep_bits=sweep_bits,
+            replay=fitted is None,
         )
+        real = None if from_syndromes else _read(stream, max_shots)
+        fitted = fitted or fit(model, stream, seed=seed, threads=threads)
+    with thread_map(threads) as mapper:
+        return _tuned(fitted, decoder, real, draws, rng, mapper)
 
-    method, text = "none", fitted.dem_text()
-    before = after = _mistakes(decoder, fitted.dem, events, flips)
-    if before.any():
-        with thread_map(threads) as mapper:
-            problem = TuningProblem(fitted.dem, decoder, events, flips, rng, mapper)
-            method, tuner = choose_tuner(problem)
-            after, effects = _cross_validate(tuner, problem)
-    gain, stderr = paired_gain(before, after)
-    improved = gain > REQUIRED_SIGMAS * stderr
-    if improved:
-        text = tuner.text(effects)
+
+def _tuned(
+    fitted: FitResult,
+    decoder: DecoderLike,
+    real: tuple[Bytes, Bytes] | None,
+    wanted: int | None,
+    rng: np.random.Generator,
+    mapper: Mapper,
+) -> TuneResult:
+    stage, text = Stage.of(fitted, has_flips=real is not None), fitted.dem_text()
+    dem = stim.DetectorErrorModel(stage.untuned.dem_text())
+    draws = Draws.of(stage.noise, compile_decoder(decoder, dem), wanted, rng)
+    before = np.zeros(0, bool) if real is None else mistakes(decoder, text, *real)
+    # The real shots of a long experiment do not fit its short stage, so they can only judge.
+    taught = real if real is not None and stage.target is None else None
+    events, flips = taught or (_no_shots(dem.num_detectors), _no_shots(dem.num_observables))
+    problem = TuningProblem(dem, decoder, draws, events, flips, rng, mapper)
+
+    method, improved, counted, expected = "none", False, None, None
+    if before.any() or draws.failure_rate > 0:
+        method, tuner = choose_tuner(problem)
+        if taught is None:
+            effects = tuner.train(np.zeros(0, bool))
+        else:
+            after, effects = cross_validate(tuner, problem)
+        tuned = stage.whole(tuner.text(effects))
+        if real is not None:
+            counted = Comparison.of(before, after if taught else mistakes(decoder, tuned, *real))
+            improved = _is_clear(counted)
+        if not improved:
+            untuned = stage.untuned.raised(draws.factor).dem_text()
+            expected = on_draws(problem, untuned, tuner.text(effects, draws.factor))
+            improved = _is_clear(expected) and not (counted and _refutes(counted, expected))
+        text = tuned if improved else text
     return TuneResult(
         improved=improved,
-        gain=gain,
-        gain_stderr=stderr,
-        shots=len(events),
-        fit_mistakes=int(before.sum()),
-        tuned_mistakes=int(after.sum()),
+        **asdict(counted or expected or Comparison.of(before, before)),
+        gain_from="draws" if real is None else "flips",
+        expected_gain=expected.gain if expected else None,
+        expected_gain_stderr=expected.gain_stderr if expected else None,
+        noise_factor=draws.factor,
         decoder=decoder_name(decoder),
         method=method,
         fit=fitted,
@@ -123,25 +153,18 @@ def tune(
     )
 
 
-def _cross_validate(tuner: Tuner, problem: TuningProblem) -> tuple[Bools, Floats]:
-    """Which shots fail under a DEM tuned on the other folds, and the folds' mean effects."""
-    fold = problem.rng.permutation(len(problem.events)) % FOLDS
-    wrong = np.zeros(len(fold), bool)
+def _no_shots(bits: int) -> Bytes:
+    return np.zeros((0, (bits + 7) // 8), np.uint8)
 
-    def hold_out(index: int) -> Floats:
-        held_out = fold == index
-        effects = tuner.train(~held_out)
-        dem = stim.DetectorErrorModel(tuner.text(effects))
-        shots = problem.events[held_out], problem.flips[held_out]
-        wrong[held_out] = _mistakes(problem.decoder, dem, *shots)
-        return effects
 
-    trained = []
-    with progress("validating", total=FOLDS, unit="folds") as advance:
-        for effects in problem.mapper(hold_out, range(FOLDS)):
-            trained.append(effects)
-            advance(1)
-    return wrong, np.mean(trained, axis=0)
+def _is_clear(found: Comparison) -> bool:
+    return found.gain > REQUIRED_SIGMAS * found.gain_stderr
+
+
+def _refutes(counted: Comparison, expected: Comparison) -> bool:
+    """Whether the real flips show clearly less gain than the draws promise."""
+    stderr = np.hypot(counted.gain_stderr, expected.gain_stderr)
+    return bool(expected.gain - counted.gain > REQUIRED_SIGMAS * stderr)
 
 
 def _read(stream: ShotStream, max_shots: int | None) -> tuple[Bytes, Bytes]:
@@ -149,7 +172,7 @@ def _read(stream: ShotStream, max_shots: int | None) -> tuple[Bytes, Bytes]:
         remedy = option("--obs_in FILE or --in_includes_appended_observables", "observable_flips")
         raise InputError(
             f"Tuning needs the observable flips of the shots, but none were given. Pass {remedy}. "
-            "From detection events alone, use `fit`."
+            f"To tune on the detection events alone, pass {option(*_FROM_SYNDROMES)}."
         )
     events, flips, remaining = [], [], max_shots
     # Read to the end even so, since only then do files of unequal length show.
@@ -160,23 +183,3 @@ def _read(stream: ShotStream, max_shots: int | None) -> tuple[Bytes, Bytes]:
             flips.append(batch.observable_flips[:remaining])
             remaining = None if remaining is None else remaining - len(batch)
     return np.concatenate(events), np.concatenate(flips)
-
-
-def _mistakes(
-    decoder: DecoderLike, dem: stim.DetectorErrorModel, events: Bytes, flips: Bytes
-) -> Bools:
-    return np.asarray((compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1))
-
-
-def paired_gain(before: Bools, after: Bools) -> tuple[float, float]:
-    """The share of the mistakes that was saved, and its standard error.
-
-    Only the shots on which the two differ carry noise. One more is counted, so that a handful of
-    them is never taken as proof.
-
-    >>> paired_gain(np.arange(100) < 20, np.arange(100) < 12)
-    (0.4, 0.15)
-    """
-    mistakes = max(int(before.sum()), 1)
-    saved, changed = int(before.sum()) - int(after.sum()), int((before != after).sum())
-    return saved / mistakes, (changed + 1) ** 0.5 / mistakes

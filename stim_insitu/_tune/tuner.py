@@ -9,14 +9,19 @@ import stim
 from stim_insitu._base.arrays import Bools, Bytes, Floats
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._decode.threads import Mapper
+from stim_insitu._tune.draws import Draws
 
 
 @dataclass(frozen=True, eq=False)
 class TuningProblem:
-    """The fit's DEM, the decoder, and the bit-packed shots. `mapper` runs jobs on the threads."""
+    """The fit's DEM, the decoder, the fit's draws, and the real shots, which may be none.
+
+    The shots are bit-packed. `mapper` runs jobs on the threads.
+    """
 
     dem: stim.DetectorErrorModel
     decoder: DecoderLike
+    draws: Draws
     events: Bytes
     flips: Bytes
     rng: np.random.Generator
@@ -27,10 +32,11 @@ class Tuner(Protocol):
     """A family of DEMs with a vector of parameters, the *effects*, and a way to train those."""
 
     def train(self, allowed: Bools) -> Floats:
-        """The effects that suit the allowed shots. It may run on several threads at once.
+        """The effects that suit the draws and the allowed real shots.
 
-        The flips of the other shots must not change the result, since they are held out.
+        The flips of the other shots must not change the result, since they are held out. It may
+        run on several threads at once.
         """
 
-    def text(self, effects: Floats) -> str:
-        """The DEM with these effects."""
+    def text(self, effects: Floats, factor: float = 1.0) -> str:
+        """The DEM with these effects, for noise that is `factor` times the fit's."""

@@ -53,6 +53,7 @@ def test_writes_a_labelled_dem_and_the_held_out_figure(capsys):
     assert result.keys() == {
         *("format_version", "decoder", "method", "improved", "gain", "gain_stderr"),
         *("shots", "fit_mistakes", "tuned_mistakes"),
+        *("gain_from", "expected_gain", "expected_gain_stderr", "noise_factor"),
     }
     assert result["improved"] and result["gain"] > 5 * result["gain_stderr"] > 0
     assert text.startswith("# A decoder's prior, tuned for 'pymatching-correlated'. It is not phys")

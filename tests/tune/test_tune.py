@@ -13,7 +13,9 @@ from outside_data import SYCAMORE, outside
 
 from stim_insitu import InputError, fit, simulate_device, tune
 from stim_insitu._decode.decoders import compile_decoder
+from stim_insitu._estimate.dem.choice import paired_gain
 from stim_insitu._tune import tune as tuning
+from stim_insitu._tune.draws import Draws
 from stim_insitu._tune.matching import descent
 from stim_insitu._tune.matching.settings import SETTINGS
 from stim_insitu._tune.registry import TUNERS, TunerEntry, choose_tuner
@@ -40,7 +42,7 @@ class OnlyFiles(sinter.Decoder):
 @pytest.fixture
 def short_pretraining(monkeypatch):
     """For tests of the plumbing. Every test of a gain runs the shipped settings."""
-    short = dataclasses.replace(SETTINGS, pretraining_steps=3, min_drawn_shots=2000)
+    short = dataclasses.replace(SETTINGS, pretraining_steps=3, drawn_shots=6000)
     monkeypatch.setattr(descent, "SETTINGS", short)
 
 
@@ -59,7 +61,7 @@ def fresh_gain(result, decoder, truth, shots=40_000):
         (compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1)
         for dem in (result.fit.dem, result.dem)
     )
-    return tuning.paired_gain(before, after)
+    return paired_gain(before, after)
 
 
 def copies(text, count):
@@ -156,7 +158,8 @@ def test_held_out_flips_have_no_say(device, decoder):
 
     def trained(change):
         rng = np.random.default_rng(0)
-        problem = TuningProblem(fitted.dem, decoder, events, flips ^ change, rng)
+        draws = Draws(fitted._dems["fit"], wanted=3000)
+        problem = TuningProblem(fitted.dem, decoder, draws, events, flips ^ change, rng)
         return choose_tuner(problem)[1].train(allowed)
 
     kept, held_out_changed, training_changed = map(
@@ -175,7 +178,7 @@ def test_each_shot_is_scored_by_a_model_that_did_not_see_its_flips(monkeypatch):
         def train(self, allowed):
             return 1.0 * (flips[:, 0] & allowed)
 
-        def text(self, effects):
+        def text(self, effects, factor=1.0):
             lines = [f"error(0.01) D{k}{' L0' if e else ''}\n" for k, e in enumerate(effects)]
             return "".join(lines) + "logical_observable L0"
 
@@ -247,7 +250,7 @@ def test_bad_input_is_refused():
     dem, (events, flips) = stim.DetectorErrorModel(PRIOR), sample(PRIOR, 100)
     hyper = stim.DetectorErrorModel(rival_errors(1))
     for message, arguments, options in [
-        ("needs the observable flips.*Pass observable_flips", (dem, events), {}),
+        ("needs the observable flips.*Pass observable_flips.*from_syndromes", (dem, events), {}),
         ("(?s)(100.*99|99.*100)", (dem, events, flips[:99]), {}),
         ("observable_flips has shape", (dem, events, np.hstack([flips, flips])), {}),
         ("no observables", (stim.DetectorErrorModel("error(0.1) D0 D1"), events, flips), {}),
@@ -255,6 +258,9 @@ def test_bad_input_is_refused():
         ("'magic' is unknown", (dem, events, flips), {"decoder": "magic"}),
         ("max_shots is 0", (dem, events, flips), {"max_shots": 0}),
         ("threads is 0", (fit(dem, events), events, flips), {"threads": 0}),
+        ("draws is 0", (dem, events, flips), {"draws": 0}),
+        ("needs the detection events", (dem,), {"from_syndromes": True}),
+        ("needs the detection events", (fit(dem, events),), {}),
         ("seed is -1", (dem, events, flips), {"seed": -1}),
         ("not matchable.*bposd", (hyper, *sample(hyper, 100)), {}),
     ]:

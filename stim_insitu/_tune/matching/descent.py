@@ -8,19 +8,16 @@ With `m_i` the margin of shot `i` at the effects `x`, each step minimises by L-B
 
     -sum_i log(e + (1 - 2e) sigmoid(k m_i(x))) + |x - mean|^2 / (2 spread^2)
 
-where the sharpness `k` and the label noise `e` are fitted first. Then the shots are matched anew.
+where the sharpness `k` and the label noise `e` are fitted first. Then new shots are drawn.
 """
 
 import numpy as np
-import stim
 from scipy import optimize
 
-from stim_insitu._base.arrays import Bools, Bytes, Floats
+from stim_insitu._base.arrays import Bools, Floats
 from stim_insitu._base.progress import progress
 from stim_insitu._decode.registry import capabilities_of
-from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
-from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._tune.matching.effects import SharedEffects
 from stim_insitu._tune.matching.gaps import Gaps, find_gaps
 from stim_insitu._tune.matching.graph import MatchingGraph
@@ -40,60 +37,66 @@ def gap_tuner(problem: TuningProblem) -> "GapTuner | None":
 
 
 class GapTuner:
-    """Tunes a matchable DEM on any part of the shots."""
+    """Tunes a matchable DEM on draws, and on any part of the real shots.
+
+    Attributes:
+        has_gaps: False where no logical error runs between boundaries, as on a torus, or none is
+            near.
+    """
 
     def __init__(self, problem: TuningProblem, graph: MatchingGraph) -> None:
         self._graph, self._shared = graph, SharedEffects(graph, detector_grid(problem.dem))
-        self._events, self._flips = problem.events, problem.flips
-        self._start = self._pretrain(problem.dem, problem.rng)
-        self._at_start = self._gaps(self._start, self._events, self._flips)
+        self._events, self._flips, self.has_gaps = problem.events, problem.flips, False
+        self._start = self._pretrain(problem)
+        self._real: Gaps | None = None
+        if self.has_gaps and len(problem.events):
+            chances = self._shared.probabilities(self._start)
+            self._real = find_gaps(graph, *chances, problem.events, problem.flips, problem.mapper)
 
-    @property
-    def has_gaps(self) -> bool:
-        """False where no logical error runs between boundaries, as on a torus, or none is near."""
-        return len(self._at_start) > 0
-
-    def _gaps(self, effects: Floats, events: Bytes, flips: Bytes) -> Gaps:
-        return find_gaps(self._graph, *self._shared.probabilities(effects), events, flips)
-
-    def _pretrain(self, dem: stim.DetectorErrorModel, rng: np.random.Generator) -> Floats:
-        """The effects that suit shots drawn from the DEM."""
-        model = Model(dem)
-        noise = NoiseSampler(
-            model, np.minimum(SETTINGS.drawn_noise_factor * model.faults.prior, 0.5)
-        )
-        size = min(max(2 * len(self._events), SETTINGS.min_drawn_shots), SETTINGS.max_drawn_shots)
-        size = min(size, SETTINGS.max_drawn_bits // dem.num_detectors + 1)
-        effects = zero = np.zeros(len(self._shared))
-        with progress(
-            "pretraining", total=SETTINGS.pretraining_steps * size, unit="shots"
-        ) as advance:
-            for step in range(SETTINGS.pretraining_steps):
-                events, flips = np.split(noise.sample(size, rng)[2], [noise.event_bytes], axis=1)
-                gaps = self._gaps(effects, events, flips)
+    def _pretrain(self, problem: TuningProblem) -> Floats:
+        """The effects that suit the draws."""
+        draws, shared = problem.draws, self._shared.raised(problem.draws.factor)
+        most = min(SETTINGS.drawn_shots, SETTINGS.draws_per_effect * len(shared))
+        total = draws.number(most, SETTINGS.drawn_bits)
+        shares = 1 + np.arange(SETTINGS.pretraining_steps)
+        sizes = np.ceil(total * shares / shares.sum()).astype(int).tolist()
+        effects = zero = np.zeros(len(shared))
+        with progress("pretraining", total=sum(sizes), unit="shots") as advance:
+            for step, size in enumerate(sizes):
+                shots = draws.sample(size, problem.rng)
+                chances = shared.probabilities(effects)
+                gaps = find_gaps(self._graph, *chances, *shots, problem.mapper)
                 if not len(gaps):
                     break
-                effects = self._step(step, effects, gaps, zero, SETTINGS.pretraining_spread)
+                self.has_gaps = True
+                mode, _ = self._mode(shared, effects, gaps, zero, SETTINGS.pretraining_spread)
+                # The mode overshoots, as other matchings take over. A running mean settles.
+                effects = effects + 2 / (step + 2) * (mode - effects)
                 advance(size)
         return effects
 
     def train(self, allowed: Bools) -> Floats:
         """The effects that suit the allowed shots. The flips of the others are not used."""
-        effects, gaps = self._start, self._at_start.where(allowed[self._at_start.shot])
+        start = self._start
+        if self._real is None or not len(gaps := self._real.where(allowed[self._real.shot])):
+            return start
+        mode, saved = self._mode(self._shared, start, gaps, start, SETTINGS.training_spread)
+        if saved < SETTINGS.gross_share:
+            return start + SETTINGS.training_damping * (mode - start)
+        # The flips contradict the fit, so go all the way and match the shots again there.
         narrow = np.unique(gaps.shot)
-        if not len(narrow):
-            return effects
-        for step in range(SETTINGS.training_steps):
-            if step > 0:
-                gaps = self._gaps(effects, self._events[narrow], self._flips[narrow])
-            effects = self._step(step, effects, gaps, self._start, SETTINGS.training_spread)
-        return effects
+        chances = self._shared.probabilities(mode)
+        gaps = find_gaps(self._graph, *chances, self._events[narrow], self._flips[narrow])
+        second, _ = self._mode(self._shared, mode, gaps, start, SETTINGS.training_spread)
+        return (mode + 2 * second) / 3
 
-    def _step(self, step: int, effects: Floats, gaps: Gaps, mean: Floats, spread: float) -> Floats:
-        """Moves towards the posterior's mode, for a normal prior and the matchings in `gaps`."""
+    def _mode(
+        self, shared: SharedEffects, effects: Floats, gaps: Gaps, mean: Floats, spread: float
+    ) -> tuple[Floats, float]:
+        """The posterior's mode for these matchings, and the share of the loss that it saves."""
         sharpness, label_noise = calibrate(gaps.margins)
         close = gaps.where(sharpness * np.abs(gaps.margins) < SETTINGS.decided_log_odds)
-        margins = Margins(self._graph, self._shared, close)
+        margins = Margins(self._graph, shared, close)
 
         def loss(scaled: Floats) -> tuple[float, Floats]:
             values, slopes = negative_log_likelihood(
@@ -103,12 +106,10 @@ class GapTuner:
             return float(values.sum() + scaled @ scaled / 2), gradient
 
         options = {"maxiter": 30, "maxcor": 8}
-        found = optimize.minimize(
-            loss, (effects - mean) / spread, jac=True, method="L-BFGS-B", options=options
-        )
-        # The mode overshoots, as other matchings take over on the way. A running mean settles.
-        return np.asarray(effects + 2 / (step + 2) * (mean + spread * found.x - effects))
+        first = (effects - mean) / spread
+        found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=options)
+        return np.asarray(mean + spread * found.x), 1 - found.fun / max(loss(first)[0], 1e-300)
 
-    def text(self, effects: Floats) -> str:
+    def text(self, effects: Floats, factor: float = 1.0) -> str:
         """The DEM with these effects."""
-        return self._graph.text(*self._shared.probabilities(effects))
+        return self._graph.text(*self._shared.raised(factor).probabilities(effects))

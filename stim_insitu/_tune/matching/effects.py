@@ -1,5 +1,7 @@
 """The shared effects that tuning moves: which edges and pairs each one reaches, and how far."""
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -73,6 +75,16 @@ class SharedEffects:
 
     def __len__(self) -> int:
         return int(self.matrix.shape[1])
+
+    def raised(self, factor: float) -> "SharedEffects":
+        """The same effects on a DEM whose errors are all `factor` times as likely.
+
+        Each cost falls by its logarithm. So does each discount, as the chance of an edge given its
+        partner stays as it is.
+        """
+        result = copy(self)
+        result.start = np.maximum(self.start - np.log(factor), 0)
+        return result
 
     def values(self, effects: Floats) -> Floats:
         """The cost of each edge, and then the discount of each pair."""

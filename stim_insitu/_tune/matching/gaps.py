@@ -1,6 +1,7 @@
 """Each shot's gap: the extra cost of the best matching that predicts the opposite."""
 
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import stim
 
 from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.compiled import kernel
+from stim_insitu._decode.threads import Mapper
 from stim_insitu._tune.matching.graph import MatchingGraph
 
 # These are compiled into the kernels, so they are not among the `GapSettings`.
@@ -17,7 +19,7 @@ MAX_GAP = 12.0
 _MAX_DETOUR = 6.0
 # A longer path is dropped.
 _MAX_PATH_EDGES = 96
-_BYTES_AT_ONCE = 1 << 24
+_SHOTS_AT_ONCE, _BYTES_AT_ONCE = 2048, 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +156,17 @@ def _matchings(matcher: Any, events: Bytes, *, correlated: bool) -> Ragged:
 
 
 def find_gaps(
-    graph: MatchingGraph, chances: Floats, joint: Floats, events: Bytes, flips: Bytes
+    graph: MatchingGraph,
+    chances: Floats,
+    joint: Floats,
+    events: Bytes,
+    flips: Bytes,
+    mapper: Mapper = map,
 ) -> Gaps:
-    """Decodes bit-packed shots with the DEM of these probabilities, and finds their gaps."""
+    """Decodes bit-packed shots with the DEM of these probabilities, and finds their gaps.
+
+    PyMatching holds Python's lock, so threads only search for gaps while it matches.
+    """
     import pymatching
 
     # With an observable for each edge, a batch's predictions are its matchings.
@@ -166,14 +176,17 @@ def find_gaps(
     )
     base, implies, implied = graph.decoder_costs(chances, joint)
     steps = [_steps(graph, observable) for observable in range(graph.flips.shape[1])]
-    parts = []
-    size = min(4096, _BYTES_AT_ONCE // len(graph) + 1)
-    for start in range(0, len(events), size):
+    size = min(_SHOTS_AT_ONCE, _BYTES_AT_ONCE // len(graph) + 1)
+    in_use = Lock()
+
+    def gaps_from(start: int) -> list[Gaps]:
+        parts = []
         chunk = np.ascontiguousarray(events[start : start + size])
         actual = np.unpackbits(flips[start : start + size], axis=1, bitorder="little")
-        first = second = _matchings(matcher, chunk, correlated=False)
-        if graph.correlated:
-            second = _matchings(matcher, chunk, correlated=True)
+        with in_use:
+            first = second = _matchings(matcher, chunk, correlated=False)
+            if graph.correlated:
+                second = _matchings(matcher, chunk, correlated=True)
         second = second.where(graph.logical[second.values])
         for observable, (starts, moves) in enumerate(steps):
             gaps, paths = np.zeros(len(chunk)), np.full((len(chunk), _MAX_PATH_EDGES), -1)
@@ -194,4 +207,7 @@ def find_gaps(
             edges = Ragged(path.starts, path.values // 2 * 2 + is_wrong)
             found = Gaps(np.where(failed, -gaps, gaps), start + np.arange(len(chunk)), edges, first)
             parts.append(found.where(gaps < MAX_GAP))
-    return Gaps.concatenate(parts)
+        return parts
+
+    chunks = mapper(gaps_from, range(0, len(events), size))
+    return Gaps.concatenate([part for parts in chunks for part in parts])

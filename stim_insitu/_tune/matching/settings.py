@@ -1,6 +1,6 @@
 """The constants of the gap method.
 
-They were chosen on the two 5-round Sycamore experiments of `docs/tune.md`. A *cost* is an edge's
+They were chosen on Sycamore's X experiments of 5 and 11 rounds. A *cost* is an edge's
 `log((1 - p) / p)`, which PyMatching calls its weight.
 """
 
@@ -12,14 +12,17 @@ class GapSettings:
     """Each constant with its reason."""
 
     # Training.
+    # Each step of pretraining draws more shots than the last, as it also counts for more.
     pretraining_steps: int = 10
-    training_steps: int = 2
-    # A step of pretraining draws twice the real shots, within these limits and one on their bits.
-    min_drawn_shots: int = 20_000
-    max_drawn_shots: int = 50_000
-    max_drawn_bits: int = 12_000_000
-    # Hardware fails more often than its Pauli model, and stronger noise gives more narrow gaps.
-    drawn_noise_factor: float = 1.3
+    # They draw this many shots in all, or fewer if those would hold more detectors than this.
+    drawn_shots: int = 400_000
+    drawn_bits: int = 50_000_000
+    # A tiny model has little to learn.
+    draws_per_effect: int = 250
+    # The real flips take one step, which is damped since the mode overshoots.
+    training_damping: float = 0.5
+    # If it would save this share of the loss, they take two whole steps instead.
+    gross_share: float = 0.1
     # The factors on the priors' standard deviations below.
     pretraining_spread: float = 1.6
     training_spread: float = 0.9
