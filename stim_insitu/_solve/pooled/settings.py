@@ -89,5 +89,5 @@ class Workload:
     @staticmethod
     def of(rows: int) -> "Workload":
         probes = min(max(50_000 // rows, 3), 63)
-        draws = min(max(400_000 // rows // 8 * 8, 24 if rows > 20_000 else 32), 512)
+        draws = min(max(400_000 // rows // 8 * 8, 24 if rows > 10_000 else 32), 512)
         return Workload(probes, draws, max(8, min(32, probes)))

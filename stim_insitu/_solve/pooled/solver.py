@@ -6,7 +6,7 @@ A fault's log rate is its prior's plus one Gaussian effect from each level (`lev
 2. If the shots agree with it, the weights that maximise the windows' likelihood replace the moments
    (`window_weights.py`), unless those are sharp already, and the fit is finished on them.
 3. If they refute it, or the moments cannot be read, the effects maximise the windows' likelihood
-   directly (`likelihood.py`).
+   directly (`likelihood.py`). A fit with leakage does that in place of step 2, too.
 4. Error bars come from fits of data that are drawn from the model (`error_draws.py`).
 
 Every iteration ends by one criterion: its next step is shorter than half a standard error.
@@ -28,7 +28,7 @@ from stim_insitu._solve.pooled.hierarchy import Hierarchy, State
 from stim_insitu._solve.pooled.learning import Learner
 from stim_insitu._solve.pooled.likelihood import LikelihoodFit
 from stim_insitu._solve.pooled.settings import SETTINGS
-from stim_insitu._solve.pooled.window_weights import moments_are_sharp, window_weights
+from stim_insitu._solve.pooled.window_weights import window_weights, windows_would_help
 
 
 def solve_pooled(
@@ -46,7 +46,7 @@ def solve_pooled(
     problem = hierarchy.problem
     fits = isinstance(warm_start, State) and len(warm_start.values) == len(hierarchy.effects)
     state = warm_start if isinstance(warm_start, State) and fits else hierarchy.first_state()
-    needs_likelihood = bool(leaky)
+    needs_likelihood = False
     data, objective, length = hierarchy.moments, "moments", 0.0
     with progress("fitting", total=None, unit="steps") as advance:
         if constraints.free.any():
@@ -58,8 +58,8 @@ def solve_pooled(
                 learner.learn(sharper)
                 objective = "windows"
             data = learner.data
+            needs_likelihood = bool(leaky) and windows_would_help(hierarchy, learner.state)
             # The likelihood will finish such a fit, so the moments need only come close.
-            needs_likelihood = bool(leaky) and not moments_are_sharp(hierarchy, learner.state)
             is_start = (needs_likelihood or learner.refuted.any()) and LikelihoodFit.is_possible(
                 hierarchy
             )

@@ -37,17 +37,20 @@ def window_weights(hierarchy: Hierarchy, state: State) -> Data | None:
     return Data(np.concatenate(weights), np.array(factors), np.ones(len(found)))
 
 
-def moments_are_sharp(hierarchy: Hierarchy, state: State) -> bool:
-    """Whether every experiment's moments know their median class so well that they suffice."""
+def windows_would_help(hierarchy: Hierarchy, state: State) -> bool:
+    """Whether the windows of some experiment know more than its moments, if the model is right."""
     problem, point = hierarchy.problem, hierarchy.point(state)
     coincidences = problem.split_sources(problem.coincidence(point))
-    return all(map(_is_sharp, problem.moments, problem.split_rows(point.expected), coincidences))
+    return any(map(_would_help, problem.moments, problem.split_rows(point.expected), coincidences))
 
 
-def _is_sharp(moments: Moments, expected: Floats, coincidence: Floats) -> bool:
+def _would_help(moments: Moments, expected: Floats, coincidence: Floats) -> bool:
+    """Not if the moments are sharp already, or if they have seen more shots."""
+    patterns = moments.counts.patterns.get(CLASS_WINDOWS)
+    has_all = patterns is not None and patterns.shots == moments.counts.shots
     variance = own_variance(expected) / moments.row_shots + moments.spread(coincidence)
-    excess = variance - (SETTINGS.sharp * expected) ** 2
-    return bool(np.median(excess[: moments.model.num_classes]) < 0)
+    excess = (variance - (SETTINGS.sharp * expected) ** 2)[: moments.model.num_classes]
+    return bool(has_all and moments.counts.is_sampled and np.median(excess) >= 0)
 
 
 def _of_experiment(moments: Moments, weights: Floats, coincidence: Floats) -> tuple[Floats, float]:
@@ -56,11 +59,7 @@ def _of_experiment(moments: Moments, weights: Floats, coincidence: Floats) -> tu
     own, mixed = own_variance(expected) / moments.row_shots, moments.spread(coincidence)
     # Rounds that differ, and detectors that are coin tosses, are allowed for only in the moments.
     is_plain = moments.rounds_are_alike and not moments.unreadable.any()
-    patterns = moments.counts.patterns.get(CLASS_WINDOWS)
-    has_all = patterns is not None and patterns.shots == moments.counts.shots
-    if _is_sharp(moments, expected, coincidence) or not (
-        is_plain and has_all and moments.counts.is_sampled
-    ):
+    if not (is_plain and _would_help(moments, expected, coincidence)):
         return moments.weights, 1.0
     # The null rows are errors too, of no weight, which the likelihood is free to move.
     nulls = moments.plan.parities.sets.take(moments.rows[real:])
