@@ -14,6 +14,10 @@ from stim_insitu._estimate.leakage.rows import of_rows
 from stim_insitu._estimate.moments import Matrix, Moments
 from stim_insitu._estimate.problem import Point, Problem
 
+# The slopes cost ten times the values, so they are kept until a log odds has moved by this much.
+# They are then off by about that share, which is less than the error bars' own uncertainty.
+_SLOPES_HOLD_WITHIN = 0.05
+
 
 class LeakyProblem(Problem):
     """A `Problem` with leakage. The distant pairs are further rows, after those of all models."""
@@ -36,6 +40,7 @@ class LeakyProblem(Problem):
         self.source_owner = np.append(self.source_owner, owners)
         self.unmix = sparse.block_diag([self.unmix, sparse.eye_array(len(owners))], format="csr")
         self.unmix_squared = self.unmix.power(2)
+        self._slopes: tuple[Floats, Matrix] | None = None
 
     def split_chains(self, values: Array) -> list[Array]:
         """A value of each unknown of the leakage, model by model."""
@@ -55,8 +60,10 @@ class LeakyProblem(Problem):
         pairs = [part.pair_means.at(v) for part, v in zip(self.parts, values, strict=True)]
         expected = np.concatenate([point.values for point in rows + pairs])
         expected[: len(pauli.expected)] += pauli.expected
-        blocks = [sparse.block_diag([point.jacobian() for point in of]) for of in (rows, pairs)]
-        return replace(pauli, expected=expected, chain_slopes=Matrix(sparse.vstack(blocks)))
+        if self._slopes is None or np.abs(chains - self._slopes[0]).max() > _SLOPES_HOLD_WITHIN:
+            blocks = [sparse.block_diag([each.jacobian() for each in of]) for of in (rows, pairs)]
+            self._slopes = chains.copy(), Matrix(sparse.vstack(blocks))
+        return replace(pauli, expected=expected, chain_slopes=self._slopes[1])
 
     def weights_with_leakage(self, point: Point) -> list[Floats]:
         """Each model's class weights, with what the leakage adds to them."""
