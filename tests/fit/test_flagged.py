@@ -45,6 +45,7 @@ def test_flags_give_the_loss_and_the_events_the_rest(rounds):
     np.testing.assert_allclose(found["gate"], fit_flags(prior, shots.leakage_flags).leakage["gate"])
     true = population(Timeline(prior), truth)[table["qubit"]]
     assert table["qubit"][0] == 10
+    assert result._agreement.p_values["event_variance"] > 1e-6
     assert (np.abs(table["population"] - true) < 5 * table["stderr"]).all()
 
     def gate_error(fitted):

@@ -68,10 +68,10 @@ class Chains:
         table[:, COLUMNS] = _HIGHEST * self._shares(values) * self.used[:, None]
         return Leakage(np.where(self._held, self._table, table))
 
-    def gains(self, values: Floats) -> Floats:
-        """Each probability, differentiated by its unknown."""
-        shares = self._shares(values)
-        return np.asarray((_HIGHEST * shares * (1 - shares) * self._free).ravel())
+    def gains(self, values: Floats, *, as_if_free: bool = False) -> Floats:
+        """Each probability, differentiated by its unknown. That is zero if flags hold it."""
+        shares, free = self._shares(values), self.used[:, None] if as_if_free else self._free
+        return np.asarray((_HIGHEST * shares * (1 - shares) * free).ravel())
 
     def estimate(
         self,

@@ -1,5 +1,7 @@
 """An experiment's leakage: its unknowns, the pairs that measure them, and the test for it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from stim_insitu._base.arrays import Floats, ranges
@@ -22,7 +24,9 @@ class LeakyPart:
 
     def __init__(self, chains: Chains, moments: Moments, patterns: Patterns) -> None:
         self.chains, self.pair_means = chains, of_pairs(chains, patterns.windows)
-        slopes = self.pair_means.at(np.zeros(len(chains))).jacobian().tocsc()
+        prior = np.zeros(len(chains))
+        point = replace(self.pair_means.at(prior), gains=chains.gains(prior, as_if_free=True))
+        slopes = point.jacobian().tocsc()
         each = len(FITTED)
         self._by_qubit = sum(
             (slopes[:, k::each] for k in range(1, WAYS_TO_LEAK)), slopes[:, ::each]
