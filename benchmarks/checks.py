@@ -3,7 +3,8 @@
 Usage: python benchmarks/checks.py NAME [ARGUMENT ...]
 
 NAME is one of: false_alarms [SHOTS [RUNS]], crosstalk, bursts, drift, decoding,
-sycamore, speed DISTANCE, folded ROUNDS SHOTS [RUNS [DISTANCE]].
+leaky [RUNS [DISTANCE [ROUNDS [SHOTS]]]], hardware [PATTERN ...], sycamore,
+speed DISTANCE, folded ROUNDS SHOTS [RUNS [DISTANCE]].
 """
 
 import resource
@@ -11,6 +12,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from pathlib import Path
 
 import common
 import numpy as np
@@ -129,6 +131,47 @@ def drift(runs=10):
         print(f"a rise of {rise:.0%}: drift in {reported} of {runs}; {listed} unmodelled errors")
 
 
+def leaky(runs=10, distance=5, rounds=10, shots=50_000):
+    """Uneven leakage in the tests' frame simulation, and then an undeclared pair beside it."""
+    sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+    from leaky_frames import leaky_shots
+
+    prior, shots = memory(int(distance), int(rounds), p=0.002), int(shots)
+    per_round = int(distance) ** 2 - 1
+    fold = "on" if int(rounds) > 20 else "off"
+    for partners in ("depolarized", "dephased", "skipped"):
+        seen = Counter()
+        for seed in seeds(runs):
+            rng = np.random.default_rng(seed)
+            gate = 4e-4 * rng.lognormal(0, 0.8, prior.num_qubits)
+            truth = common.uneven(prior, seed)
+            found = leaky_shots(
+                truth, 2 * shots, partners=partners, seed=seed, gate=gate, seepage=0.08
+            )
+            own, unseen = np.split(found.events, 2)
+            result = check(prior, own, fold=fold, leakage="on")
+            for name, each in (("own", result), ("unseen", check(result, unseen))):
+                seen.update(f"{name} {r['test']}" for r in each.tests if r["verdict"] == "failed")
+                seen[f"{name} inconsistent"] += not each.consistent
+                seen[f"{name} entries"] += len(each.unmodelled)
+                seen[f"{name} layers"] += each.layer_drift
+                seen[f"{name} common factor"] += any("distant" in text for text in each.findings)
+            pair = [2 * per_round + 1, 4 * per_round - 2]
+            own[np.ix_(rng.random(shots) < 0.005, pair)] ^= True
+            listed = check(prior, own, fold=fold).unmodelled["detectors"]
+            seen["pair alone"] += list(listed) == [pair]
+        print(f"{partners}, {runs} runs: {dict(+seen)}", flush=True)
+
+
+def hardware(*patterns):
+    """What is found in real shots, without leakage and with it."""
+    for name, _, circuit, events, _ in common.real_experiments(patterns):
+        pauli, result = (check(circuit, events, leakage=each) for each in ("off", "auto"))
+        failed = [row["test"] for row in result.tests if row["verdict"] == "failed"]
+        print(f"{name}: {len(pauli.unmodelled)} entries, then {len(result.unmodelled)}; {failed}")
+        print(" ", *result.findings[:1], flush=True)
+
+
 def sycamore():
     """Each half of the shots is decoded with a fit of the other, without and with added errors."""
     for path, circuit, events, flips in common.sycamore():
@@ -188,7 +231,18 @@ def folded(rounds, shots, runs=20, distance=5):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", InsituWarning)
-    jobs = (false_alarms, crosstalk, bursts, drift, sycamore, decoding, speed, folded)
+    jobs = (
+        false_alarms,
+        crosstalk,
+        bursts,
+        drift,
+        leaky,
+        hardware,
+        sycamore,
+        decoding,
+        speed,
+        folded,
+    )
     job = {job.__name__: job for job in jobs}.get("".join(sys.argv[1:2]))
     if job is None:
         sys.exit(__doc__)

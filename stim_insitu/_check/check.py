@@ -1,22 +1,18 @@
 """`check`: whether shots agree with a model, once it is fitted."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stim_insitu._base.arguments import require_whole
-from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import InputError, option
-from stim_insitu._base.table import Table
 from stim_insitu._check import findings
-from stim_insitu._check.correlations.unmodelled import find_unmodelled
 from stim_insitu._check.detectors import stuck_detectors
-from stim_insitu._check.drift import Drift
+from stim_insitu._check.fitting import fit_to_check, patterns_to_check, require_as_fitted
 from stim_insitu._check.fold.policy import plan_to_check
 from stim_insitu._check.fold.rounds import RoundsAndLayers
-from stim_insitu._check.fold.search import find_repeated_errors
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.mismatch import diagnose
+from stim_insitu._check.on_shots import TestsOnShots, empty_table, run_on_shots
 from stim_insitu._check.outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._check.result import CheckResult
 from stim_insitu._check.shots import SMALLEST_BLOCK, OrdinaryShots
@@ -24,14 +20,13 @@ from stim_insitu._check.unseen import agreement_with_unseen, is_fit_of
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots, fold_to_postselect
 from stim_insitu._counts.parities import MAX_ORDER
-from stim_insitu._counts.plan import Plan
+from stim_insitu._counts.windows import DISTANT_PAIRS
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.options import Options
-from stim_insitu._solve.solve import solve
 
 __all__ = ["CheckResult", "check"]
 
@@ -49,6 +44,7 @@ def check(
     blocks: int | None = None,
     fit_blocks: bool = False,
     fold: str = "auto",
+    leakage: str = "auto",
     seed: int | None = None,
     threads: int = 1,
 ) -> CheckResult:
@@ -67,6 +63,8 @@ def check(
         fit_blocks: Also fit each block by itself, as `block_fits`.
         fold: Test the sums over repeated rounds: `auto` in a long or large experiment, `on`
             wherever the rounds repeat, or `off`. A `FitResult` is checked as it was fitted.
+        leakage: As for `fit`. Every test allows for the leakage that is fitted. But under `auto`,
+            shots that leak are not `consistent` with a circuit that carries no leakage.
         seed: Seeds the fits that are made. None is the same as 0. The tests draw nothing.
 
     >>> import stim
@@ -77,7 +75,10 @@ def check(
     (False, [0, 2])
     """
     fit = fit_in(source)
-    options = Options(seed=seed, postselected=_postselected(fit or source, postselection_mask))
+    postselected = _postselected(fit or source, postselection_mask)
+    options = Options(seed=seed, leakage=leakage, postselected=postselected)
+    if fit is not None:
+        require_as_fitted(fit, leakage)
     fold = fold_to_postselect(fold, options.postselected, detection_events)
     if blocks is not None:
         blocks = require_whole("blocks", blocks, 2, _MOST_BLOCKS)
@@ -94,7 +95,7 @@ def check(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
-        patterns=None if fit is None else {},
+        patterns=plan.window_patterns if fit is None else patterns_to_check(plan, fit),
         postselected=options.postselected,
         replay=True,
         threads=threads,
@@ -105,41 +106,51 @@ def check(
             f"{blocks} blocks need {blocks * SMALLEST_BLOCK:,} shots, {SMALLEST_BLOCK} each, but "
             f"there are {counts.shots:,}. Ask for fewer blocks, or leave their number out."
         )
+    may_leak = fit is not None or leakage == "on" or plan.stated_leakage is not None
     if fit is None:
-        (fit,), _ = solve([(plan, counts)], options)
+        fit = fit_to_check(plan, counts, stream, options, threads)
 
     own_shots = is_fit_of(fit, counts)
     if fit._aside.postselected.any():
         return _check_postselected(fit, own_shots)
-    agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts)
+    leaked = FittedLeakage.of(plan, fit._fitted)
+    agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts, leaked)
     layers = RoundsAndLayers.of(fit)
-    p_stuck, stuck = stuck_detectors(plan.model, counts)
-    outliers = Outliers.of(fit._fitted, counts.events)
-    on_shots = _TestsOnShots()
+    p_stuck, stuck = stuck_detectors(plan.model, counts, leaked)
+    outliers = Outliers.of(fit._fitted, counts.events, leaked)
+    on_shots = TestsOnShots()
     if stream is not None:
         shots = OrdinaryShots(stream, outliers.limit, threads)
         block_options = options if fit_blocks else None
-        on_shots = _test_shots(plan, fit, shots, counts.shots, blocks, block_options)
+        on_shots = run_on_shots(plan, fit, leaked, shots, counts.shots, blocks, block_options)
 
     skipped = _skipped(counts, agreement, len(on_shots.blocks))
     if own_shots and counts.fired[fit._aside.marginalised].any():
         skipped["event_variance"] = "dead detectors add to the events of a shot"
+    if leaked and not own_shots and DISTANT_PAIRS not in counts.patterns:
+        skipped["event_variance"] = "the counts lack the distant pairs that leakage needs"
     p_values = {**agreement.p_values, "detectors": p_stuck, "outliers": outliers.p_value}
     p_values = {
         test: p for test, p in (p_values | on_shots.p_values).items() if test not in skipped
     }
     mismatch = None
     if min(p_values.values()) < FALSE_ALARMS_PER_TEST:
-        mismatch = diagnose(plan, counts, on_shots.unmodelled, on_shots.sample)
-    if mismatch:
-        sentences = [mismatch]  # Every other finding would only be a symptom of it.
+        mismatch = diagnose(plan, counts, on_shots.unmodelled, on_shots.sample, leaked)
+    leaky_qubits = fit.leakage
+    if mismatch:  # Every other finding would only be a symptom of it.
+        sentences, leaky_qubits = [mismatch], leaky_qubits.take(slice(0))
     else:
+        is_undeclared = leaked is not None and not may_leak
+        if is_undeclared:
+            p_values = {"leakage": 0.0, **p_values}
+        rounds = leaked.line.num_rounds if leaked else 0
         sentences = [
+            *(findings.of_leakage(leaky_qubits, rounds, is_undeclared) if leaked else ()),
             *findings.of_detectors(stuck),
             *findings.of_outliers(outliers, counts.events),
             *findings.of_selection(agreement),
             *on_shots.findings,
-            *findings.of_agreement(agreement, own_shots),
+            *findings.of_agreement(agreement, own_shots, leaked is not None),
             *layers.sentences(lacks_errors=len(on_shots.unmodelled) > 0),
             *on_shots.limits,
         ]
@@ -149,6 +160,7 @@ def check(
         p_values=p_values,
         skipped=skipped,
         findings=(*sentences, *findings.of_skipped(skipped)),
+        leakage=leaky_qubits,
         unmodelled=on_shots.unmodelled,
         outlier_shots=on_shots.outlier_shots,
         blocks=on_shots.blocks,
@@ -178,7 +190,7 @@ def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
         )
     tests = ("outliers", "drift", "pairs", "triples")
     skipped = dict.fromkeys(tests, "the shots are post-selected")
-    nothing, agreement = _TestsOnShots(), fit._agreement
+    nothing, agreement = TestsOnShots(), fit._agreement
     return CheckResult(
         shots=fit.shots,
         fit=fit,
@@ -190,6 +202,7 @@ def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
             *findings.of_agreement(agreement, own_shots),
             *findings.of_skipped(skipped),
         ),
+        leakage=fit.leakage,
         unmodelled=nothing.unmodelled,
         outlier_shots=nothing.outlier_shots,
         blocks=nothing.blocks,
@@ -197,67 +210,8 @@ def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
         drifting_detectors=nothing.drifting_detectors,
         layers=RoundsAndLayers.of(fit).table,
         layer_drift=False,
-        stuck_detectors=_empty_table("detector", "state", "measured", "prior"),
+        stuck_detectors=empty_table("detector", "state", "measured", "prior"),
         mismatch=None,
-    )
-
-
-def _empty_table(*columns: str) -> Table:
-    return Table({name: np.zeros(0) for name in columns})
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _TestsOnShots:
-    """The part of a `CheckResult` that needs the shots themselves. For counts it stays empty."""
-
-    p_values: dict[str, float] = field(default_factory=dict)
-    findings: tuple[str, ...] = ()
-    limits: tuple[str, ...] = ()
-    unmodelled: Table = field(
-        default_factory=lambda: _empty_table("detectors", "probability", "stderr", "sigmas")
-    )
-    outlier_shots: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    blocks: Table = field(
-        default_factory=lambda: _empty_table("first_shot", "shots", "factor", "stderr")
-    )
-    block_fits: tuple[FitResult, ...] = ()
-    drifting_detectors: Table = field(
-        default_factory=lambda: _empty_table("detector", "lowest", "highest", "p_value")
-    )
-    sample: Bytes | None = None
-
-
-def _test_shots(
-    plan: Plan,
-    fit: FitResult,
-    shots: OrdinaryShots,
-    num_shots: int,
-    num_blocks: int | None,
-    block_options: Options | None,
-) -> _TestsOnShots:
-    """Tests for drift and for correlations. With `block_options`, also fits each block."""
-    block_fits: list[FitResult] = []
-
-    def fit_block(counts: Counts) -> None:
-        assert block_options is not None
-        block_fits.extend(solve([(plan, counts)], block_options)[0])
-
-    blocks = shots.count_blocks(plan, num_shots, num_blocks, fit_block if block_options else None)
-    drift = Drift.of(blocks, plan.model.class_weights(fit._fitted.probabilities))
-    if fit.folded:
-        errors = find_repeated_errors(plan, fit.folded, shots, blocks, drift.variance)
-    else:
-        errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance)
-    return _TestsOnShots(
-        p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
-        findings=(*findings.of_drift(drift), *findings.of_correlations(errors)),
-        limits=tuple(findings.of_span(errors)),
-        unmodelled=errors.table,
-        outlier_shots=blocks.outliers,
-        blocks=drift.blocks,
-        block_fits=tuple(block_fits),
-        drifting_detectors=drift.detectors,
-        sample=shots.sample(),
     )
 
 

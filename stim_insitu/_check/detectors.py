@@ -15,6 +15,7 @@ from scipy import special
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._check.fold.copies import Copies
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._counts.counts import Counts
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._model.exclusive import probability_of, weight_of
@@ -63,11 +64,22 @@ def typical_factor(measured: Floats, prior: Floats, samples: Ints) -> float:
     return float(np.quantile(ratios, 0.5, method="lower"))
 
 
-def stuck_detectors(model: Model, counts: Counts) -> tuple[float, Table]:
+def without_leakage(rates: Floats, leakage: FittedLeakage | None) -> Floats:
+    """How often detectors that fire at these rates would do so without the fitted leakage."""
+    if leakage is None:
+        return rates
+    return probability_of(np.maximum(weight_of(rates) - leakage.detector_weights, 0))
+
+
+def stuck_detectors(
+    model: Model, counts: Counts, leakage: FittedLeakage | None = None
+) -> tuple[float, Table]:
     """The p-value of the test, and a table of the long model's detectors that fail it."""
     copies, prior = Copies.of(model), prior_rates(model)
     fired, samples = copies.summed(counts.fired), counts.shots * copies.number
-    scale = min(typical_factor(fired / samples, prior, samples), SETTINGS.largest_scale)
+    of_faults = without_leakage(fired / samples, leakage)
+    scale = min(typical_factor(of_faults, prior, samples), SETTINGS.largest_scale)
+    leaked = 0.0 if leakage is None else leakage.detector_weights
     comparisons = 2 * (len(counts.fired) + copies.period.detectors)
 
     def tested(
@@ -78,7 +90,8 @@ def stuck_detectors(model: Model, counts: Counts) -> tuple[float, Table]:
         rare_outcomes = np.where(of_each(prior > 0.5), shots - fired, fired)
         silence = _chance_of_silence(np.minimum(weights * scale, 1), samples)
         p_values = np.where(rare_outcomes == 0, of_each(silence), 1)
-        highest = np.maximum(SETTINGS.random_rate, probability_of(SETTINGS.times_prior * weights))
+        noisiest = probability_of(SETTINGS.times_prior * weights + leaked)
+        highest = np.maximum(SETTINGS.random_rate, noisiest)
         often = np.flatnonzero(rare_outcomes > SETTINGS.random_rate * shots)
         outcomes = rare_outcomes[often], shots[often]
         p_values[often] = _binomial_tail(*outcomes, of_each(highest)[often])

@@ -14,6 +14,7 @@ from scipy import special
 
 from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._base.table import Table
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import BlockCounts
 from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
@@ -58,10 +59,12 @@ class Drift:
     detectors: Table
 
     @staticmethod
-    def of(blocks: BlockCounts, class_weights: Floats) -> "Drift":
-        """Runs the test. The fitted weights say how a detector's copies are correlated."""
+    def of(
+        blocks: BlockCounts, class_weights: Floats, leakage: FittedLeakage | None = None
+    ) -> "Drift":
+        """Runs the test. The fitted noise says how a detector's copies are correlated."""
         total, copies = blocks.total.shots, blocks.copies.number
-        clump = 1 + 2 * blocks.copies.autocorrelation(class_weights)
+        clump = 1 + 2 * blocks.copies.autocorrelation(class_weights, 1, leakage)
         event_variance, jump = _events_per_shot(blocks)
         p_common = _p_common(blocks, event_variance, jump)
 

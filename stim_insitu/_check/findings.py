@@ -12,6 +12,7 @@ from stim_insitu._check.drift import Drift
 from stim_insitu._check.layers import LayerDrift
 from stim_insitu._check.outliers import Outliers
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
+from stim_insitu._estimate.leakage.table import sentences
 
 _STATES = {
     "silent": "Never firing, though the other detectors say that it should: {}. Look for a "
@@ -21,6 +22,16 @@ _STATES = {
     "convention that the circuit lacks.",
     "random": "Firing in half of the shots: {}. Look for a dead qubit, a wrong rec target, or "
     "sweep bits that belong to other shots.",
+}
+# Leakage is known by errors that last for longer than the two rounds of a measurement error.
+_ROUNDS_TO_TELL_LEAKAGE = 3
+# The keys that the p-values of a fit gain when it is unhealthy.
+_UNHEALTHY = {
+    "detection_fractions": "The fitted model fires the detectors far more or less often than the "
+    "shots do, so do not quote its rates. Look for noise that the circuit lacks or holds fixed.",
+    "saturation": "Most classes are saturated: a parity of their detectors is odd in about half of "
+    "the shots, so these shots do not measure their rates.",
+    "dead_detectors": "Most detectors are dead, so these shots measure few of the rates.",
 }
 
 
@@ -34,6 +45,22 @@ def named(detectors: Iterable[int], most: int = 8) -> str:
     if len(names) <= most:
         return " ".join(names)
     return f"{' '.join(names[:most])} and {len(names) - most:,} more"
+
+
+def of_leakage(leakage: Table, rounds: int, is_undeclared: bool) -> Iterator[str]:
+    """The worst qubits, and what their leakage means for the verdict."""
+    yield from sentences(leakage)
+    if rounds < _ROUNDS_TO_TELL_LEAKAGE:
+        yield (
+            f"In only {rounds} round(s), leakage cannot be told from any other fault that spoils "
+            "several gates of one qubit. An experiment of more rounds would tell."
+        )
+    if is_undeclared:
+        yield (
+            "The circuit has no leakage, and no Pauli rates imitate it. The other tests allow for "
+            "the leakage that was fitted. `fit` writes a circuit that carries it, and "
+            "`--leakage on` takes it as part of the model."
+        )
 
 
 def of_detectors(stuck: Table) -> Iterator[str]:
@@ -127,10 +154,14 @@ def of_selection(agreement: Agreement) -> Iterator[str]:
         )
 
 
-def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
+def of_agreement(agreement: Agreement, own_shots: bool, has_leakage: bool = False) -> Iterator[str]:
     """The tests on the counts, which say that something is wrong but not what."""
     failed = {name for name, p in agreement.p_values.items() if p < FALSE_ALARMS_PER_TEST}
-    if "event_variance" in failed:
+    yield from (sentence for key, sentence in _UNHEALTHY.items() if key in failed)
+    failed -= _UNHEALTHY.keys()
+    if "event_variance" in failed and has_leakage:
+        yield "The noise varies from shot to shot by more than the leakage explains."
+    elif "event_variance" in failed:
         measured, explained = agreement.event_variance
         yield (
             f"The number of detection events in a shot has variance {measured:.4g}, where the "
@@ -143,8 +174,8 @@ def of_agreement(agreement: Agreement, own_shots: bool) -> Iterator[str]:
         )
     elif failed - {"event_variance"}:
         yield (
-            "The fitted rates do not reproduce the measured parities, so they are only the nearest "
-            "model, and their error bars may be too small."
+            "The fitted rates do not reproduce the measured parities, so they also stand in for "
+            "noise that the model lacks. A single rate may be further off than its error bar says."
         )
 
 

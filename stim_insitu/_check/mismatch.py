@@ -13,8 +13,9 @@ from scipy import sparse
 
 from stim_insitu._base.arrays import Bytes, Floats, Ints, label
 from stim_insitu._base.table import Table
-from stim_insitu._check.detectors import prior_rates, typical_factor
+from stim_insitu._check.detectors import prior_rates, typical_factor, without_leakage
 from stim_insitu._check.fold.copies import Copies
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import pair_moments
@@ -68,7 +69,13 @@ class _StrongestLinks:
     stderr: Floats
 
 
-def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None) -> str | None:
+def diagnose(
+    plan: Plan,
+    counts: Counts,
+    unmodelled: Table,
+    sample: Bytes | None,
+    leakage: FittedLeakage | None = None,
+) -> str | None:
     """A message that says why the shots seem not to be the model's, or None if they seem to be.
 
     Args:
@@ -86,7 +93,7 @@ def diagnose(plan: Plan, counts: Counts, unmodelled: Table, sample: Bytes | None
             "so these do not look like detection events. If they are raw measurements, pass "
             "--measurements; if you did, check that they and the sweep bits are this circuit's."
         )
-    links = _strongest_links(plan, counts, rates, samples, prior)
+    links = _strongest_links(plan, counts, rates, samples, prior, leakage)
     if len(links.a) < SETTINGS.fewest_links:
         return None
     can_reorder = sample is not None and model.fold is None
@@ -126,7 +133,12 @@ def _coin_tosses(rates: Floats, samples: Ints, prior: Floats, copies: Ints) -> i
 
 
 def _strongest_links(
-    plan: Plan, counts: Counts, rates: Floats, samples: Ints, prior: Floats
+    plan: Plan,
+    counts: Counts,
+    rates: Floats,
+    samples: Ints,
+    prior: Floats,
+    leakage: FittedLeakage | None,
 ) -> _StrongestLinks:
     """Measures each link's weight as `ln(m_ab / (m_a m_b)) / 4`, where m is a parity's mean."""
     model, sets = plan.model, plan.parities.sets
@@ -146,13 +158,19 @@ def _strongest_links(
     keep = (expected > 0) & (expected >= np.minimum(strongest[a], strongest[b]))
     keep &= samples[a] == samples.max()  # In a folded model, only the body has enough of them.
     keep &= np.minimum(pair_means, means[a] * means[b]) > SETTINGS.smallest_mean
-    a, b, pair_means, expected = a[keep], b[keep], pair_means[keep], expected[keep]
+    a, b, pair_means, of_prior = a[keep], b[keep], pair_means[keep], expected[keep]
 
     # Where a detector is quieter than most, its links must be too.
-    ratio = weight_of(rates) / np.maximum(weight_of(prior), 1e-300)
-    expected = expected * np.minimum(
-        np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior, samples)
-    )
+    def scaled(rates: Floats) -> Floats:
+        ratio = weight_of(rates) / np.maximum(weight_of(prior), 1e-300)
+        factor = np.minimum(np.minimum(ratio[a], ratio[b]), typical_factor(rates, prior, samples))
+        return np.asarray(of_prior * factor)
+
+    expected = scaled(rates)
+    if leakage is not None:  # It raises the rates, and the links by less.
+        pairs = np.column_stack([a, b])
+        leaked = leakage.of_pairs(pairs, samples[a] // counts.shots)[0]
+        expected = np.minimum(expected, scaled(without_leakage(rates, leakage)) + leaked)
     product = (means[a] * means[b]) ** 2
     variance = (1 - means[a] ** 2) * (1 - means[b] ** 2) / product / 16
     variance += SETTINGS.missing_share * expected

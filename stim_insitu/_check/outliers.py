@@ -1,8 +1,9 @@
 """The test for bursts: shots with far more detection events than the others.
 
 An ordinary shot's number of events is modelled as compound Poisson: a Poisson number of faults,
-each with as many events as its class has detectors. The outliers are the shots above a limit, which
-is set by the Benjamini-Hochberg rule for a false discovery rate. The p-value is Simes'.
+each with as many events as its class has detectors. An episode of fitted leakage counts as one more
+fault, which may be large. The outliers are the shots above a limit, which is set by the
+Benjamini-Hochberg rule for a false discovery rate. The p-value is Simes'.
 """
 
 import math
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._model.exclusive import probability_of
@@ -51,7 +53,7 @@ class Outliers:
     number: int
 
     @staticmethod
-    def of(estimate: Estimate, histogram: Ints) -> "Outliers":
+    def of(estimate: Estimate, histogram: Ints, leakage: FittedLeakage | None = None) -> "Outliers":
         """Runs the test. `histogram[k]` is the number of shots with k events.
 
         The fit gives only the sizes of the faults. The mean and variance are those of the shots
@@ -63,7 +65,7 @@ class Outliers:
         histogram = np.trim_zeros(
             histogram, "b"
         )  # Long shots have far fewer events than detectors.
-        size_shares, events = _size_shares(estimate), np.arange(len(histogram))
+        size_shares, events = _size_shares(estimate, leakage), np.arange(len(histogram))
         at_least = np.cumsum(histogram[::-1])[::-1]
         median = int(np.count_nonzero(at_least > shots / 2)) - 1
         eligible = (events > median + SETTINGS.events_of_one_error) & (at_least > 0)
@@ -89,11 +91,13 @@ class Outliers:
         return Outliers(p_value, limit, int(at_least[limit + 1]))
 
 
-def _size_shares(estimate: Estimate) -> Floats:
+def _size_shares(estimate: Estimate, leakage: FittedLeakage | None) -> Floats:
     """At index k, the share of the faults that happen which flip k detectors."""
     model, size = estimate.model, estimate.model.num_classes
     weights = np.maximum(model.class_weights(estimate.probabilities)[:size], 1e-300)
-    by_size = sum_by(model.classes.sizes[:size], probability_of(weights), 0)
+    episodes = np.zeros(0) if leakage is None else leakage.episodes_by_size()
+    by_size = sum_by(model.classes.sizes[:size], probability_of(weights), len(episodes))
+    by_size[: len(episodes)] += episodes
     return np.asarray(by_size / by_size.sum())
 
 

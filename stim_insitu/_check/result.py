@@ -10,7 +10,7 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
 
 FORMAT_VERSION = 1
-_TABLES = ("unmodelled", "blocks", "drifting_detectors", "layers", "stuck_detectors")
+_TABLES = ("leakage", "unmodelled", "blocks", "drifting_detectors", "layers", "stuck_detectors")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,6 +25,8 @@ class CheckResult:
         p_values: One for each test that ran, corrected for the comparisons within it.
         skipped: The tests that could not run, each with the reason.
         findings: What was found, in sentences, causes first.
+        leakage: Each `qubit` that leaks, the worst first, as in `FitResult`. Every test allows for
+            it. If the model that was given has none, `p_values` gains a zero for `leakage`.
         unmodelled: Errors that the model lacks, most significant first: the `detectors` that each
             flips, its `probability` with one `stderr`, and its significance in `sigmas`. In a
             folded model it has `copies`, `stride` detectors apart, and their mean probability.
@@ -48,6 +50,7 @@ class CheckResult:
     p_values: dict[str, float]
     skipped: dict[str, str]
     findings: tuple[str, ...]
+    leakage: Table
     unmodelled: Table
     outlier_shots: Ints
     blocks: Table
@@ -62,6 +65,11 @@ class CheckResult:
     def consistent(self) -> bool:
         """Whether every test passed. A correct model fails in at most 1% of checks."""
         return min(self.p_values.values()) >= FALSE_ALARMS_PER_TEST
+
+    @property
+    def consistent_with_leakage(self) -> bool:
+        """Whether the shots agree with the model once the fitted leakage is part of it."""
+        return all(p >= FALSE_ALARMS_PER_TEST for t, p in self.p_values.items() if t != "leakage")
 
     @property
     def drift(self) -> bool:
@@ -88,6 +96,7 @@ class CheckResult:
             "format_version": FORMAT_VERSION,
             "shots": self.shots,
             "consistent": self.consistent,
+            "consistent_with_leakage": self.consistent_with_leakage,
             "p_values": dict(self.p_values),
             "skipped": dict(self.skipped),
             "findings": list(self.findings),
@@ -104,13 +113,17 @@ class CheckResult:
 
     def _headline(self) -> str:
         verdict = "agree with" if self.consistent else "do NOT agree with"
-        return f"Checked {self.shots:,} shots. They {verdict} the model."
+        model = "the model and its leakage" if len(self.leakage) else "the model"
+        if "leakage" in self.p_values:
+            then = "they agree" if self.consistent_with_leakage else "they still do not"
+            model = f"the model, which lacks leakage. With leakage, {then}"
+        return f"Checked {self.shots:,} shots. They {verdict} {model}."
 
     def _shown(self) -> list[Table]:
         """The tests, and the tables that the findings speak of."""
         if self.mismatch:
             return [self.tests]
-        tables = [self.stuck_detectors]
+        tables = [self.leakage, self.stuck_detectors]
         if self.drift:
             tables.append(self.blocks)
         tables.append(self.unmodelled)

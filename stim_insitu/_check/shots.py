@@ -1,6 +1,6 @@
 """Further passes over the shots, leaving out the outliers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, pairwise
@@ -102,12 +102,13 @@ class OrdinaryShots:
         num_shots: int,
         num_blocks: int | None = None,
         on_block: Callable[[Counts], None] | None = None,
+        patterns: Mapping[str, Windows] | None = None,
     ) -> BlockCounts:
         """Cuts the stream's `num_shots` into equal blocks, and counts each.
 
-        `on_block` is called with the counts of each block that is not empty.
+        `on_block` is called with the counts of each block that is not empty, with these `patterns`.
         """
-        counter, copies = Counter.of(plan, patterns=None if on_block else {}), Copies.of(plan.model)
+        counter, copies = Counter.of(plan, patterns=patterns or {}), Copies.of(plan.model)
         if num_blocks is None:
             num_blocks = min(_DEFAULT_BLOCKS, max(1, num_shots // SMALLEST_BLOCK))
         edges = np.array([k * num_shots // num_blocks for k in range(num_blocks + 1)])

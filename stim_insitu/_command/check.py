@@ -33,6 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="test the sums over repeated rounds (default: auto, in a long or large experiment)",
     )
     group.add_argument(
+        "--leakage",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="fit each qubit's leakage, and allow for it. default: auto, if the shots show it. "
+        "It fails the check unless the circuit carries leakage or this is on",
+    )
+    group.add_argument(
         "--strict", action="store_true", help="exit with 1 if the shots do not agree with the model"
     )
     options.add_seed(parser)
@@ -62,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
         blocks=args.blocks,
         fit_blocks=args.fit_blocks,
         fold=args.fold,
+        leakage=args.leakage,
         seed=args.seed,
         threads=args.threads,
     )

@@ -5,16 +5,18 @@ The total weight of the errors that flip all of a set S is its *moment*,
     M(S) = 2**-|S| * sum over the nonempty subsets T of S of (-1)**|T| * ln(m_T),
 
 where m_T is the mean of (-1)**(the parity of T). The *excess* of S is M(S) less the weights of the
-model's classes that contain S.
+model's classes that contain S, and less the moment that any fitted leakage gives S.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Protocol
 
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Hashes, Ints, Ragged
+from stim_insitu._check.leakage import SETTINGS as LEAKAGE
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import OrdinaryShots
 from stim_insitu._check.tails import poisson_sigmas
 from stim_insitu._estimate.moments import Moments
@@ -23,7 +25,7 @@ from stim_insitu._model.exclusive import hadamard
 # The parities that are worked on at a time, which bounds the memory.
 _PARITIES_AT_ONCE = 1 << 19
 # The columns of the values that are summed over the classes that contain a set.
-_FITTED, _WITH_EXCLUSION, _MEASURED, _COINCIDENCE, _UNREADABLE = range(5)
+_FITTED, _WITH_EXCLUSION, _MEASURED, _COINCIDENCE, _UNREADABLE, _DRAWS = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +72,25 @@ def moment_coefficients(num_subsets: int) -> Floats:
     return np.asarray(signs * (subsets > 0) / num_subsets)
 
 
-def class_values(moments: Moments, fitted: Floats, measured: Floats) -> Floats:
-    """What `KnownClasses` needs of each class, from the fit's class weights and the moments'."""
+def class_values(
+    moments: Moments, fitted: Floats, measured: Floats, leaked: Floats | None = None
+) -> Floats:
+    """What `KnownClasses` needs of each class, from the fit's class weights and the moments'.
+
+    `leaked` has leakage's part in each `measured` weight, and then draws of that part's error.
+    """
     size = moments.model.num_classes
     copies = (moments.row_shots / moments.shots)[:size]
     # The rows after `size` are no classes: they correct for faults that exclude each other.
-    values = np.zeros((len(fitted), 5))
+    values, with_leakage = np.zeros((len(fitted), _DRAWS)), fitted.copy()
+    if leaked is not None:
+        values = np.pad(values, ((0, 0), (0, leaked.shape[1] - 1)))
+        values[:size, _DRAWS:], measured = leaked[:size, 1:], measured - leaked[:, 0]
+        with_leakage[:size] += np.maximum(leaked[:size, 0], 0)
     values[:, _FITTED] = values[:, _WITH_EXCLUSION] = fitted
     values[:size, _WITH_EXCLUSION] += (measured - moments.expected(fitted))[:size]
     values[:size, _MEASURED] = measured[:size]
-    values[:size, _COINCIDENCE] = moments.coincidence(fitted)[:size] * copies
+    values[:size, _COINCIDENCE] = moments.coincidence(with_leakage)[:size] * copies
     values[:size, _UNREADABLE] = (moments.spread(1.0 * moments.unreadable) > 0)[:size]
     return values
 
@@ -101,18 +112,33 @@ class KnownClasses:
     values: Floats
     common_variance: float
 
-    def excess(self, sets: Ints, odd: Array, samples: Floats) -> Floats:
+    def excess(
+        self,
+        sets: Ints,
+        odd: Array,
+        samples: Floats,
+        leaked: Callable[[Ints], Floats] | None = None,
+    ) -> Floats:
         """The rows `weight`, `variance`, `null_variance` and `jump` of `Excess`.
 
         `odd[i, mask]` is in how many of `samples[i]` that subset of `sets[i]` has odd parity.
+        `leaked` gives `FittedLeakage.of_subsets` for the sets at some indices. A set that is far
+        from significant even with leakage's part keeps that part in its weight.
         """
         step, columns = _PARITIES_AT_ONCE // odd.shape[1], np.zeros((4, len(sets)))
         for start in range(0, len(sets), step):
             rows = slice(start, start + step)
             columns[:, rows] = self._estimate(sets[rows], odd[rows], samples[rows])
+        if leaked is not None:
+            sifted = np.flatnonzero(Excess.of(sets, columns).sigmas > LEAKAGE.sifting_sigmas)
+            for start in range(0, len(sifted), step):
+                at = sifted[start : start + step]
+                columns[:, at] = self._estimate(sets[at], odd[at], samples[at], leaked(at))
         return columns
 
-    def _estimate(self, sets: Ints, odd: Array, shots: Floats) -> tuple[Floats, ...]:
+    def _estimate(
+        self, sets: Ints, odd: Array, shots: Floats, leaked: Floats | None = None
+    ) -> tuple[Floats, ...]:
         num_subsets = odd.shape[1]
         flipping, containing = self._sum_classes(sets)
         is_odd = np.bitwise_count(np.arange(num_subsets)) % 2 == 1
@@ -125,6 +151,12 @@ class KnownClasses:
         means = np.maximum(means, floor)
         # Less the logarithm's bias.
         log_means = np.log(means) + (means**-2 - 1) / (2 * shots[:, None])
+        of_leakage = np.zeros(len(sets))
+        if leaked is not None:
+            log_means -= leaked[..., 0]
+            flipping -= leaked[..., 0] / 2
+            # What more leakage adds to the set, it takes from the classes that contain the set.
+            of_leakage = np.square(coefficients @ leaked[..., 1:] - containing[:, _DRAWS:]).sum(1)
         # A common factor of variance v adds 2 v w**2 to the log mean of a parity of weight w.
         common = 2 * self.common_variance * flipping**2 @ coefficients
         # Which faults exclude each other may be the prior's guess, so that may add no excess.
@@ -141,6 +173,7 @@ class KnownClasses:
         )
         # The errors of the classes' weights, of the common factor's part, and of the bias.
         rest = containing[:, _COINCIDENCE] / shots + (common / 2) ** 2 + (jump / shots) ** 2 / 2
+        rest += of_leakage
         return weight, variance / shots + rest, null_variance / shots + rest, jump / shots
 
     def _sum_classes(self, sets: Ints) -> tuple[Floats, Floats]:
@@ -159,13 +192,21 @@ class ExcessEstimator:
     """Measures the excess of any sets of an unrolled model. `fitted` are its class weights."""
 
     def __init__(
-        self, shots: OrdinaryShots, moments: Moments, fitted: Floats, common_variance: float
+        self,
+        shots: OrdinaryShots,
+        moments: Moments,
+        fitted: Floats,
+        common_variance: float,
+        leakage: FittedLeakage | None = None,
     ) -> None:
         classes, size = moments.model.classes, moments.model.num_detectors
         self._shots, self._num_shots = shots, float(moments.counts.shots)
+        self._leakage, leaked = leakage, None
+        if leakage is not None:
+            leaked = moments.reading() @ leakage.of_sets(moments.plan.parities.sets)
         self._known = KnownClasses(
             Ragged.from_pairs(classes.values, classes.rows, size),
-            class_values(moments, fitted, moments.weights),
+            class_values(moments, fitted, moments.weights, leaked),
             common_variance,
         )
 
@@ -179,10 +220,12 @@ class ExcessEstimator:
                 count_subsets(sliced, sets, odd)
 
         tables = self._shots.tally([(len(sets), 1 << sets.shape[1]) for sets in groups], add)
-        return [
-            Excess.of(sets, self._known.excess(sets, odd, np.full(len(sets), self._num_shots)))
-            for sets, odd in zip(groups, tables, strict=True)
-        ]
+        return [self._excess(*each) for each in zip(groups, tables, strict=True)]
+
+    def _excess(self, sets: Ints, odd: Ints) -> Excess:
+        leakage, samples = self._leakage, np.full(len(sets), self._num_shots)
+        leaked = None if leakage is None else lambda rows: leakage.of_subsets(sets[rows])
+        return Excess.of(sets, self._known.excess(sets, odd, samples, leaked))
 
 
 def _one_shot_noise(means: Floats, coefficients: Floats) -> tuple[Floats, Floats]:

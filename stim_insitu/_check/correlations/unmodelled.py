@@ -15,6 +15,7 @@ from stim_insitu._check.correlations.excess import Estimator, Excess, ExcessEsti
 from stim_insitu._check.correlations.grow import SignificantSet, significant_sets, whole_errors
 from stim_insitu._check.correlations.pairs import DistantPairs, scan_pairs
 from stim_insitu._check.correlations.repeats import Repeats
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._check.tails import p_value_of_largest, significant_sigmas
 from stim_insitu._counts.plan import Plan
@@ -66,14 +67,20 @@ class Unmodelled:
 
 
 def find_unmodelled(
-    plan: Plan, estimate: Estimate, shots: OrdinaryShots, blocks: BlockCounts, drift_variance: float
+    plan: Plan,
+    estimate: Estimate,
+    shots: OrdinaryShots,
+    blocks: BlockCounts,
+    drift_variance: float,
+    leakage: FittedLeakage | None = None,
 ) -> Unmodelled:
     """Searches the shots. `drift_variance` is the variance of the factors of their `blocks`."""
     model, moments = plan.model, Moments(plan, blocks.total)
     fitted = model.class_weights(estimate.probabilities)
     links = links_of(model.classes, fitted, model.num_detectors)
-    distant = scan_pairs(shots, blocks, links)
-    estimator = ExcessEstimator(shots, moments, fitted, drift_variance + distant.common_variance)
+    distant = scan_pairs(shots, blocks, links, leakage)
+    common_variance = drift_variance + distant.common_variance
+    estimator = ExcessEstimator(shots, moments, fitted, common_variance, leakage)
     return search(plan.classes, links, distant, estimator, Repeats(model.num_detectors))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._estimate.agreement import pair_moments
 from stim_insitu._model.fold.period import Period
 from stim_insitu._model.model import Model
@@ -44,7 +45,9 @@ class Copies:
         """The index in the long model of the first copy of some short detectors."""
         return detectors + self.period.cut * (detectors >= self.period.end)
 
-    def autocorrelation(self, class_weights: Floats, power: int = 1) -> Floats:
+    def autocorrelation(
+        self, class_weights: Floats, power: int = 1, leakage: FittedLeakage | None = None
+    ) -> Floats:
         """For each detector, `sum_k rho(k)**power` over its copies `k = 1, 2, ...` periods later.
 
         The weight that flips both copies, over that which flips one, bounds the correlation rho.
@@ -57,5 +60,11 @@ class Copies:
         pairs = moments.tocoo()
         a, b = pairs.row, pairs.col
         own = (a >= period.start) & (a < period.end) & (b > a) & ((b - a) % period.detectors == 0)
-        rho = pairs.data[own] / np.maximum(moments.diagonal()[a[own]], 1e-300)
-        return sum_by(a[own], rho**power, size)
+        alone = moments.diagonal() + (0 if leakage is None else leakage.detector_weights) + 1e-300
+        result = sum_by(a[own], (pairs.data[own] / alone[a[own]]) ** power, size)
+        if leakage is not None and period.copies > 1:
+            body, (weights, lags) = slice(period.start, period.end), leakage.between_copies
+            leaked = (weights / alone[body, None]) ** power @ lags
+            # Minkowski's bound on the sum of the two, which is exact for the first power.
+            result[body] = (result[body] ** (1 / power) + leaked ** (1 / power)) ** power
+        return result

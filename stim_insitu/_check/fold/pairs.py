@@ -5,18 +5,25 @@ independence predicts. That is taken copy by copy, from the detectors' own rates
 that stands out is no correlation. The covariance of the rates over the blocks of shots is added.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from stim_insitu._base.arrays import Floats, Ints, ranges
 from stim_insitu._check.correlations import pairs as scan
 from stim_insitu._check.fold.stretch import Stretch
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._model.exclusive import weight_of
 
 
 def scan_repeated_pairs(
-    stretch: Stretch, shots: OrdinaryShots, blocks: BlockCounts, links: sparse.csr_array
+    stretch: Stretch,
+    shots: OrdinaryShots,
+    blocks: BlockCounts,
+    links: sparse.csr_array,
+    leakage: FittedLeakage | None,
 ) -> scan.DistantPairs:
     """Tests the pairs within the stretch's span, but for the `links`."""
     pairs = _unlinked_pairs(stretch, links)
@@ -30,10 +37,19 @@ def scan_repeated_pairs(
     compared = scan.PairExcess(*np.concatenate(pieces, axis=1))
     # The head and the tail have too few samples for the common factor, which takes a median.
     body = np.flatnonzero(stretch.repeats.in_body(pairs[:, 0]))
-    common_variance = scan.common_variance_of(compared.take(body), np.diff(pairs[body])[:, 0])
-    chosen, sigmas = scan.candidates(*compared.beyond(common_variance))
+    of_body = partial(_leaked, leakage, stretch, pairs[body]) if leakage else None
+    distances = np.diff(pairs[body])[:, 0]
+    common_variance = scan.common_variance_of(compared.take(body), distances, of_body)
+    of_all = partial(_leaked, leakage, stretch, pairs) if leakage else None
+    chosen, sigmas = scan.candidates(compared, common_variance, of_all)
     found = scan.most_significant(pairs[chosen], sigmas)
     return scan.DistantPairs(*found, len(pairs), common_variance)
+
+
+def _leaked(
+    leakage: FittedLeakage, stretch: Stretch, pairs: Ints, chosen: Ints
+) -> tuple[Floats, Floats]:
+    return leakage.of_pairs(*stretch.in_long_model(pairs[chosen]))
 
 
 def _unlinked_pairs(stretch: Stretch, links: sparse.csr_array) -> Ints:
@@ -71,4 +87,5 @@ def _compare(stretch: Stretch, blocks: BlockCounts, pairs: Ints, together: Ints)
     signs = np.where(mean_rates > 0.5, -1.0, 1.0)
     slopes = weight_of(mean_rates) * np.abs(1 - 2 * mean_rates)
     common = kept * shots * copies * slopes[a] * slopes[b]
-    return np.stack([excess * signs[a] * signs[b], variance + 0.01, common])
+    slope = kept * shots * copies * np.abs((1 - 2 * mean_rates[a]) * (1 - 2 * mean_rates[b]))
+    return np.stack([excess * signs[a] * signs[b], variance + 0.01, common, slope])

@@ -7,6 +7,7 @@ same copies, so that their shot noise cancels.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,27 +22,34 @@ from stim_insitu._check.correlations.unmodelled import Unmodelled, links_of, sea
 from stim_insitu._check.fold.pairs import scan_repeated_pairs
 from stim_insitu._check.fold.single import with_single_copies
 from stim_insitu._check.fold.stretch import Stretch
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import BlockCounts, OrdinaryShots
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.moments import Moments
-from stim_insitu._estimate.parts import BODY, copies_of
+from stim_insitu._estimate.parts import BODY, TAIL, copies_of
 from stim_insitu._model.exclusive import hadamard
 
 
 def find_repeated_errors(
-    plan: Plan, fit: FoldedFit, shots: OrdinaryShots, blocks: BlockCounts, drift_variance: float
+    plan: Plan,
+    fit: FoldedFit,
+    shots: OrdinaryShots,
+    blocks: BlockCounts,
+    drift_variance: float,
+    leakage: FittedLeakage | None = None,
 ) -> Unmodelled:
     """As `find_unmodelled`. The detectors that it lists are those of the long model."""
     fitted = plan.model.class_weights(fit.estimate.probabilities)
-    stretch = Stretch(plan.model, fitted)
+    stretch = Stretch(plan.model, fitted, leakage)
     links = links_of(stretch.classes, fitted[stretch.own], stretch.repeats.size)
-    distant = scan_repeated_pairs(stretch, shots, blocks, links)
+    distant = scan_repeated_pairs(stretch, shots, blocks, links, leakage)
     # Rounds that differ correlate the detectors of the body as shots that differ do.
     factors, scatter = fit.found.factors, fit.found.scatter.of_detectors
     variance = np.full(3, drift_variance + distant.common_variance)
     variance[BODY] += factors.var() / factors.mean() ** 2 + scatter**2
-    estimator = _FoldedEstimator(stretch, shots, Moments(plan, blocks.total), fitted, variance)
+    moments = Moments(plan, blocks.total)
+    estimator = _FoldedEstimator(stretch, shots, moments, fitted, variance, leakage)
     classes = stretch.classes.take(np.flatnonzero(stretch.own < plan.model.num_classes))
     found = search(classes, links, distant, estimator, stretch.repeats)
     pairs = found.anticorrelated
@@ -66,6 +74,22 @@ def _measured_weights(moments: Moments, odd: Ints, samples: float) -> Floats:
     return weights
 
 
+def _leaked_weights(
+    moments: Moments, leakage: FittedLeakage, stretch: Stretch, part: int
+) -> Floats:
+    """Leakage's part in `_measured_weights`, and then draws of its error."""
+    period, sets = stretch.period, moments.plan.parities.sets
+    last = sets.values[sets.starts[1:] - 1]
+    # A view holds the head's sets only at its first shift, and the tail's only at its last.
+    moves = sets.values[sets.starts[:-1]] >= period.start
+    copies = np.ones(len(sets), np.int64)
+    if part == BODY:
+        fitting = (moments.plan.num_detectors - 1 - last) // period.detectors + 1
+        copies = np.where(moves, np.minimum(fitting, period.copies), 1)
+    shifted = Ragged(sets.starts, sets.values + (part == TAIL) * period.cut * moves[sets.rows])
+    return np.asarray(moments.reading() @ leakage.of_sets(shifted, copies))
+
+
 class _FoldedEstimator:
     """Measures the excess of sets of a stretch, given a common variance for each part."""
 
@@ -76,14 +100,17 @@ class _FoldedEstimator:
         moments: Moments,
         fitted: Floats,
         common_variances: Floats,
+        leakage: FittedLeakage | None,
     ) -> None:
-        self._stretch, self._shots = stretch, shots
+        self._stretch, self._shots, self._leakage = stretch, shots, leakage
         classes, counts = stretch.classes, moments.counts
         classes_of = Ragged.from_pairs(classes.values, classes.rows, stretch.repeats.size)
         samples = float(counts.shots) * copies_of(stretch.period, np.arange(3))
         self._known = []
         for part, odd in enumerate(moments.plan.views(counts)):
-            values = class_values(moments, fitted, _measured_weights(moments, odd, samples[part]))
+            leaked = None if leakage is None else _leaked_weights(moments, leakage, stretch, part)
+            measured = _measured_weights(moments, odd, samples[part])
+            values = class_values(moments, fitted, measured, leaked)
             self._known.append(
                 KnownClasses(classes_of, values[stretch.own], common_variances[part])
             )
@@ -103,5 +130,9 @@ class _FoldedEstimator:
         placed, columns = sets + repeats.shift_to(0, sets[:, :1]), np.zeros((4, len(sets)))
         for part, known in enumerate(self._known):
             own = parts == part
-            columns[:, own] = known.excess(placed[own], odd[own], samples[own])
+            leaked = partial(self._leaked, self._leakage, sets[own]) if self._leakage else None
+            columns[:, own] = known.excess(placed[own], odd[own], samples[own], leaked)
         return Excess.of(sets, columns)
+
+    def _leaked(self, leakage: FittedLeakage, sets: Ints, chosen: Ints) -> Floats:
+        return leakage.of_subsets(*self._stretch.in_long_model(sets[chosen]))

@@ -9,6 +9,7 @@ from stim_insitu._base.arrays import Floats, Ints, Ragged
 from stim_insitu._base.table import Table
 from stim_insitu._check.correlations.repeats import Repeats
 from stim_insitu._check.fold.copies import Copies
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.shots import OrdinaryShots
 from stim_insitu._counts.fold.long_classes import unrolled_classes, unrolled_detectors
 from stim_insitu._counts.patterns import Windows
@@ -45,7 +46,9 @@ class Stretch:
             this is the largest for any two detectors.
     """
 
-    def __init__(self, model: Model, class_weights: Floats) -> None:
+    def __init__(
+        self, model: Model, class_weights: Floats, leakage: FittedLeakage | None = None
+    ) -> None:
         self.copies = Copies.of(model)
         self.period = period = self.copies.period
         affordable = max(SETTINGS.fewest_periods, SETTINGS.pairs_per_period // period.detectors**2)
@@ -54,7 +57,8 @@ class Stretch:
         self.classes, self.own = unrolled_classes(model.classes, period, kept)
         self.short = unrolled_detectors(np.arange(model.num_detectors), period, kept)
         self.repeats = Repeats(len(self.short), period.start, period.detectors, kept)
-        self.inflation = 1 + 2 * float(self.copies.autocorrelation(class_weights, 2).max())
+        squares = self.copies.autocorrelation(class_weights, 2, leakage)
+        self.inflation = 1 + 2 * float(squares.max())
         self._long_size = model.num_detectors + period.cut
 
     def first_copies(self, first: Ints, last: Ints) -> tuple[Ints, Ints]:
@@ -65,12 +69,17 @@ class Stretch:
         fitting = (self._long_size - 1 - last - shift) // period.detectors + 1
         return shift, np.where(repeats.in_body(first), np.minimum(fitting, period.copies), 1)
 
+    def in_long_model(self, sets: Ints) -> tuple[Ints, Ints]:
+        """The first copy of each sorted row, and its number of copies."""
+        shift, copies = self.first_copies(sets[:, 0], sets[:, -1])
+        return sets + shift[:, None], copies
+
     def count(self, shots: OrdinaryShots, groups: Sequence[Ints]) -> list[Ints]:
         """For each group of sets, a row of pattern counts for each set, summed over its copies."""
         families = []
         for sets in groups:
-            shift, copies = self.first_copies(sets[:, 0], sets[:, -1])
-            rows = Ragged(np.arange(len(sets) + 1) * sets.shape[1], (sets + shift[:, None]).ravel())
+            first, copies = self.in_long_model(sets)
+            rows = Ragged(np.arange(len(sets) + 1) * sets.shape[1], first.ravel())
             families.append(Windows(rows, copies, self.repeats.step))
         totals = shots.patterns(families)
         return [

@@ -5,6 +5,8 @@ import stim
 from stim_insitu._base.errors import InputError, collected_warnings, option, warn
 from stim_insitu._check.correlations.unmodelled import find_unmodelled
 from stim_insitu._check.drift import Drift
+from stim_insitu._check.fitting import fit_to_check
+from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.mismatch import diagnose
 from stim_insitu._check.outliers import Outliers
 from stim_insitu._check.shots import OrdinaryShots
@@ -17,7 +19,6 @@ from stim_insitu._fit.amend.errors import TAG, new_errors
 from stim_insitu._model.model import Model
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._solve.options import Options
-from stim_insitu._solve.solve import solve
 
 
 def amended(
@@ -40,8 +41,10 @@ def amended(
         )
     # As in `check`, the tests use the default solver's fit, whichever solver follows.
     with collected_warnings():  # The fit that follows has its own.
-        (fit,), _ = solve([(plan, counts)], Options(seed=options.seed))
-    outliers = Outliers.of(fit._fitted, counts.events)
+        default = Options(seed=options.seed, leakage=options.leakage, flags=options.flags)
+        fit = fit_to_check(plan, counts, stream, default, threads)
+    leakage = FittedLeakage.of(plan, fit._fitted)
+    outliers = Outliers.of(fit._fitted, counts.events, leakage)
     ordinary = OrdinaryShots(stream, outliers.limit, threads)
     dropping = drop_outliers and outliers.number > 0
     if dropping:
@@ -49,7 +52,7 @@ def amended(
             f"Left out {outliers.number:,} of the {counts.shots:,} shots as outliers: each has "
             f"more than {outliers.limit} detection events. The rates are those of the other shots."
         )
-    new_plan = _with_unmodelled(plan, fit, ordinary) if add_unmodelled else plan
+    new_plan = _with_unmodelled(plan, fit, ordinary, leakage) if add_unmodelled else plan
     if new_plan is plan and not dropping:
         return plan, counts
     shots = ordinary if dropping else OrdinaryShots(stream, stream.num_detectors, threads)
@@ -57,14 +60,16 @@ def amended(
     return new_plan, counter.count(shots.batches("counting"), threads=threads, total=counts.shots)
 
 
-def _with_unmodelled(plan: Plan, fit: FitResult, shots: OrdinaryShots) -> Plan:
+def _with_unmodelled(
+    plan: Plan, fit: FitResult, shots: OrdinaryShots, leakage: FittedLeakage | None
+) -> Plan:
     """The plan of the model with the errors that the search finds, or the same plan if none."""
     blocks = shots.count_blocks(plan, fit.shots)
-    drift = Drift.of(blocks, plan.model.class_weights(fit.estimate.probabilities))
-    table = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance).table
+    drift = Drift.of(blocks, plan.model.class_weights(fit.estimate.probabilities), leakage)
+    table = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance, leakage).table
     if not len(table):
         return plan
-    if mismatch := diagnose(plan, blocks.total, table, shots.sample()):
+    if mismatch := diagnose(plan, blocks.total, table, shots.sample(), leakage):
         mismatch = mismatch.replace("--measurements", option("--measurements", "measurements=True"))
         warn(f"{mismatch} Adding errors to the model hides this.")
     fitted = stim.DetectorErrorModel(fit.dem_text(choice="fit"))
@@ -90,7 +95,9 @@ def _with_unmodelled(plan: Plan, fit: FitResult, shots: OrdinaryShots) -> Plan:
         f"Added {len(added):,} error(s) that the model lacked, tagged [{TAG}]. Detection events do "
         f"not show which observables they flip, so these are inferred from the known errors.{where}"
     )
-    return Plan(Model(source))
+    new_plan = Plan(Model(source))
+    new_plan.stated_leakage = plan.stated_leakage
+    return new_plan
 
 
 def _decomposes(circuit: stim.Circuit) -> bool:
