@@ -139,7 +139,7 @@ def test_a_search_that_reaches_its_limits_keeps_the_strongest_and_says_so(fit, s
 def test_sycamore_is_inconsistent_and_its_correlations_are_listed():
     folder = outside("sycamore", SYCAMORE[0])
     circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
-    result = check(circuit, folder / "detection_events.b8")
+    result = check(circuit, folder / "detection_events.b8", leakage="off")
     assert {"event_variance", "pairs", "triples"} <= failed(result)
     assert result.mismatch is None
     assert not len(result.stuck_detectors)
@@ -147,3 +147,6 @@ def test_sycamore_is_inconsistent_and_its_correlations_are_listed():
     place = circuit.get_detector_coordinates()
     ends = [(place[row[0]], place[row[-1]]) for row in result.unmodelled["detectors"]]
     assert sum(a[:2] == b[:2] and b[2] - a[2] >= 2 for a, b in ends) >= 3
+    leaky = check(circuit, folder / "detection_events.b8")
+    assert "is leaked" in leaky.findings[0] and not leaky.consistent
+    assert len(leaky.unmodelled) < len(result.unmodelled) / 5
