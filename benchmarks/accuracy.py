@@ -157,7 +157,7 @@ def seed_of_fit(seeds):
     for folder, circuit, events, _ in sycamore():
         data = stim_insitu.count(circuit, events)
         kinds = [stim_insitu.fit(circuit, data, seed=seed).kinds for seed in seeds[:5]]
-        rows = [table.take(table["instruction"] == "DEPOLARIZE2")[0] for table in kinds]
+        rows = [table[list(table["instruction"]).index("DEPOLARIZE2")] for table in kinds]
         rates, errors = (np.array([row[key] for row in rows]) for key in ("probability", "stderr"))
         print(
             f"{folder.name}: the rate by {rates.std(ddof=1) / errors.mean():.2f} standard errors, "
