@@ -17,6 +17,7 @@ from pathlib import Path
 import common
 import numpy as np
 import pymatching
+import stim
 from common import memory
 
 from stim_insitu import InsituWarning, add_channel, check, fit, simulate_device
@@ -138,7 +139,7 @@ def leaky(runs=10, distance=5, rounds=10, shots=50_000):
 
     prior, shots = memory(int(distance), int(rounds), p=0.002), int(shots)
     per_round = int(distance) ** 2 - 1
-    fold = "on" if int(rounds) > 20 else "off"
+    fold, chance = ("on", 0.002) if int(rounds) > 20 else ("off", 0.005)
     for partners in ("depolarized", "dephased", "skipped"):
         seen = Counter()
         for seed in seeds(runs):
@@ -157,9 +158,11 @@ def leaky(runs=10, distance=5, rounds=10, shots=50_000):
                 seen[f"{name} layers"] += each.layer_drift
                 seen[f"{name} common factor"] += any("distant" in text for text in each.findings)
             pair = [2 * per_round + 1, 4 * per_round - 2]
-            own[np.ix_(rng.random(shots) < 0.005, pair)] ^= True
+            shifts = range(0, (int(rounds) - 6) * per_round, per_round) if fold == "on" else [0]
+            for shift in shifts:
+                own[np.ix_(rng.random(shots) < chance, np.add(pair, shift))] ^= True
             listed = check(prior, own, fold=fold).unmodelled["detectors"]
-            seen["pair alone"] += list(listed) == [pair]
+            seen["pair alone"] += [np.diff(row).tolist() for row in listed] == [[pair[1] - pair[0]]]
         print(f"{partners}, {runs} runs: {dict(+seen)}", flush=True)
 
 
@@ -175,11 +178,10 @@ def hardware(*patterns):
 def sycamore():
     """Each half of the shots is decoded with a fit of the other, without and with added errors."""
     for path, circuit, events, flips in common.sycamore():
-        result = check(circuit, events)
-        failed = [row["test"] for row in result.tests if row["verdict"] == "failed"]
-        print(path.name, f"fails {failed}; {len(result.unmodelled)} unmodelled errors")
+        print(path.name)
         for add in (False, True):
-            dems = [fit(circuit, events[1 - k :: 2], add_unmodelled=add).dem for k in (0, 1)]
+            fits = [fit(circuit, events[k::2], leakage="off", add_unmodelled=add) for k in (1, 0)]
+            dems = [stim.DetectorErrorModel(each.dem_text(choice="fit")) for each in fits]
             wrong = sum(mistakes(dems[k], events[k::2], flips[k::2]) for k in (0, 1))
             print(f"  add_unmodelled={add}: mistakes {wrong[0]} plain, {wrong[1]} correlated")
 

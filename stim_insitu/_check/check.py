@@ -113,7 +113,7 @@ def check(
     own_shots = is_fit_of(fit, counts)
     if fit._aside.postselected.any():
         return _check_postselected(fit, own_shots)
-    leaked = FittedLeakage.of(plan, fit._fitted)
+    leaked = FittedLeakage.of(plan, fit._fitted, 0 if own_shots else fit.shots / counts.shots)
     agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts, leaked)
     layers = RoundsAndLayers.of(fit)
     p_stuck, stuck = stuck_detectors(plan.model, counts, leaked)

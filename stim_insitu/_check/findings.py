@@ -31,6 +31,8 @@ _UNHEALTHY = {
     "shots do, so do not quote its rates. Look for noise that the circuit lacks or holds fixed.",
     "saturation": "Most classes are saturated: a parity of their detectors is odd in about half of "
     "the shots, so these shots do not measure their rates.",
+    "windows": "Neighbouring detectors fire in patterns that the fitted rates and leakage do not "
+    "reproduce. The error bars are widened for that.",
     "dead_detectors": "Most detectors are dead, so these shots measure few of the rates.",
 }
 

@@ -33,6 +33,8 @@ class AllowanceSettings:
         grid: A sum over lags, or over an episode's lengths, is taken on so many geometric steps.
         lifetimes: Episodes are followed for so many lifetimes, which one in 10**9 outlasts.
         largest_episode: The events of an episode are counted up to this, which bounds the memory.
+        largest_shots_ratio: The fit's error is not all shot noise, so it is scaled up to fewer
+            shots by no more than this ratio. Else a small sample could refute nothing.
     """
 
     draws: int = 12
@@ -41,6 +43,7 @@ class AllowanceSettings:
     grid: int = 32
     lifetimes: float = 21.0
     largest_episode: int = 4096
+    largest_shots_ratio: float = 8.0
 
 
 SETTINGS = AllowanceSettings()
@@ -51,17 +54,24 @@ class FittedLeakage:
     """The leakage of a fit. Detectors are those of the long model, unless a method says otherwise.
 
     A set with `copies` stands for its shifts by whole periods, and gets their mean.
+
+    Args:
+        shots_ratio: The fit's shots over those that are checked, or zero if they are the same
+            shots. Other shots have episodes of their own, whose noise adds to the fit's error.
     """
 
-    def __init__(self, plan: Plan, found: LeakageEstimate) -> None:
+    def __init__(self, plan: Plan, found: LeakageEstimate, shots_ratio: float = 0.0) -> None:
+        self._widening = np.sqrt(1 + min(shots_ratio, SETTINGS.largest_shots_ratio))
         self.found, self.line = found, plan.timeline if found.line is None else found.line
         self._size = plan.model.num_detectors
         self._period = plan.period or Period(self._size, 0, 1)
         self._spreading = found.rates["spread"] > 0
 
     @staticmethod
-    def of(plan: Plan, estimate: Estimate) -> "FittedLeakage | None":
-        return None if estimate.leakage is None else FittedLeakage(plan, estimate.leakage)
+    def of(plan: Plan, estimate: Estimate, shots_ratio: float = 0.0) -> "FittedLeakage | None":
+        return (
+            None if estimate.leakage is None else FittedLeakage(plan, estimate.leakage, shots_ratio)
+        )
 
     def evaluated(self, means: LeakageMeans) -> Floats:
         """A row for each parity: its log mean, and then draws of its error.
@@ -73,6 +83,7 @@ class FittedLeakage:
         rates = [found.rates, *(found.moved(SETTINGS.step * draw) for draw in draws)]
         logs = np.column_stack([means.at(each).log_means for each in rates])
         logs[:, 1:] = (logs[:, 1:] - logs[:, :1]) / (SETTINGS.step * np.sqrt(len(draws)))
+        logs[:, 1:] *= self._widening
         return logs
 
     def of_sets(self, sets: Ragged, copies: Ints | None = None) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stim_insitu._base.arrays import Floats
+from stim_insitu._check.fold.copies import Copies
 from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.tails import p_value_of_largest, poisson_sigmas
 from stim_insitu._counts.counts import Counts
@@ -79,6 +80,9 @@ def _beside_leakage(moments: Moments, weights: Floats, leakage: FittedLeakage) -
         part = LeakyPart(chains, moments, patterns)
         distant = evaluated(part.pair_means)
         pairs = part.pairs.against(distant[:, 0])
-        pairs = pairs._replace(variances=pairs.variances + np.square(distant[:, 1:]).sum(axis=1))
+        # Bartlett's formula, as in the folded search: an episode raises many copies of a pair.
+        inflation = 1 + 2 * Copies.of(moments.model).autocorrelation(weights, 2, leakage).max()
+        variances = pairs.variances * np.where(patterns.windows.copies > 1, inflation, 1)
+        pairs = pairs._replace(variances=variances + np.square(distant[:, 1:]).sum(axis=1))
     coincidence = moments.coincidence(raised) / moments.shots
     return Agreement.of(moments, weights, coincidence, moments.expected(weights) + leaked, pairs)
