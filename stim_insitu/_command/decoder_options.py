@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._command.options import Flags
+from stim_insitu._decode.extras import PACKAGES
 
 if TYPE_CHECKING:
     from stim_insitu._decode.registry import DecoderLike
@@ -17,7 +18,8 @@ def add_decoder(parser: Flags) -> None:
         "--decoder",
         default="pymatching",
         metavar="NAME",
-        help="pymatching (default), pymatching-correlated, bposd, or another of Sinter's names",
+        help=f"pymatching (default), pymatching-correlated, {', '.join(PACKAGES)}, or another of "
+        "Sinter's names",
     )
     parser.add_argument(
         "--custom_decoders_module_function",

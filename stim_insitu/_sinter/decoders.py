@@ -14,6 +14,7 @@ from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._base.stim_text import read_dem
 from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
+from stim_insitu._decode.extras import PACKAGES
 from stim_insitu._decode.registry import DECODERS
 from stim_insitu._estimate.aside import SILENT
 from stim_insitu._estimate.result import FitResult, fit_in
@@ -35,16 +36,20 @@ _COUNTED_AT_ONCE = 4096
 def sinter_decoders(
     *, dem: GivenDemLike | Sequence[GivenDemLike] | None = None
 ) -> dict[str, sinter.Decoder]:
-    """Decoders for Sinter's `custom_decoders`, over plain and correlated PyMatching.
+    """Decoders for Sinter's `custom_decoders`, by name.
 
-    `self-calibrating-pymatching` and `self-calibrating-pymatching-correlated` start from a prior
-    and refit it to the detection events that they have decoded, after 1,000 shots, 4,000, 16,000
-    and so on. `given-dem-pymatching` and `given-dem-pymatching-correlated` decode with `dem`.
-    `leakage-pymatching` and `leakage-pymatching-correlated` are each a `LeakageSampler`: they draw
-    the leakage that a task's circuit carries, where Sinter would draw its stand-ins.
+    `bposd`, `bplsd`, `relay-bp`, `tesseract`, `chromobius` and `beliefmatching` decode with the
+    task's DEM. Each is an extra, which is imported only when it is used. With NAME any of those,
+    `pymatching` or `pymatching-correlated`:
+
+    - `self-calibrating-NAME` starts from a prior and refits it to the detection events that it has
+      decoded, after 1,000 shots, 4,000, 16,000 and so on.
+    - `given-dem-NAME` decodes with `dem`.
+    - `leakage-NAME` is a `LeakageSampler`: it draws the leakage that a task's circuit carries,
+      where Sinter would draw its stand-ins.
 
     Args:
-        dem: What all six start from, in place of the task's own DEM: a `stim.DetectorErrorModel`,
+        dem: What those three start from, in place of the task's DEM: a `stim.DetectorErrorModel`,
             its path, the result of `fit` or `tune`, or a list of those with one for each circuit.
             By default the paths in the environment variable `STIM_INSITU_DEM`, since
             `--custom_decoders_module_function` passes no arguments. A tuned DEM is not physical
@@ -64,13 +69,15 @@ def sinter_decoders(
         value.fit.dem if isinstance(value, TuneResult) else own
         for value, own in zip(values, given, strict=True)
     )
-    matchings = [name for name, entry in DECODERS.items() if entry.capabilities.matching_passes]
+    names = [name for name, entry in DECODERS.items() if entry.capabilities.matching_passes]
+    names += PACKAGES
     return {
-        **{f"self-calibrating-{name}": SelfCalibrating(name, priors) for name in matchings},
-        **{f"given-dem-{name}": GivenDem(name, given) for name in matchings},
+        **{name: TasksDem(name, ()) for name in PACKAGES},
+        **{f"self-calibrating-{name}": SelfCalibrating(name, priors) for name in names},
+        **{f"given-dem-{name}": GivenDem(name, given) for name in names},
         **{
             f"leakage-{name}": LeakageSampler(GivenDem(name, given) if given else name)
-            for name in matchings
+            for name in names
         },
     }
 
@@ -128,25 +135,32 @@ def _dem_for_task(
 
 
 @dataclass(frozen=True, eq=False)
-class _MatchingWithDems(sinter.Decoder):  # type: ignore[misc, unused-ignore]
-    matching: str
+class _DecoderWithDems(sinter.Decoder):  # type: ignore[misc, unused-ignore]
+    decoder: str
     given: tuple[stim.DetectorErrorModel, ...]
 
 
-class GivenDem(_MatchingWithDems):
-    """Matching that ignores the task's DEM."""
+class TasksDem(_DecoderWithDems):
+    """A decoder with the task's own DEM, whose failures are clear errors."""
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> CheckedDecoder:
+        return compile_decoder(self.decoder, dem)
+
+
+class GivenDem(_DecoderWithDems):
+    """A decoder that ignores the task's DEM."""
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> CheckedDecoder:
         if not self.given:
             raise InputError(
-                f"The decoder given-dem-{self.matching} was given no DEM. Set the environment "
+                f"The decoder given-dem-{self.decoder} was given no DEM. Set the environment "
                 f"variable {VARIABLE} to its path, or call sinter_decoders(dem=...)."
             )
-        return compile_decoder(self.matching, _dem_for_task(self.given, dem))
+        return compile_decoder(self.decoder, _dem_for_task(self.given, dem))
 
 
-class SelfCalibrating(_MatchingWithDems):
-    """Matching that refits its DEM as it goes."""
+class SelfCalibrating(_DecoderWithDems):
+    """A decoder that refits its DEM as it goes."""
 
     def compile_decoder_for_dem(
         self, *, dem: stim.DetectorErrorModel
@@ -154,18 +168,16 @@ class SelfCalibrating(_MatchingWithDems):
         prior = _dem_for_task(self.given, dem) if self.given else dem
         model = folded_model(prior)
         if not model.num_classes:
-            return compile_decoder(self.matching, prior)
-        return _SelfCalibratingCompiled(self.matching, model)
+            return compile_decoder(self.decoder, prior)
+        return _SelfCalibratingCompiled(self.decoder, model)
 
 
 class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
     """Decodes each shot with a fit of earlier ones only, however the shots are batched."""
 
-    def __init__(self, matching: str, prior: Model) -> None:
-        self._matching, self._decoder = (
-            matching,
-            compile_decoder(matching, prior.source if prior.fold is None else prior.fold.source),
-        )
+    def __init__(self, name: str, prior: Model) -> None:
+        self._name = name
+        self._decoder = compile_decoder(name, (prior.fold or prior).source)
         self._accumulator = Accumulator(prior)
         self._uncounted: list[Bytes] = []
         self._seen, self._next_fit = 0, _FIRST_FIT
@@ -192,9 +204,7 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
         self._count()
         # Warnings on the rates do not touch the count of errors, which is all that Sinter reports.
         with warnings.catch_warnings(action="ignore", category=InsituWarning):
-            self._decoder = compile_decoder(
-                self._matching, _trusting_silence(self._accumulator.fit())
-            )
+            self._decoder = compile_decoder(self._name, _trusting_silence(self._accumulator.fit()))
         self._next_fit *= _GROWTH
 
 

@@ -1,13 +1,17 @@
 import pickle
 import sys
 import tomllib
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+import sinter
 import stim
 
-from stim_insitu import InputError, predict, tune
+from stim_insitu import InputError, predict, sinter_decoders, tune
+from stim_insitu._command.main import main
 from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
 from stim_insitu._decode.extras import PACKAGES
 from stim_insitu._decode.registry import DECODERS, resolve_decoder
@@ -21,7 +25,16 @@ MODULES = {
     "relay-bp": "relay_bp",
     "beliefmatching": "beliefmatching",
 }
-GENERAL = [name for name in PACKAGES if name != "chromobius"]
+NO_RELAY = pytest.mark.skipif(
+    find_spec("relay_bp") is None, reason="relay-bp is absent: it has wheels for few platforms"
+)
+
+
+def installed(names):
+    return [pytest.param(name, marks=[NO_RELAY] if name == "relay-bp" else []) for name in names]
+
+
+GENERAL = installed(name for name in PACKAGES if name != "chromobius")
 SURFACE = stim.Circuit.generated(
     "surface_code:rotated_memory_z", distance=3, rounds=2, after_clifford_depolarization=0.01
 ).detector_error_model(decompose_errors=True)
@@ -72,11 +85,15 @@ def test_a_missing_package_is_named_with_its_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, MODULES[name], None)
     with pytest.raises(InputError, match=rf"pip install {PACKAGES[name]}`.*\.\[{name}\]"):
         compile_decoder(name, SURFACE)
+    with pytest.raises(InputError, match=f"pip install {PACKAGES[name]}`"):
+        sinter_decoders()[name].compile_decoder_for_dem(dem=SURFACE)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert project["optional-dependencies"][name][0].startswith(PACKAGES[name])
 
 
-@pytest.mark.parametrize("name", [n for n, e in DECODERS.items() if e.capabilities.reweighable])
+@pytest.mark.parametrize(
+    "name", installed(n for n, e in DECODERS.items() if e.capabilities.reweighable)
+)
 def test_new_weights_act_as_a_new_compilation(name):
     lines = [line for line in SURFACE.flattened() if line.type == "error"]
     chances = np.exp(np.random.default_rng(0).uniform(-9, -2, len(lines)))
@@ -93,7 +110,7 @@ def test_new_weights_act_as_a_new_compilation(name):
     assert not np.array_equal(compiled.decode(events)[0], before)
 
 
-@pytest.mark.parametrize("name", ["chromobius", "tesseract", "relay-bp", "bplsd"])
+@pytest.mark.parametrize("name", installed(["chromobius", "tesseract", "relay-bp", "bplsd"]))
 def test_predict_and_tune_take_them(name):
     exact = 0.0415  # The Steane code fails on 21 pairs, 7 triples and 28 quadruples of flips.
     rate = predict(COLOUR, decoder=name, precision=0.04, seed=1).logical_error_rate
@@ -108,3 +125,23 @@ def test_bp_keeps_the_order_of_the_errors():
     dem = stim.DetectorErrorModel("\n".join(f"error(0.1) D{k} D{k + 1}" for k in range(20)))
     matrix = resolve_decoder("bposd").compile_decoder_for_dem(dem=dem)._matrix.toarray()
     assert matrix.argmax(axis=0).tolist() == list(range(20))
+
+
+@pytest.mark.parametrize("name", installed(PACKAGES))
+def test_sinter_takes_each_by_name_with_the_tasks_dem_or_a_given_one(name):
+    dem = COLOUR if name == "chromobius" else stim.DetectorErrorModel("error(0.1) D0 L0")
+    blind = stim.DetectorErrorModel(str(dem).replace(" L0", "") + "\nlogical_observable L0")
+    decoders = pickle.loads(pickle.dumps(sinter_decoders(dem=blind)))
+    first_fires = np.arange(dem.num_detectors)[None] == 0
+    for prefix in ("", "given-dem-", "self-calibrating-", "leakage-"):
+        flips = sinter.predict_observables(
+            dem=dem, dets=first_fires, decoder=prefix + name, custom_decoders=decoders
+        )
+        assert flips.tolist() == [[not prefix]]
+
+
+def test_the_help_lists_them(capsys):
+    with suppress(SystemExit):
+        main(command_line_args=["tune", "--help"])
+    text = "".join(capsys.readouterr().out.split())
+    assert all(name in text for name in PACKAGES)

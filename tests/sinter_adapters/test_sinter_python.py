@@ -53,8 +53,9 @@ def test_the_given_dem_replaces_the_tasks(tmp_path, monkeypatch):
     result, fork = fit(PRIOR, TRUTH.compile_sampler(seed=1).sample(5000)[0]), np.uint8([[1]])
     other = stim.DetectorErrorModel("error(0.1) D0 L0")
     for given in (TRUTH, result, tmp_path / "true.dem", [other, TRUTH]):
-        for decoder in sinter_decoders(dem=given).values():
-            assert decode(decoder, PRIOR, fork) == 0
+        for name, decoder in sinter_decoders(dem=given).items():
+            if "pymatching" in name:
+                assert decode(decoder, PRIOR, fork) == 0
     assert decode(sinter_decoders()["self-calibrating-pymatching"], PRIOR, fork) == 1
     monkeypatch.setenv("STIM_INSITU_DEM", str(tmp_path / "true.dem"))
     assert decode(sinter_decoders()["given-dem-pymatching"], PRIOR, fork) == 0
