@@ -5,8 +5,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.extras import PACKAGES
 from stim_insitu._command.options import Flags
-from stim_insitu._decode.extras import PACKAGES
 
 if TYPE_CHECKING:
     from stim_insitu._decode.registry import DecoderLike

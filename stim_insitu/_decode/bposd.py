@@ -10,7 +10,7 @@ import sinter
 import stim
 
 from stim_insitu._base.arrays import Bytes, Floats, sum_by
-from stim_insitu._decode.extras import import_extra
+from stim_insitu._base.extras import import_extra
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.read.dem_text import DemLines
 

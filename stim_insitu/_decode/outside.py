@@ -11,8 +11,8 @@ import stim
 
 from stim_insitu._base.arrays import Bytes, Floats
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.extras import import_extra
 from stim_insitu._decode.bposd import CompiledBp
-from stim_insitu._decode.extras import import_extra
 from stim_insitu._model.read.dem_text import DemLines
 from stim_insitu._model.write.edges import ParallelEdges
 

@@ -12,9 +12,9 @@ import stim
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, InsituWarning
+from stim_insitu._base.extras import PACKAGES
 from stim_insitu._base.stim_text import read_dem
 from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
-from stim_insitu._decode.extras import PACKAGES
 from stim_insitu._decode.registry import DECODERS
 from stim_insitu._estimate.aside import SILENT
 from stim_insitu._estimate.result import FitResult, fit_in

@@ -11,9 +11,9 @@ import sinter
 import stim
 
 from stim_insitu import InputError, predict, sinter_decoders, tune
+from stim_insitu._base.extras import PACKAGES
 from stim_insitu._command.main import main
 from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
-from stim_insitu._decode.extras import PACKAGES
 from stim_insitu._decode.registry import DECODERS, resolve_decoder
 
 ROOT = Path(__file__).parents[2]
