@@ -1,17 +1,12 @@
 """`stim-insitu predict`: the logical error rate of given or fitted noise."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from stim_insitu._base.errors import InputError
 from stim_insitu._command import options
 from stim_insitu._command.decoder_options import add_decoder, load_decoder
-from stim_insitu._command.flags import postselection
-
-if TYPE_CHECKING:
-    from stim_insitu._predict.prediction import Prediction
-
-_SHOWN = 5
+from stim_insitu._command.flags import postselection, scale
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--solver", choices=options.SOLVERS, help="how --in is fitted (default: pooled)"
     )
+    scale.add_scale(parser)
     group = parser.add_argument_group("the decoder")
     add_decoder(group)
     options.add_input(group, "--decoder_dem", help="the decoder's prior (default: the noise)")
@@ -82,6 +78,7 @@ def run(args: argparse.Namespace) -> int:
     from stim_insitu._predict.estimate import EstimatorOptions
     from stim_insitu._predict.noise import require_observables
     from stim_insitu._predict.predict import predict
+    from stim_insitu._predict.summary import summary
     from stim_insitu._shots.stream import open_shots
 
     # Whatever can be refused is refused before the fit, which may take long.
@@ -89,6 +86,7 @@ def run(args: argparse.Namespace) -> int:
     decoder = load_decoder(args)
     source: Any = options.load_source(args)
     require_observables(source)
+    factors = scale.load_scale(args, source)
     decoder_dem = None if args.decoder_dem is None else read_dem(args.decoder_dem)
     detector_mask = postselection.load_detectors(args, source)
     observable_mask = postselection.mask_of(
@@ -114,10 +112,13 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
             threads=args.threads,
         )
+    # The shots are of the device as it is, so they are no test of a scaled one.
+    is_counted = stream is not None and stream.has_observables and not factors
     prediction = predict(
         source,
         decoder=decoder,
         decoder_dem=decoder_dem,
+        scale=factors,
         method=args.method,
         precision=args.precision,
         max_decodes=args.max_decodes,
@@ -126,13 +127,13 @@ def run(args: argparse.Namespace) -> int:
         postselection_mask=detector_mask,
         postselected_observables_mask=observable_mask,
         max_flags=args.max_flags,
-        detection_events=stream if stream is not None and stream.has_observables else None,
+        detection_events=stream if is_counted else None,
         seed=args.seed,
         threads=args.threads,
     )
     if args.json_out is not None:
         write_outputs({args.json_out: json_text(prediction.to_json())})
-    options.say(args, _summary(prediction))
+    options.say(args, summary(prediction))
     return 0
 
 
@@ -142,36 +143,3 @@ def _all_kept(stream: Any, mask: Any) -> bool:
 
     packed = np.packbits(mask, bitorder="little")
     return not any((batch.detection_events & packed).any() for batch in stream.batches())
-
-
-def _summary(result: "Prediction") -> str:
-    rate = f"{result.logical_error_rate:.3g} per shot (95%: {result.low:.3g} to {result.high:.3g})"
-    rows = [
-        ("logical error rate", rate + ("" if result.converged else ", NOT CONVERGED")),
-        ("method", f"{result.method}, {result.decodes:,} decodes by {result.decoder}"),
-    ]
-    if result.extrapolated_from:
-        rows.append(("extrapolated", "from {} and {} rounds".format(*result.extrapolated_from)))
-    if result.per_round:
-        rows.append(("per round", str(result.per_round)))
-    if len(result.observables) > 1:
-        rows += [(f"observable L{k}", str(each)) for k, each in enumerate(result.observables)]
-    if result.acceptance.value != 1:
-        rows.append(("acceptance", str(result.acceptance)))
-    if result.fit_error is not None:
-        rows.append(("estimator alone", str(result.estimator)))
-        rows.append(("from the fit", f"{result.fit_error:.1%} (one standard error)"))
-    if result.model_allowance is not None:
-        rows.append(("for what it lacks", f"{result.model_allowance:.2f} times the rate per round"))
-    if result.splits and result.splits[0] < result.splits[1]:
-        rows.append(("over open splits", f"{result.splits[0]:.3g} to {result.splits[1]:.3g}"))
-    if counted := result.counted:
-        verdict = "agrees" if counted.agrees else "DISAGREES"
-        share = f"{counted.failures:,} of {counted.kept:,} shots"
-        rows.append(("counted", f"{counted.rate}, {share}: {verdict}"))
-    lines = [f"{name:<20}{text}" for name, text in rows]
-    if budget := result.budget:
-        lines += ["", "error budget, d log(rate) / d log(p), with one standard error"]
-        for shares in ((budget.total, *budget.kinds[:_SHOWN]), budget.sites[:3], budget.qubits[:3]):
-            lines += [f"{s.sensitivity:8.3f} +- {s.stderr:.3f}  {s.name}" for s in shares]
-    return "\n".join(lines)

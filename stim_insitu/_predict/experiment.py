@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stim_insitu._base.arrays import Ints
 from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
 from stim_insitu._predict.long.extrapolate import flips_of, rate_of, slope_of
@@ -39,6 +40,14 @@ class WholeExperiment:
         others = extreme_splits(self.noise, self._shot_decoder) or ()
         return [estimate(other, self._shot_decoder, options, rng) for other in others]
 
+    def errors(self) -> Ints:
+        """A number for each fault, equal for those that act alike, or -1 if it never matters."""
+        model, symptoms = self.noise.model, self.noise.symptoms
+        read = np.append(self._shot_decoder.detectors_read(), np.ones(model.num_observables, bool))
+        seen = symptoms.where(read[symptoms.values])
+        error = np.unique(seen.hashes(), return_inverse=True)[1]
+        return np.asarray(np.where(seen.sizes > 0, error, -1)[model.symptom_of_fault])
+
     def with_allowance(
         self, found: Prediction, clumping: Clumping, rng: np.random.Generator
     ) -> Prediction:
@@ -47,7 +56,7 @@ class WholeExperiment:
         power = found.budget.total.sensitivity if found.budget else 1.0
         # Near saturation the rate hardly moves, and its noisy slope says little of the flips'.
         power *= min(slope_of(rate, count) / flips_of(rate, count), _MOST_STEEPENING)
-        factor = clumping.allowance(event_cumulants(self.noise, rng), rate, power)
+        factor = clumping.allowance(event_cumulants(self.noise.unscaled, rng), rate, power)
         if factor is None:
             return found
         return found._allowing(

@@ -31,8 +31,8 @@ class Clumping:
     @staticmethod
     def of(noise: NoiseSampler) -> "Clumping | None":
         """None unless there is a fit in doubt. One with leakage has not had this test yet."""
-        fit = noise.fit
-        if fit is None or (fit.consistent and noise.leakage is None):
+        fit = noise.unscaled.fit
+        if fit is None or (fit.consistent and noise.unscaled.leakage is None):
             return None
         mean, variance = float(fit._fractions.sum()), fit._agreement.event_variance[0]
         if not (mean > 0 and variance > 0):

@@ -13,13 +13,16 @@ from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._leakage.circuit.text import split_leakage, with_leakage
 from stim_insitu._leakage.episodes import Episodes, EpisodeSampler
-from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.rates import GATE, MEASUREMENT, START, Leakage
 from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.exclusive import hadamard
 from stim_insitu._model.model import Model, Source
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._predict.kernels import draw_exclusive, flip, random_state
+
+# The columns of a `Leakage` that are chances to leak, which together are its strength.
+LEAK_COLUMNS = [START, GATE, MEASUREMENT]
 
 
 @runtime_checkable
@@ -97,7 +100,8 @@ class NoiseSampler:
     Attributes:
         deviations: Parameters by draws: samples of the fit's error. None for known noise.
         leakage: What is drawn beside the model's faults, if anything.
-        fit: The fit that the noise came from, if any.
+        fit, estimate: The fit that the noise is, if any, and its estimate of this model.
+        scaled_from: The noise that this is a multiple of, channel by channel, if any.
         tuned: The result of `tune` that the noise came from, if any.
         bits: For each symptom, the bits of a row that it flips.
         totals: The probability that each channel applies any fault.
@@ -116,6 +120,8 @@ class NoiseSampler:
         self.model, self.probabilities, self.deviations = model, probabilities, deviations
         self.leakage = leakage
         self.fit: FitResult | None = None
+        self.estimate: Estimate | None = None
+        self.scaled_from: NoiseSampler | None = None
         self.tuned: Tuned | None = None
         self.num_parameters = len(probabilities) + (0 if leakage is None else leakage.table.size)
         self.event_bytes = (model.num_detectors + 7) // 8
@@ -153,8 +159,13 @@ class NoiseSampler:
             draws = np.vstack([draws, of_leaks.astype(draws.dtype)])
         leakage = None if leaks is None else leaks.rates
         noise = NoiseSampler(found.model, found.probabilities, draws, leakage=leakage)
-        noise.fit = fit
+        noise.fit, noise.estimate = fit, found
         return noise
+
+    @property
+    def unscaled(self) -> "NoiseSampler":
+        """The noise as it was given or fitted."""
+        return self.scaled_from or self
 
     @cached_property
     def leaks(self) -> EpisodeSampler | None:

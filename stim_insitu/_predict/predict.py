@@ -1,7 +1,7 @@
 """The logical error rate of a noise model under a decoder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,8 @@ from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate, fit_uncertainty, widened
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.whatif.retune import retune_list
+from stim_insitu._predict.whatif.scale import Scale
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import open_shots
 
@@ -31,6 +33,7 @@ def predict(
     *,
     decoder: DecoderLike = "pymatching",
     decoder_dem: NoiseSource | None = None,
+    scale: Mapping[str, float] | None = None,
     method: str = "auto",
     precision: float = 0.1,
     max_decodes: int | None = None,
@@ -58,6 +61,10 @@ def predict(
         decoder: One of Sinter's names, `bposd`, or a `sinter.Decoder`.
         decoder_dem: The decoder's prior: a DEM, a circuit, or the result of `fit` or `tune`. By
             default it is the same noise, with the Pauli errors that stand in for any leakage.
+        scale: Factors on the noise, such as `{"two_qubit_gate": 0.5, "qubit:3": 2}`. A key is an
+            operation, a tag, or `qubit:N` for every channel on that qubit and its leakage. Factors
+            that meet are multiplied, and a fit's rates keep their relative errors. The default
+            `decoder_dem` is the scaled noise, but a tuned DEM stays as it is.
         method: `direct` samples shots, `rare` follows failing shots down from stronger noise, and
             `auto` takes `rare` where `direct` would be slow.
         precision: The half-width of the estimator's 95% interval to aim for, relative to the rate.
@@ -98,14 +105,20 @@ def predict(
         require_whole("rounds", rounds, 1)
     require_one_of("fold", fold, FOLD_CHOICES)
     whole = long_source(source)
+    scaling = Scale.of(scale, whole)
+    if scaling.factors and detection_events is not None:
+        raise InputError(
+            "detection_events are shots of the noise as it is, so their failures cannot be "
+            "compared with a scaled prediction. Leave out one of scale and detection_events."
+        )
     selection = PostSelection.of(
         whole, postselection_mask, postselected_observables_mask, flags, max_flags
     )
     experiment: LongExperiment | WholeExperiment | None = LongExperiment.of(
-        source, decoder, decoder_dem, fold, selects=selection.discards
+        source, decoder, decoder_dem, fold, scaling, selects=selection.discards
     )
     if experiment is None:
-        noise = NoiseSampler.of(source)
+        noise = scaling.applied(NoiseSampler.of(source))
         experiment = WholeExperiment(noise, ShotDecoder(noise, decoder, decoder_dem, selection))
     counts = None
     if detection_events is not None:
@@ -132,6 +145,11 @@ def predict(
     is_fitted = experiment.noise.deviations is not None
     extremes = experiment.extremes(options, rng) if is_fitted else []
     found = _prediction(experiment.noise, estimated, extremes, experiment.decoder_name)
+    found = replace(found, scale=dict(scaling.factors) or None)
+    if found.budget is not None:
+        relearns = decoder_dem is None and experiment.noise.tuned is None
+        terms = estimated.sensitivity, experiment.errors(), found.budget.total.sensitivity
+        found = replace(found, retune=retune_list(experiment.noise, *terms, relearns=relearns))
     log_stderr = math.hypot(estimated.log_stderr, found.fit_error or 0)
     if (clumping := Clumping.of(experiment.noise)) and found.logical_error_rate > 0:
         found = experiment.with_allowance(found, clumping, rng)
@@ -230,7 +248,7 @@ def warn_of_zero_rates(noise: NoiseSampler) -> None:
     """A fault that is never drawn shows no sensitivity, so its uncertainty is not carried."""
     assert noise.deviations is not None
     model = noise.model
-    lost = (model.sum_by_class(noise.probabilities) == 0).sum()
+    lost = (model.sum_by_class(noise.unscaled.probabilities) == 0).sum()
     if lost:
         warn(
             f"The fit puts {lost} of {model.num_classes} classes at a rate of exactly zero, so the "

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from stim_insitu._base.json_text import plain_json
+from stim_insitu._base.table import Table
 
 
 @dataclass(frozen=True)
@@ -41,27 +42,35 @@ class Counted:
 class Share:
     """A group of channels, and `d log(rate) / d log(p)` when all their faults grow together.
 
-    `stderr` is the estimator's standard error of that `sensitivity`.
+    `stderr` is the estimator's standard error of that `sensitivity`. `qubits` are indices, and
+    `coordinates` has an entry for each, which is empty if the qubit has none.
     """
 
     name: str
     qubits: tuple[int, ...]
     sensitivity: float
     stderr: float
+    coordinates: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
 class Budget:
-    """The error budget by kind, by gate site and by qubit, each with the largest first.
+    """The error budget by kind, gate site, qubit and operation, each with the largest first.
 
     The kinds add up to `total`, as do the sites. A channel counts for each of its qubits.
     The kind `leakage` stands for all chances to leak, and has a site on each qubit that can.
+
+    Attributes:
+        operations: A table of each `operation` and its `share` of `total`. The shares add up to
+            one, and their `stderr` includes the fit's. `sensitivity` and `sensitivity_stderr` are
+            as in a `Share`.
     """
 
     total: Share
     kinds: tuple[Share, ...]
     sites: tuple[Share, ...]
     qubits: tuple[Share, ...]
+    operations: Table = field(default_factory=lambda: Table({"operation": []}), compare=False)
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{share.name}: {share.sensitivity:.2f}" for share in self.kinds[:5])
@@ -99,6 +108,12 @@ class Prediction:
         model_allowance: If the shots refute the fit, or their events scatter otherwise than its
             leakage makes them, the factor on the rate per round by which the interval allows for
             what the model lacks. Above 1 it raises `high`, and below 1 it lowers `low`. Else None.
+        retune: The sites that are worse than the median of their kind, at most 20, sorted by
+            `gain`: the share by which the rate would fall if that site alone were at the `median`.
+            A row has the `site`'s name, its `operation`, `instruction` and `tag`, its `qubits`
+            (indices) and their `coordinates`, and its mean `probability` with `stderr` and
+            `decided_by`. `gain_stderr` includes the fit's error. None unless there is a `budget`.
+        scale: The factors that were put on the noise, if any.
     """
 
     logical_error_rate: float
@@ -119,6 +134,8 @@ class Prediction:
     decodes: int
     extrapolated_from: tuple[int, int] | None = None
     model_allowance: float | None = None
+    retune: Table | None = field(default=None, compare=False)
+    scale: dict[str, float] | None = field(default=None, hash=False)
 
     def _allowing(self, factor: float, moved: Callable[[float, int], float]) -> "Prediction":
         """With intervals that also hold their ends as `moved`, given the number of observables."""
@@ -142,7 +159,11 @@ class Prediction:
 
     def to_json(self) -> dict[str, Any]:
         """Every attribute as plain data. An unknown value is None."""
-        return {"format_version": 1, **plain_json(asdict(self))}
+        return {"format_version": 1, **plain_json(asdict(self, dict_factory=_with_records))}
+
+
+def _with_records(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: each.to_records() if isinstance(each, Table) else each for name, each in items}
 
 
 def per_round(rate: float, rounds: int, observables: int) -> float:

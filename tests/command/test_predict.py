@@ -41,6 +41,22 @@ def test_predicts_a_rate_beyond_sampling(run):
     assert run("--dem chain.dem --seed 1 --rounds 3 --threads 2")[1] == result
 
 
+def test_scale_changes_the_rate_and_the_summary_says_what_to_retune(run, tmp_path):
+    (tmp_path / "vote.stim").write_text(
+        "QUBIT_COORDS(4, 5) 1\nX_ERROR[a=b](1e-4) 0 1 2\nM 0 1 2\nDETECTOR rec[-1] rec[-2]\n"
+        "DETECTOR rec[-2] rec[-3]\nOBSERVABLE_INCLUDE(0) rec[-1]"
+    )
+    _, result, output = run("--circuit vote.stim --scale a=b=0.5 --scale qubit:1=3 --seed 1")
+    assert result["logical_error_rate"] == pytest.approx(7 * 5e-5**2, rel=0.05)
+    assert result["scale"] == {"a=b": 0.5, "qubit:1": 3}
+    assert [row["operation"] for row in result["budget"]["operations"]] == ["measurement"]
+    assert result["retune"][0]["coordinates"] == [[4, 5]]
+    assert "measurement, X_ERROR[a=b] q1 (4, 5): 0.00015, median 5e-05" in output.out
+    for flags, cause in (("idle", "WHAT=FACTOR"), ("a=b=1 --scale a=b=2", "twice")):
+        status, _, output = run(f"--circuit vote.stim --scale {flags}")
+        assert status == 2 and cause in output.err
+
+
 def test_the_decoders_dem_is_apart_from_the_noise(run, tmp_path):
     (tmp_path / "prior.dem").write_text("error(1e-9) D0 L0\nerror(0.1) D0 D1\nerror(0.1) D1")
     result = run("--dem chain.dem --decoder_dem prior.dem --seed 1")[1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stim_insitu._base.arrays import Ints
+from stim_insitu._base.arrays import Ints, label
 from stim_insitu._base.errors import InputError, InsituWarning, option, warn
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
@@ -27,6 +27,7 @@ from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate
 from stim_insitu._predict.shot_decoder import ShotDecoder
 from stim_insitu._predict.splits import extreme_splits
+from stim_insitu._predict.whatif.scale import Scale
 from stim_insitu._shots.stream import ShotStream
 
 
@@ -73,12 +74,19 @@ class LongExperiment:
 
     @staticmethod
     def of(
-        source: object, decoder: DecoderLike, decoder_dem: object, fold: str, *, selects: bool
+        source: object,
+        decoder: DecoderLike,
+        decoder_dem: object,
+        fold: str,
+        scale: Scale,
+        *,
+        selects: bool,
     ) -> "LongExperiment | None":
         """None if the whole experiment is to be sampled. `selects` says that shots are dropped."""
         long = None if fold == "off" else LongNoise.of(source)
         if long is None or (fold == "auto" and long.num_faults <= SETTINGS.most_faults):
             return None
+        long = replace(long, short=scale.applied(long.short))
         is_short = long.fold.period.copies <= sampled_copies(long)[1]
         if is_short and not (long.leaked_rounds and long.num_faults > SETTINGS.most_faults):
             return None
@@ -145,12 +153,25 @@ class LongExperiment:
             for a, b in zip(at_near, at_far, strict=True)
         ]
 
+    def errors(self) -> Ints:
+        """As in `WholeExperiment`. A fault of the body stands for many, and so is kept apart."""
+        model, fold = self.noise.model, self._long.fold
+        channel = model.faults.channel
+        return label(model.symptom_of_fault, fold.copies[channel], fold.round_of_channel[channel])
+
+    def _unscaled(self, length: _Length) -> NoiseSampler:
+        if self.noise.scaled_from is None:
+            return length.noise
+        found = replace(self._long, short=self.noise.unscaled).with_copies(length.copies)
+        assert found is not None  # The same text has been cut apart once already.
+        return found[0]
+
     def with_allowance(
         self, found: Prediction, clumping: Clumping, rng: np.random.Generator
     ) -> Prediction:
         """The prediction, in flips, with what a model may lack whose shots have this clumping."""
         near, far = self._near, self._far
-        a, b = (event_cumulants(length.noise, rng) for length in (near, far))
+        a, b = (event_cumulants(self._unscaled(length), rng) for length in (near, far))
         reach = (self._long.fold.period.copies - near.copies) / (far.copies - near.copies)
         rate = found.logical_error_rate * self._long.rounds(near.copies)
         power = found.budget.total.sensitivity if found.budget else 1.0
