@@ -12,6 +12,7 @@ from stim_insitu._device.learn import solved
 from stim_insitu._estimate.estimate import root_mean_square
 from stim_insitu._estimate.leakage.chains import Chains
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
+from stim_insitu._estimate.leakage.table import leans_on_prior
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._leakage.circuit.text import leaky_text
 from stim_insitu._leakage.operations import count_targets, read_operations
@@ -83,7 +84,7 @@ def _qubits_of(
 
     values, stderr = terms.sum(axis=2), errors(found.deviations)
     from_prior = errors(found.prior_deviations)
-    by_prior = (2 * from_prior**2 > stderr**2) & (from_prior > values / 5)
+    by_prior = leans_on_prior(values, stderr, from_prior)
     chains = Chains(line, None)
     for q in np.flatnonzero(chains.used).tolist():
         verdicts = ["prior" if each else "data" for each in by_prior[q]]

@@ -16,7 +16,7 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import CLASS_WINDOWS
-from stim_insitu._estimate import tables
+from stim_insitu._estimate import operations, tables
 from stim_insitu._estimate.agreement import Agreement
 from stim_insitu._estimate.aside import Aside
 from stim_insitu._estimate.dem.choice import DemCandidates, DemChoice
@@ -30,6 +30,7 @@ from stim_insitu._estimate.likelihood.windows import WindowLikelihood
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._leakage.circuit.text import leaky_text
 from stim_insitu._model.exclusive import probability_of
+from stim_insitu._model.names import Names
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._shots.arguments import Shots, SideBits
 
@@ -102,11 +103,14 @@ class FitResult:
     def _rates(self) -> Rates:
         return self.folded.unrolled_rates if self.folded else self.estimate
 
-    def _mean_table(self, group: Ints, show: str | None = None) -> Table:
-        if not self.folded:
-            return tables.mean_table(self.estimate, group, show=show)
-        copies, factors = self.folded.fold.copies, self.folded.mean_factors
-        return tables.mean_table(self._fitted, group, show=show, copies=copies, factors=factors)
+    @cached_property
+    def _names(self) -> Names:
+        return Names.of(self._fitted.model)
+
+    def _mean_table(self, group: Ints, **options: Any) -> Table:
+        if self.folded:
+            options |= {"copies": self.folded.fold.copies, "factors": self.folded.mean_factors}
+        return tables.mean_table(self._fitted, group, **options)
 
     def circuit_text(self, *, independent_errors: bool = False) -> str:
         """The calibrated circuit at full precision, which Stim's own printing does not keep.
@@ -171,6 +175,31 @@ class FitResult:
     def kinds(self) -> Table:
         """The mean channel of each instruction and tag."""
         return self._mean_table(self._fitted.model.channels.kind)
+
+    @cached_property
+    def operations(self) -> Table:
+        """The mean error of each `operation` of the hardware, over the `count` of them in a shot.
+
+        It is that of one `two_qubit_gate`, `one_qubit_gate` or `reset`; of the result of one
+        `measurement`; of a qubit that is `idle` for a layer or a whole readout; or of any `other`
+        channel, as all of a DEM's are. For `leakage` it is the chance to leak in a measurement or
+        in a gate with other qubits.
+        """
+        return operations.by_operation(self._fitted, self._mean_table)
+
+    @cached_property
+    def operation_phases(self) -> Table:
+        """`operations` with a row for each `phase`, and its `name` in words.
+
+        The phase is `readout` for idling while other qubits are measured or reset, `after` for
+        what a measurement does to its qubit's state, and else empty.
+        """
+        return operations.by_phase(self._fitted, self._mean_table)
+
+    @cached_property
+    def operation_sites(self) -> Table:
+        """`operation_phases` on each set of `qubits`, with their `coordinates`. Without leakage."""
+        return operations.by_site(self._fitted.model, self._mean_table, self._names)
 
     @cached_property
     def layers(self) -> Table:
@@ -296,6 +325,9 @@ class FitResult:
         """What `--json_out` holds. A `dem_choice` that takes work is None without `choose_dem`."""
         is_chosen = choose_dem or not self._dems.has_rivals
         names = (
+            "operations",
+            "operation_phases",
+            "operation_sites",
             "kinds",
             "sites",
             "unusual_sites",
@@ -342,18 +374,24 @@ class FitResult:
             *sentences(self.leakage),
         ]
 
-    def _summary(self) -> Table:
-        shown = ("instruction", "tag", "channels", "prior", "probability", "stderr", "decided_by")
-        return self.kinds.select(*shown)
+    def _summaries(self) -> list[Table]:
+        rates = ("prior", "probability", "stderr", "decided_by")
+        kinds = self.kinds.select("instruction", "tag", "channels", *rates)
+        if not self._fitted.model.template:
+            return [kinds]
+        phases = self.operation_phases
+        columns = {name: phases[name] for name in ("count", *rates)}
+        return [Table({"operation": phases["name"], **columns}), kinds]
 
     def __str__(self) -> str:
-        return "\n".join([*self._sentences(), "", self._summary().to_text()])
+        return "\n\n".join(["\n".join(self._sentences()), *map(Table.to_text, self._summaries())])
 
     def __repr__(self) -> str:
         return f"<stim_insitu.FitResult: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(' '.join(self._sentences()))}</p>{self._summary().to_html()}"
+        shown = "".join(map(Table.to_html, self._summaries()))
+        return f"<p>{escape(' '.join(self._sentences()))}</p>{shown}"
 
 
 def _fractions(solved: Estimate | FoldedFit, aside: Aside) -> Floats:

@@ -136,19 +136,23 @@ def mean_table(
     show: str | None = None,
     copies: Ints | None = None,
     factors: Floats | None = None,
+    shares: Floats | None = None,
 ) -> Table:
     """The mean total probability of the channels in each group, with their `qubits` or `layer`.
 
     Args:
         copies: How many channels each one stands for; by default one.
         factors: The mean factor on the fitted rates of those channels; by default one.
+        shares: To average over something other than channels, how much of one each channel is.
     """
     model = estimate.model
     example = np.unique(group, return_index=True)[1]
-    members = np.bincount(group, copies).astype(np.int64)
+    copies = np.ones(len(group), np.int64) if copies is None else copies
+    shares = np.ones(len(group)) if shares is None else shares
+    members = np.bincount(group, copies * shares).round().astype(np.int64)
     of_fault = group[model.faults.channel]
-    times = counted_channels(estimate, group) * (1 if copies is None else copies)
-    number, times = np.bincount(group, times), times[model.faults.channel]
+    times = counted_channels(estimate, group) * copies
+    number, times = np.bincount(group, times * shares), times[model.faults.channel]
     scale = times if factors is None else times * factors[model.faults.channel]
 
     def mean(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ before it in its layer. Any other channel is `idle` on one qubit, and `other` on
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cache
@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import stim
 
-from stim_insitu._base.arrays import Ints
+from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.model import Model
 from stim_insitu._model.read.template import Block, Noise, Origin, Template
@@ -31,6 +31,7 @@ OPERATIONS = (
     "leakage",
     "other",
 )
+PHASES = ("", "readout", "after")
 # Words of a tag: the operations' own names, and those that `add_noise` writes.
 _TAGS = {name: name for name in OPERATIONS} | {
     "gate2": "two_qubit_gate",
@@ -219,7 +220,8 @@ def _owners(schedule: _Schedule) -> list[tuple[_Gate | None, bool]]:
         # Of several channels before a gate, the last is the gate's.
         for index in range(len(origins)) if after else reversed(range(len(origins))):
             origin = origins[index]
-            if owners[index][0] or origin.kind.tag == "wait" or not (gate := find(index)):
+            is_apart = origin.kind.tag == "wait" or _tagged(origin.kind) == "leakage"
+            if owners[index][0] or is_apart or not (gate := find(index)):
                 continue
             is_result = origin.paulis == ["flip"]
             if not is_result:
@@ -273,3 +275,18 @@ def operation_of_channels(model: Model) -> Ints:
         return np.full(len(model.channels), OPERATIONS.index("other"), np.int64)
     numbers = [OPERATIONS.index(context.operation) for context in contexts_of(model.template)]
     return np.array(numbers, np.int64)[model.channels.origin]
+
+
+def phase_of_channels(model: Model) -> Ints:
+    """For each channel, the index of its `Context.phase` in `PHASES`."""
+    if model.template is None:
+        return np.zeros(len(model.channels), np.int64)
+    numbers = [PHASES.index(context.phase) for context in contexts_of(model.template)]
+    return np.array(numbers, np.int64)[model.channels.origin]
+
+
+def occasion_shares(template: Template) -> Floats:
+    """For each channel in a circuit's text, one over the number of channels of its occasion."""
+    keys = [(context.operation, context.occasion) for context in contexts_of(template)]
+    sizes = Counter(keys)
+    return np.array([1 / sizes[key] for key in keys], np.float64)

@@ -36,6 +36,15 @@ def result():
     return fitted(0.003)
 
 
+def test_leakage_is_an_operation_of_the_fit(result):
+    (row,) = (row for row in result.operations if row["operation"] == "leakage")
+    # A round has 24 gates and 8 measurements, and the centre takes part in 4 of the gates.
+    assert row["count"] == 8 * (2 * 24 + 8) + 9
+    truth = 8 * (44 * 0.0005 + 4 * 0.003) / row["count"]
+    assert row["stderr"] < truth / 3
+    assert row["probability"] == pytest.approx(truth, abs=5 * row["stderr"])
+
+
 def test_a_saved_device_gives_the_fit_its_leakage_back(result, tmp_path):
     Device.from_fit(result).to_file(tmp_path / "device.json")
     device = Device.from_file(tmp_path / "device.json")
