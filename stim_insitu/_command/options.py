@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Flags = argparse._ActionsContainer
 
 FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
+BIT_ORDERS = ("forward", "reversed")
 NOISE_MODELS = ("uniform", "si1000", "paper")
 SOLVERS = tuple(registry.SOLVERS)
 
@@ -158,11 +159,23 @@ def add_shots(parser: argparse.ArgumentParser, *, required: bool = False) -> Non
         action="store_true",
         help="each shot ends with its observable flips",
     )
-    add_input(group, "--obs_in", help="observable flips in a file of their own")
+    orders: dict[str, Any] = {"choices": BIT_ORDERS, "metavar": "ORDER"}
+    group.add_argument(
+        "--bit_order",
+        **orders,
+        help="reversed if each shot starts with its last bit, as Qiskit prints (default: forward)",
+    )
+    add_input(
+        group, "--obs_in", nargs="+", help="observable flips: one file, or one for each of --in"
+    )
     group.add_argument("--obs_in_format", **formats, help="the format of --obs_in")
+    group.add_argument("--obs_in_bit_order", **orders, help="the bit order of --obs_in")
     group.add_argument("--measurements", action="store_true", help="the shots are raw measurements")
-    add_input(group, "--sweep", help="the sweep bits that go with --measurements")
+    add_input(
+        group, "--sweep", nargs="+", help="their sweep bits: one file, or one for each of --in"
+    )
     group.add_argument("--sweep_format", **formats, help="the format of --sweep")
+    group.add_argument("--sweep_bit_order", **orders, help="the bit order of --sweep")
 
 
 def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
@@ -175,6 +188,9 @@ def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
         "sweep": "in_paths",
         "obs_in_format": "obs_in",
         "sweep_format": "sweep",
+        "bit_order": "in_paths",
+        "obs_in_bit_order": "obs_in",
+        "sweep_bit_order": "sweep",
     }
     for flag, needed in needs.items():
         if getattr(args, flag) and not getattr(args, needed):
@@ -193,6 +209,9 @@ def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
         measurements=args.measurements,
         sweep_path=args.sweep,
         sweep_format=args.sweep_format,
+        bit_order=args.bit_order or "forward",
+        obs_bit_order=args.obs_in_bit_order,
+        sweep_bit_order=args.sweep_bit_order,
     )
 
 

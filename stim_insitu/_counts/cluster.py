@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,9 @@ from stim_insitu._base.errors import InputError, collected_warnings, option, war
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
+from stim_insitu._shots.shards import shards
 from stim_insitu._shots.shot_files import Shard, ShotFiles, Source, shot_layout
-from stim_insitu._shots.stream import names_files, open_shots, shards
+from stim_insitu._shots.stream import names_files, open_shots
 
 # Several shards a thread even out the load. A small one costs more to schedule than to count, and
 # a large one is much work to lose with its worker.
@@ -30,7 +32,9 @@ _FEWEST_SHOTS, _MOST_BYTES = 1 << 16, 1 << 28
 _SAME_RELEASE = "Install the same release of stim-insitu on the scheduler and on every worker."
 
 
-def count_on_cluster(counter: Counter, source: Source, files: Any, client: Any) -> Counts:
+def count_on_cluster(
+    counter: Counter, source: Source, files: Any, client: Any, bit_order: str = "forward"
+) -> Counts:
     """The counts of the files, from the workers of a client or of a scheduler's address."""
     if names_files(files):
         files = ShotFiles(files)
@@ -39,6 +43,8 @@ def count_on_cluster(counter: Counter, source: Source, files: Any, client: Any) 
             f"A cluster counts files, but the shots are of type {type(files).__name__}. Save "
             "them where the workers see them and pass the path, or leave the client out."
         )
+    if bit_order != "forward":
+        files = replace(files, bit_order=bit_order)
     with collected_warnings():  # Cutting the shards will say them.
         # A mistake in the files should not wait for the scheduler.
         shots = open_shots(source, files).num_shots

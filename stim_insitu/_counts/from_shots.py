@@ -139,6 +139,7 @@ def count_shots(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     windows: bool = False,
     patterns: Mapping[str, Windows] | None = None,
     postselected: Sequence[int] = (),
@@ -165,6 +166,11 @@ def count_shots(
             f"again with {fold_option('off')}, or name the detectors there too."
         )
     if isinstance(shots, Counts):
+        if bit_order != "forward":
+            raise InputError(
+                f"bit_order is {bit_order!r}, but counts have no order to change. Give it where "
+                "the shots are counted."
+            )
         plan.require_same_model(shots)
         if windows and not len(shots.window_odd):
             raise InputError(
@@ -183,7 +189,7 @@ def count_shots(
 
         if measurements or sweep_bits is not None:
             raise InputError("On a cluster, give measurements and sweep bits through ShotFiles.")
-        counts = count_on_cluster(counter, source, shots, client)
+        counts = count_on_cluster(counter, source, shots, client, bit_order)
         if drops and counts.fired[flags].any():
             raise InputError(
                 "Post-selected detectors fire in these shots, and a cluster cannot leave shots "
@@ -196,6 +202,7 @@ def count_shots(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
+        bit_order=bit_order,
         replay=replay,
     )
     batches = event_batches(stream, "counting")

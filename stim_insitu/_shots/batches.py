@@ -1,5 +1,6 @@
 """Opened shots, and the batches of detection events that they give."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from copy import copy
@@ -9,14 +10,15 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bytes, Ints
-from stim_insitu._base.errors import warn
-from stim_insitu._shots.align import aligned, check_counts, names, total_if_known
-from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns
+from stim_insitu._base.errors import option, warn
+from stim_insitu._shots.align import aligned, check_counts, check_partners, names, total_if_known
+from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns, mirrored
 from stim_insitu._shots.records import FileRecords, Records
 from stim_insitu._shots.shot_files import Source
 
 # So many shots with detection events, and no flip, suggest that no flips were recorded.
 _SHOTS_TO_EXPECT_A_FLIP = 500
+_PAULI_OBSERVABLE = re.compile(r"^ *OBSERVABLE_INCLUDE(?:\[[^]]*\])?\((\d+)\).* !?[XYZ]\d", re.M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,18 @@ class ShotBatch:
         return len(self.detection_events)
 
 
+def _unmeasured_observable(circuit: stim.Circuit) -> str | None:
+    """The message for an observable with Pauli targets, which Stim's converter would skip."""
+    found = _PAULI_OBSERVABLE.search(str(circuit)) if circuit.num_observables else None
+    if found is None:
+        return None
+    return (
+        f"Observable {found[1]} has Pauli targets, which are never measured, so raw measurements "
+        "do not hold its flips. Define it by measurement records alone, or give its flips with "
+        f"{option('--obs_in FILE', 'observable_flips')}."
+    )
+
+
 class ShotStream:
     """Shots that are read a few MB at a time. `open_shots` makes one.
 
@@ -40,6 +54,7 @@ class ShotStream:
         num_detectors: The detectors of a shot.
         num_observables: The observables of the circuit, whether or not their flips are given.
         has_observables: Whether the batches have observable flips.
+        why_no_observables: Why raw measurements give no flips for this circuit, else None.
         num_shots: The number of shots, or None until a pass has counted them.
     """
 
@@ -48,19 +63,28 @@ class ShotStream:
         source: Source,
         layout: ShotLayout,
         shots: Sequence[Records],
-        flips: Records | None,
-        sweeps: Records | None,
+        flips: Sequence[Records],
+        sweeps: Sequence[Records],
     ) -> None:
         self.num_detectors: int = source.num_detectors
         self.num_observables: int = source.num_observables
         self._source, self._layout = source, layout
         self._shots, self._flips, self._sweeps = shots, flips, sweeps
-        self._columns = [shots, *([records] for records in (flips, sweeps) if records)]
+        self._columns = [shots, *(column for column in (flips, sweeps) if column)]
+        check_partners(shots, flips, "observable flips")
+        check_partners(shots, sweeps, "sweep bits")
         self._measurements = layout.has_measurements
         self._appended = layout.ends_in_observables
-        self.has_observables = self.num_observables > 0 and (
-            flips is not None or self._measurements or self._appended
+        self.why_no_observables = None
+        if self._measurements and not flips:
+            self.why_no_observables = _unmeasured_observable(source)
+        self.has_observables = (
+            self.num_observables > 0
+            and (bool(flips) or self._measurements or self._appended)
+            and self.why_no_observables is None
         )
+        self._mirrors = False
+        self._sizes: list[int] | None = None
         self._converter: stim.CompiledMeasurementsToDetectionEventsConverter | None = None
         self._flipped: Callable[[int, int], tuple[Ints, Ints]] | None = None
         self.num_shots: int | None = None
@@ -75,6 +99,10 @@ class ShotStream:
     def _update_num_shots(self) -> None:
         counts = [[records.num_shots for records in column] for column in self._columns]
         totals = [total_if_known(part) for part in counts]
+        for column in (column for column in self._columns[1:] if len(column) > 1):
+            for ours, theirs in zip(self._shots, column, strict=True):
+                pair = [ours.num_shots, theirs.num_shots]
+                check_counts([[ours], [theirs]], pair, may_be_empty=True)
         check_counts(self._columns, totals)
         self.num_shots = totals[0] or self.num_shots
 
@@ -85,6 +113,29 @@ class ShotStream:
                 if isinstance(records, FileRecords):
                     records.spool()
         self._update_num_shots()
+
+    @property
+    def bit_order(self) -> str:
+        """The order in which the shots are being read: `forward` or `reversed`."""
+        return "reversed" if self._layout.reversed != self._mirrors else "forward"
+
+    def in_other_bit_order(self) -> "ShotStream":
+        """The shots as they would be read under the other `bit_order`."""
+        other = copy(self)
+        other._mirrors, other._flipped = not self._mirrors, None
+        return other
+
+    def shots_per_file(self) -> list[int]:
+        """The number of shots in each file. They are read, unless a pass or their sizes tell."""
+        known = [records.num_shots for records in self._shots]
+        if self._sizes is None and all(r.num_shots is not None for c in self._columns for r in c):
+            self._sizes = [count or 0 for count in known]
+        if self._sizes is None:
+            sizes: list[int] = []
+            for _ in aligned(self._columns, self._layout.batch_size, sizes):
+                pass
+            self._sizes = sizes
+        return list(self._sizes)
 
     def with_flipped(self, flipped: Callable[[int, int], tuple[Ints, Ints]]) -> "ShotStream":
         """The same shots with some detectors flipped.
@@ -101,8 +152,11 @@ class ShotStream:
         size, total = min(self._layout.batch_size, detectors.batch_size), 0
         # In b8, hits and dets, absent observables can pass for ones that never flip.
         never_flipped, shots_with_events = self._appended and self.has_observables, 0
-        with closing(aligned(self._columns, size)) as blocks:
+        sizes: list[int] = []
+        with closing(aligned(self._columns, size, sizes)) as blocks:
             for rows in blocks:
+                if self._mirrors:
+                    rows[0] = mirrored(rows[0], self._layout.bits)
                 # Numba would compile each kernel a second time for read-only arrays.
                 batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
                 if self._flipped is not None:
@@ -116,7 +170,7 @@ class ShotStream:
                     never_flipped = not batch.observable_flips.any()
                     shots_with_events += int(np.count_nonzero(batch.detection_events.any(axis=1)))
                 yield batch
-        self.num_shots = total
+        self.num_shots, self._sizes = total, sizes
         if never_flipped and shots_with_events >= _SHOTS_TO_EXPECT_A_FLIP:
             warn(
                 f"No observable ever flips in {names(self._shots)}, though {shots_with_events} "

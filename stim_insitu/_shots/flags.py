@@ -1,7 +1,6 @@
 """Flags that mark the measurements of lost or leaked qubits, from files and arrays."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeAlias
 
@@ -9,18 +8,18 @@ import numpy as np
 import stim
 from numpy.typing import ArrayLike
 
+from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.arrays import Bools, Bytes
 from stim_insitu._base.errors import InputError, option
-from stim_insitu._shots.align import aligned
+from stim_insitu._shots.align import aligned, check_counts, check_partners
 from stim_insitu._shots.arguments import Path
-from stim_insitu._shots.in_memory import ArrayRecords
-from stim_insitu._shots.layout import ShotLayout, counted
-from stim_insitu._shots.records import FileRecords, Records
-from stim_insitu._shots.shot_files import ShotFiles, whole_file
-from stim_insitu._shots.stream import names_files
+from stim_insitu._shots.batches import ShotStream
+from stim_insitu._shots.layout import BIT_ORDERS, ShotLayout, counted
+from stim_insitu._shots.shot_files import ShotFiles
+from stim_insitu._shots.stream import names_files, open_side_bits
 
 # An array with a row for each shot and a column for each measurement, or files of the same.
-Flags: TypeAlias = ArrayLike | Path | ShotFiles
+Flags: TypeAlias = ArrayLike | Path | Sequence[Path] | ShotFiles
 # The outcome of a three-level measurement that found its qubit leaked.
 _LEAKED = 2
 
@@ -59,8 +58,20 @@ def holds_flags(measurements: Any) -> bool:
     return array.dtype.kind in "iu" and array.size > 0 and bool(array.max() == _LEAKED)
 
 
-def flag_batches(circuit: object, flags: Any, *, bit_packed: bool = False) -> Iterator[Bytes]:
-    """The flags as bit-packed rows, a few MB at a time. What can be is checked at once."""
+def flag_batches(
+    circuit: object,
+    flags: Any,
+    *,
+    bit_packed: bool = False,
+    bit_order: str = "forward",
+    beside: ShotStream | None = None,
+) -> Iterator[Bytes]:
+    """The flags as bit-packed rows, a few MB at a time. What can be is checked at once.
+
+    Flags `beside` some shots share their bit order. If both are in several files, each pair of
+    files must hold equally many shots, which may take a pass over the shots to tell.
+    """
+    require_one_of("bit_order", bit_order, BIT_ORDERS)
     if not isinstance(circuit, stim.Circuit):
         raise InputError(
             "Flags belong to measurements, which only a circuit has. Pass "
@@ -70,21 +81,26 @@ def flag_batches(circuit: object, flags: Any, *, bit_packed: bool = False) -> It
     if not count:
         raise InputError("Flags are given, but the circuit measures nothing. Leave them out.")
     layout = ShotLayout(
-        counted(count, "measurement"), (("M", count),), ("--loss_in_format", "format")
+        counted(count, "measurement"),
+        (("M", count),),
+        ("--loss_in_format", "format"),
+        reversed=(bit_order if beside is None else beside.bit_order) == "reversed",
     )
-    if names_files(flags):
-        flags = ShotFiles(flags)
-    column: list[Records]
-    if isinstance(flags, ShotFiles):
-        column = [FileRecords(whole_file(os.fspath(p), flags.format), layout) for p in flags.paths]
-    else:
-        # Packed shots often come with flags that are not packed, and the dtype tells.
-        packed = bit_packed and getattr(flags, "dtype", None) == np.uint8
-        column = [ArrayRecords("The array of flags", flags, layout, bit_packed=packed)]
+    column = open_side_bits("The array of flags", flags, layout, bit_packed)
+    # Several files of flags beside one of shots are laid end to end.
+    partners = [] if beside is None or 1 in (len(column), len(beside._shots)) else beside._shots
+    if partners:
+        check_partners(partners, column, "flags")
 
     def batches() -> Iterator[Bytes]:
-        with closing(aligned([column], layout.batch_size)) as blocks:
+        sizes: list[int] = []
+        with closing(aligned([column], layout.batch_size, sizes)) as blocks:
             yield from (rows for (rows,) in blocks)
+        if beside is not None and partners:
+            for ours, theirs, *pair in zip(
+                partners, column, beside.shots_per_file(), sizes, strict=True
+            ):
+                check_counts([[ours], [theirs]], pair, may_be_empty=True)
 
     return batches()
 

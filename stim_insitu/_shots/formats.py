@@ -285,7 +285,7 @@ def _read_dets(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
         )
 
 
-READERS: dict[str, Callable[[Stream, ShotLayout], Iterator[Bytes]]] = {
+STIM_READERS: dict[str, Callable[[Stream, ShotLayout], Iterator[Bytes]]] = {
     "01": _read_01,
     "b8": _read_b8,
     "r8": _read_r8,

@@ -25,7 +25,7 @@ class ArrayRecords:
     def __init__(
         self, name: str, values: ArrayLike, layout: ShotLayout, *, bit_packed: bool
     ) -> None:
-        self.name, self._layout, self._packed = name, layout, bit_packed
+        self.name, self.layout, self._packed = name, layout, bit_packed
         try:
             array = np.asarray(values)
         except ValueError:
@@ -67,7 +67,7 @@ class ArrayRecords:
             )
 
     def _check_shape(self) -> None:
-        layout, (shots, columns) = self._layout, self._array.shape
+        layout, (shots, columns) = self.layout, self._array.shape
         needed = layout.width if self._packed else layout.bits
         if columns == needed:
             return
@@ -90,7 +90,7 @@ class ArrayRecords:
         )
 
     def _check_values(self) -> None:
-        array, layout = self._array, self._layout
+        array, layout = self._array, self.layout
         if self._packed:
             shot = first_padded(array, layout.bits)
             if shot is not None:
@@ -109,7 +109,7 @@ class ArrayRecords:
             )
 
     def rows(self) -> Rows:
-        size = self._layout.batch_size
+        size = self.layout.batch_size
         for start in range(0, len(self._array), size):
             rows = self._array[start : start + size]
             yield rows if self._packed else np.packbits(rows, axis=1, bitorder="little")

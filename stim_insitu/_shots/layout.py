@@ -1,8 +1,9 @@
 """What one shot of a file or array holds, and arithmetic on bit-packed rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import stim
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import option
@@ -11,6 +12,8 @@ from stim_insitu._base.errors import option
 BATCH_BYTES = 1 << 21
 # Shots this long are counted a stretch at a time, so that a few of them fill the kernels.
 _LONG_SHOT_BYTES = 1 << 15
+# Whether a row starts with the first bit, as in Stim, or with the last, as Qiskit prints it.
+BIT_ORDERS = ("forward", "reversed")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class ShotLayout:
         format_option: The flag, and the argument of `ShotFiles`, that state the file's format.
         alternatives: Other widths that a user might have meant, each with its remedy.
         skipped_observables: How many observables a dets file may list though they are not wanted.
+        reversed: Each row is stored from its last bit to its first.
+        source: The circuit or DEM, for a format that needs it to put the bits in order.
     """
 
     what: str
@@ -30,6 +35,10 @@ class ShotLayout:
     format_option: tuple[str, str] = ("--in_format", "format")
     alternatives: tuple[tuple[int, str], ...] = ()
     skipped_observables: int = 0
+    reversed: bool = False
+    source: stim.Circuit | stim.DetectorErrorModel | None = field(
+        default=None, compare=False, repr=False
+    )
 
     @staticmethod
     def of_bits(bits: int) -> "ShotLayout":
@@ -84,6 +93,11 @@ def measurements_option() -> str:
     return option("--measurements", "measurements=True")
 
 
+def reversed_option() -> str:
+    """How a message names the option which says that each shot starts with its last bit."""
+    return option("--bit_order reversed", "bit_order='reversed'")
+
+
 def counted(number: int, noun: str) -> str:
     """The number with its noun.
 
@@ -116,6 +130,20 @@ def bit_columns(rows: Bytes, start: int, count: int) -> Bytes:
     if count % 8:
         out[:, -1] &= (1 << count % 8) - 1
     return out
+
+
+_MIRRORED_BYTES = np.packbits(
+    np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"), bitorder="big"
+)
+
+
+def mirrored(rows: Bytes, bits: int) -> Bytes:
+    """Packed rows of `bits` bits, each from its last bit to its first.
+
+    >>> mirrored(np.array([[0b0000_0011, 0b0]], np.uint8), 9).tolist()
+    [[128, 1]]
+    """
+    return bit_columns(np.ascontiguousarray(_MIRRORED_BYTES[rows[:, ::-1]]), -bits % 8, bits)
 
 
 def from_ptb64(groups: Bytes, bits: int) -> Bytes:

@@ -19,8 +19,9 @@ from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import input_name, reading
 from stim_insitu._shots import sniff
-from stim_insitu._shots.formats import READERS, MalformedError, Stream, Unit, check_size, unit_of
+from stim_insitu._shots.formats import MalformedError, Stream, Unit, check_size, unit_of
 from stim_insitu._shots.layout import ShotLayout, counted
+from stim_insitu._shots.registry import FORMATS
 
 Rows = Generator[Bytes, None, None]
 
@@ -30,6 +31,7 @@ class Records(Protocol):
 
     name: str
     format: str
+    layout: ShotLayout
     num_shots: int | None
 
     def rows(self) -> Rows: ...
@@ -209,7 +211,7 @@ class FileRecords:
     def rows(self) -> Rows:
         skip, expected, seen = self._piece.skip, self.num_shots, 0
         with self._open() as stream:
-            for block in READERS[self.format](stream, self.layout):
+            for block in FORMATS[self.format].read(stream, self.layout):
                 rows, skip = block[skip:], max(skip - len(block), 0)
                 # Stopping at the known number keeps passes equal over a file that still grows.
                 rows = rows if expected is None else rows[: expected - seen]

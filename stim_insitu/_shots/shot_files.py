@@ -8,11 +8,18 @@ from typing import TypeAlias
 
 import stim
 
+from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike
-from stim_insitu._shots.formats import READERS
-from stim_insitu._shots.layout import ShotLayout, appended_option, counted, measurements_option
+from stim_insitu._shots.layout import (
+    BIT_ORDERS,
+    ShotLayout,
+    appended_option,
+    counted,
+    measurements_option,
+)
 from stim_insitu._shots.records import Piece
+from stim_insitu._shots.registry import FORMATS
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
@@ -26,12 +33,14 @@ class ShotFiles:
         format: 01, b8, r8, ptb64, hits or dets. By default each file's extension (before any
             `.gz`), else 01.
         appended_observables: Each shot ends with its observable flips.
-        obs_path: A file of the observable flips of all the shots.
-        obs_format: Its format, with the same default.
+        obs_path: The observable flips: one file for all the shots, or one for each of `paths`.
+        obs_format: Their format, with the same default.
         measurements: The shots are raw measurements, from which the circuit gives the detection
             events and the observable flips.
-        sweep_path: A file of the sweep bits of all the shots, to go with raw measurements.
-        sweep_format: Its format, with the same default.
+        sweep_path: The sweep bits that go with raw measurements, in one file or one for each.
+        sweep_format: Their format, with the same default.
+        bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
+        obs_bit_order, sweep_bit_order: The same for the other files. By default `forward`.
 
     >>> ShotFiles("events.b8", obs_path="flips.01")
     ShotFiles(('events.b8',), obs_path='flips.01')
@@ -40,11 +49,14 @@ class ShotFiles:
     paths: tuple[str, ...]
     format: str | None
     appended_observables: bool
-    obs_path: str | None
+    obs_path: str | tuple[str, ...] | None
     obs_format: str | None
     measurements: bool
-    sweep_path: str | None
+    sweep_path: str | tuple[str, ...] | None
     sweep_format: str | None
+    bit_order: str
+    obs_bit_order: str | None
+    sweep_bit_order: str | None
 
     def __init__(
         self,
@@ -52,31 +64,41 @@ class ShotFiles:
         *,
         format: str | None = None,
         appended_observables: bool = False,
-        obs_path: PathLike | None = None,
+        obs_path: PathLike | Iterable[PathLike] | None = None,
         obs_format: str | None = None,
         measurements: bool = False,
-        sweep_path: PathLike | None = None,
+        sweep_path: PathLike | Iterable[PathLike] | None = None,
         sweep_format: str | None = None,
+        bit_order: str = "forward",
+        obs_bit_order: str | None = None,
+        sweep_bit_order: str | None = None,
     ) -> None:
-        several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
         self.__dict__.update(
-            paths=tuple(map(_path, paths if several else [paths])),  # type: ignore[arg-type]
+            paths=path_tuple(paths),
             format=format,
             appended_observables=bool(appended_observables),
-            obs_path=None if obs_path is None else _path(obs_path),
+            obs_path=_one_or_several(obs_path),
             obs_format=obs_format,
             measurements=bool(measurements),
-            sweep_path=None if sweep_path is None else _path(sweep_path),
+            sweep_path=_one_or_several(sweep_path),
             sweep_format=sweep_format,
+            bit_order=bit_order,
+            obs_bit_order=obs_bit_order,
+            sweep_bit_order=sweep_bit_order,
         )
+        require_one_of("bit_order", bit_order, BIT_ORDERS)
+        require_one_of("obs_bit_order", obs_bit_order or "forward", BIT_ORDERS)
+        require_one_of("sweep_bit_order", sweep_bit_order or "forward", BIT_ORDERS)
         if not self.paths:
             raise InputError("The list of shot files is empty. At least one file is needed.")
         for stated in (format, obs_format, sweep_format):
-            if stated is not None and stated not in READERS:
-                raise InputError(f"{stated!r} is not a shot format. Use {', '.join(READERS)}.")
-        if [*self.paths, self.obs_path, self.sweep_path].count("-") > 1:
+            if stated is not None and stated not in FORMATS:
+                raise InputError(f"{stated!r} is not a shot format. Use {', '.join(FORMATS)}.")
+        if any(FORMATS[whole_file(path, format).format].raw_measurements for path in self.paths):
+            self.__dict__.update(measurements=True)
+        if (self.paths + path_tuple(self.obs_path) + path_tuple(self.sweep_path)).count("-") > 1:
             raise InputError("Standard input (-) is named twice, but holds one input. Use a file.")
-        if appended_observables and measurements:
+        if appended_observables and self.measurements:
             raise InputError(
                 "Raw measurements have no appended observables; the circuit gives the flips. "
                 f"Leave out {appended_option()}."
@@ -84,8 +106,25 @@ class ShotFiles:
 
     def __repr__(self) -> str:
         given = {key: value for key, value in vars(self).items() if value and key != "paths"}
+        if self.bit_order == "forward":
+            del given["bit_order"]
         options = [f", {key}={value!r}" for key, value in given.items()]
         return f"ShotFiles({self.paths!r}{''.join(options)})"
+
+
+def path_tuple(paths: PathLike | Iterable[PathLike] | None) -> tuple[str, ...]:
+    """No path, one or several, as a tuple."""
+    if paths is None:
+        return ()
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    return tuple(map(_path, paths if several else [paths]))  # type: ignore[arg-type]
+
+
+def _one_or_several(paths: PathLike | Iterable[PathLike] | None) -> str | tuple[str, ...] | None:
+    found = path_tuple(paths)
+    if paths is not None and not found:
+        raise InputError("A list of files is empty. Name a file, or leave the argument out.")
+    return found[0] if len(found) == 1 else found or None
 
 
 def _path(path: object) -> str:
@@ -101,7 +140,7 @@ def whole_file(path: str, format: str | None) -> Piece:
     ('b8', '01')
     """
     extension = Path(path.lower().removesuffix(".gz")).suffix[1:]
-    return Piece(path, format or (extension if extension in READERS else "01"))
+    return Piece(path, format or (extension if extension in FORMATS else "01"))
 
 
 @dataclass(frozen=True)
@@ -111,8 +150,7 @@ class Shard:
     shots: Piece
     observable_flips: Piece | None
     sweep_bits: Piece | None
-    appended_observables: bool
-    measurements: bool
+    files: ShotFiles
 
 
 def shot_layout(source: Source, *, appended: bool, measurements: bool, in_file: bool) -> ShotLayout:
@@ -142,7 +180,7 @@ def shot_layout(source: Source, *, appended: bool, measurements: bool, in_file: 
         remedy = f"If the shots are raw measurements, pass {raw}."
         others.append((source.num_measurements, remedy))
     distinct = [(bits, remedy) for bits, remedy in others if bits not in (0, layout.bits)]
-    return replace(layout, alternatives=tuple(distinct))
+    return replace(layout, alternatives=tuple(distinct), source=source)
 
 
 def observable_layout(source: Source) -> ShotLayout:

@@ -22,7 +22,7 @@ from stim_insitu._base.errors import option
 from stim_insitu._shots.formats import (
     DETS_LINES,
     HITS_LINES,
-    READERS,
+    STIM_READERS,
     MalformedError,
     plain_text,
     unit_of,
@@ -123,7 +123,7 @@ def _parse(head: FileHead, format: str, bits: int) -> Bytes | None:
         data = data[: data.rfind(b"\n") + 1]
     try:
         # The first batch comes before the complaint of r8 about a last shot that the head cuts.
-        return next(READERS[format](io.BytesIO(data), ShotLayout.of_bits(bits)), None)
+        return next(STIM_READERS[format](io.BytesIO(data), ShotLayout.of_bits(bits)), None)
     except MalformedError:
         return None
 

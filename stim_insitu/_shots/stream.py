@@ -2,32 +2,37 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import closing
-from itertools import chain
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import stim
 
-from stim_insitu._base.arguments import require_whole
+from stim_insitu._base.arguments import require_one_of
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import file_identity
-from stim_insitu._shots.align import check_counts, total_if_known
 from stim_insitu._shots.batches import ShotBatch, ShotStream
 from stim_insitu._shots.in_memory import ArrayRecords
-from stim_insitu._shots.layout import ShotLayout, counted, measurements_option
+from stim_insitu._shots.layout import (
+    BIT_ORDERS,
+    ShotLayout,
+    counted,
+    measurements_option,
+    reversed_option,
+)
 from stim_insitu._shots.records import FileRecords, Piece, Records
 from stim_insitu._shots.shot_files import (
     Shard,
     ShotFiles,
     Source,
     observable_layout,
+    path_tuple,
     shot_layout,
     sweep_layout,
     whole_file,
 )
 
-__all__ = ["Shard", "ShotBatch", "ShotFiles", "ShotStream", "open_shots", "shards"]
+__all__ = ["Shard", "ShotBatch", "ShotFiles", "ShotStream", "open_shots"]
 
 
 def open_shots(
@@ -38,6 +43,7 @@ def open_shots(
     observable_flips: Any = None,
     measurements: bool = False,
     sweep_bits: Any = None,
+    bit_order: str = "forward",
     replay: bool = False,
 ) -> ShotStream:
     """Checks shots against a circuit or DEM, as far as can be done at once, and opens them.
@@ -47,9 +53,10 @@ def open_shots(
         shots: An array with a row for each shot, a path, a list of paths, a `ShotFiles`, one of
             its `shards`, or a stream that is open already.
         bit_packed: Arrays of uint8 hold eight bits an entry, as Stim packs them.
-        observable_flips: An array or a path.
+        observable_flips: An array, or one file, or one for each file of shots.
         measurements: The shots are raw measurements.
-        sweep_bits: An array or a path, to go with raw measurements.
+        sweep_bits: Given likewise, to go with raw measurements.
+        bit_order: `reversed` if each shot starts with its last bit. Open shots keep their order.
         replay: The shots will be read more than once, so a pipe is copied to a temporary file.
 
     >>> dem = stim.DetectorErrorModel("error(0.1) D0 D2")
@@ -61,8 +68,11 @@ def open_shots(
             f"Expected a stim.Circuit or stim.DetectorErrorModel, but got a "
             f"{type(source).__name__}. To load a file, use stim.Circuit.from_file."
         )
+    require_one_of("bit_order", bit_order, BIT_ORDERS)
     if not isinstance(shots, ShotStream):
-        stream = _open(source, shots, bit_packed, observable_flips, measurements, sweep_bits)
+        stream = _open(
+            source, shots, bit_packed, observable_flips, measurements, sweep_bits, bit_order
+        )
     elif shots.num_detectors != source.num_detectors:
         raise InputError(
             f"The shots were opened for {counted(shots.num_detectors, 'detector')}, but the model "
@@ -89,15 +99,23 @@ def names_files(shots: object) -> bool:
 
 
 def _open(
-    source: Source, shots: Any, bit_packed: bool, flips: Any, measurements: bool, sweeps: Any
+    source: Source,
+    shots: Any,
+    bit_packed: bool,
+    flips: Any,
+    measurements: bool,
+    sweeps: Any,
+    bit_order: str,
 ) -> ShotStream:
     if names_files(shots):
         shots = ShotFiles(shots)
     pieces: list[Piece] = []
-    appended = False
+    appended, is_reversed = False, bit_order == "reversed"
     if isinstance(shots, ShotFiles | Shard):
+        files = shots.files if isinstance(shots, Shard) else shots
         pieces, own_flips, own_sweeps = _pieces(shots)
-        appended, measurements = shots.appended_observables, measurements or shots.measurements
+        appended, measurements = files.appended_observables, measurements or files.measurements
+        is_reversed = is_reversed or files.bit_order == "reversed"
         if [appended, own_flips is not None, flips is not None].count(True) > 1:
             ways = option(
                 "--obs_in and --in_includes_appended_observables",
@@ -108,7 +126,13 @@ def _open(
             raise InputError("The sweep bits are given twice. Use sweep_path or sweep_bits.")
         flips, sweeps = own_flips or flips, own_sweeps or sweeps
     _check_model_takes(source, flips is not None, measurements, sweeps is not None)
+    if is_reversed and appended and any(piece.format == "dets" for piece in pieces):
+        raise InputError(
+            "The dets format names each detector and observable, so its shots cannot end in the "
+            f"other order. Leave out {reversed_option()}."
+        )
     layout = shot_layout(source, appended=appended, measurements=measurements, in_file=bool(pieces))
+    layout = replace(layout, reversed=is_reversed)
     name = "The array of " + ("measurements" if measurements else "detection events")
     main: list[Records]
     if pieces:
@@ -116,20 +140,53 @@ def _open(
     else:
         main = [ArrayRecords(name, shots, layout, bit_packed=bit_packed)]
     if flips is not None:
-        flips = _open_side_bits("observable_flips", flips, observable_layout(source), bit_packed)
+        flips = open_side_bits("observable_flips", flips, observable_layout(source), bit_packed)
     if sweeps is not None:
-        sweeps = _open_side_bits("sweep_bits", sweeps, sweep_layout(source), bit_packed)
-    return ShotStream(source, layout, main, flips, sweeps)
+        sweeps = open_side_bits("sweep_bits", sweeps, sweep_layout(source), bit_packed)
+    if is_reversed and isinstance(shots, ShotFiles):
+        _warn_of_unstated_order(shots, flips, sweeps)
+    return ShotStream(source, layout, main, flips or [], sweeps or [])
 
 
-def _pieces(files: ShotFiles | Shard) -> tuple[list[Piece], Piece | None, Piece | None]:
+@dataclass(frozen=True)
+class _SideFiles:
+    """What to read for the observable flips, or for the sweep bits."""
+
+    pieces: list[Piece]
+    bit_order: str | None
+
+
+def _pieces(shots: ShotFiles | Shard) -> tuple[list[Piece], _SideFiles | None, _SideFiles | None]:
     """What to read for the shots, for the observable flips and for the sweep bits."""
-    if isinstance(files, Shard):
-        return [files.shots], files.observable_flips, files.sweep_bits
-    _warn_of_repeats(files.paths)
-    flips = None if files.obs_path is None else whole_file(files.obs_path, files.obs_format)
-    sweeps = None if files.sweep_path is None else whole_file(files.sweep_path, files.sweep_format)
-    return [whole_file(path, files.format) for path in files.paths], flips, sweeps
+    if isinstance(shots, Shard):
+        files, main = shots.files, [shots.shots]
+        flips, sweeps = ([p] if p else [] for p in (shots.observable_flips, shots.sweep_bits))
+    else:
+        files = shots
+        _warn_of_repeats(files.paths)
+        main = [whole_file(path, files.format) for path in files.paths]
+        flips = [whole_file(path, files.obs_format) for path in path_tuple(files.obs_path)]
+        sweeps = [whole_file(path, files.sweep_format) for path in path_tuple(files.sweep_path)]
+    return (
+        main,
+        _SideFiles(flips, files.obs_bit_order) if flips else None,
+        _SideFiles(sweeps, files.sweep_bit_order) if sweeps else None,
+    )
+
+
+def _warn_of_unstated_order(
+    files: ShotFiles, flips: Sequence[Records] | None, sweeps: Sequence[Records] | None
+) -> None:
+    """Whatever reversed the shots may have reversed the files beside them too, or not."""
+    for column, path, order, flag, argument in (
+        (flips, files.obs_path, files.obs_bit_order, "--obs_in_bit_order", "obs_bit_order"),
+        (sweeps, files.sweep_path, files.sweep_bit_order, "--sweep_bit_order", "sweep_bit_order"),
+    ):
+        if column and path and order is None and column[0].layout.bits > 1:
+            warn(
+                f"The shots are reversed, but {column[0].name} is read with its first bit first. "
+                f"State its order, forward or reversed, with {option(flag, argument)}."
+            )
 
 
 def _warn_of_repeats(paths: Sequence[str]) -> None:
@@ -143,14 +200,18 @@ def _warn_of_repeats(paths: Sequence[str]) -> None:
             return
 
 
-def _open_side_bits(name: str, value: Any, layout: ShotLayout, bit_packed: bool) -> Records:
-    if _is_path(value):
-        value = whole_file(os.fspath(value), None)
-    if isinstance(value, Piece):
-        return FileRecords(value, layout)
-    # Packed shots often come with flips that are not packed, and the dtype tells.
+def open_side_bits(name: str, value: Any, layout: ShotLayout, bit_packed: bool) -> list[Records]:
+    """The files, or the array, of bits that go beside the shots."""
+    if names_files(value):
+        value = ShotFiles(value)
+    if isinstance(value, ShotFiles):
+        value = _SideFiles([whole_file(p, value.format) for p in value.paths], value.bit_order)
+    if isinstance(value, _SideFiles):
+        layout = replace(layout, reversed=layout.reversed or value.bit_order == "reversed")
+        return [FileRecords(piece, layout) for piece in value.pieces]
+    # Packed shots often come with other bits that are not packed, and the dtype tells.
     packed = bit_packed and getattr(value, "dtype", None) == np.uint8
-    return ArrayRecords(name, value, layout, bit_packed=packed)
+    return [ArrayRecords(name, value, layout, bit_packed=packed)]
 
 
 def _check_model_takes(
@@ -192,62 +253,3 @@ def _check_model_takes(
             f"The circuit has {counted(source.num_sweep_bits, 'sweep bit')}, on which the meaning "
             f"of raw measurements depends. Pass their values with {sweep}."
         )
-
-
-def shards(source: Source, files: ShotFiles, *, shots_per_shard: int) -> list[Shard]:
-    """Cuts files into pieces that `open_shots` accepts, and that hold each shot once, in order.
-
-    Uncompressed b8 and ptb64 files are cut into ranges of about `shots_per_shard` shots; any other
-    file is one piece. If observable flips or sweep bits have a file of their own, the files whose
-    size does not tell their number of shots are read once here, to line the pieces up.
-    """
-    shots_per_shard = require_whole("shots_per_shard", shots_per_shard, 1)
-    stream = open_shots(source, files)
-    # A `ShotFiles` gives no arrays.
-    columns = cast(list[Sequence[FileRecords]], stream._columns)
-    for records in chain.from_iterable(columns):
-        if records.is_pipe:
-            raise InputError(f"Workers cannot share {records.name}. Save the shots to a file.")
-    has_side_files = len(columns) > 1
-    counts = [[_num_shots(file, exact=has_side_files) for file in column] for column in columns]
-    total = total_if_known(counts[0])
-    if has_side_files and any(total_if_known(part) != total for part in counts):
-        # One pass says what is wrong, unless it is only empty last lines of a hits file.
-        total = sum(map(len, stream.batches()))
-        if len(counts[0]) == 1:
-            counts[0] = [total]
-    check_counts(columns[:1], [total])
-    result, first = [], 0
-    for records, count in zip(columns[0], counts[0], strict=True):
-        for start, length in _cuts(records, count, shots_per_shard):
-            flips, sweeps = (
-                other.part(first + start, length, total) if isinstance(other, FileRecords) else None
-                for other in (stream._flips, stream._sweeps)
-            )
-            piece = records.part(start, length, None)
-            result.append(
-                Shard(piece, flips, sweeps, files.appended_observables, files.measurements)
-            )
-        first += count or 0
-    return result
-
-
-def _cuts(records: FileRecords, count: int | None, wanted: int) -> list[tuple[int, int | None]]:
-    """The first shot and the length of each piece of a file of `count` shots, if that is known."""
-    if count == 0:
-        return []
-    unit = records.seekable_unit
-    if count is None or unit is None:
-        return [(0, count)]
-    size = (wanted + unit.shots - 1) // unit.shots * unit.shots
-    return [(start, min(size, count - start)) for start in range(0, count, size)]
-
-
-def _num_shots(records: FileRecords, *, exact: bool) -> int | None:
-    """The shots of a file. Unless `exact`, only enough is read to tell an empty file."""
-    if records.num_shots is not None:
-        return records.num_shots
-    with closing(records.rows()) as blocks:
-        if exact:
-            return sum(map(len, blocks))
-        return None if any(map(len, blocks)) else 0

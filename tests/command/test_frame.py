@@ -15,7 +15,8 @@ from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._command import options
 from stim_insitu._command.main import COMMANDS, main
-from stim_insitu._shots.formats import READERS
+from stim_insitu._shots.layout import BIT_ORDERS
+from stim_insitu._shots.registry import FORMATS
 from stim_insitu._shots.stream import ShotFiles
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
@@ -104,7 +105,8 @@ def test_messages_name_flags_only_while_a_command_runs(probe):
 
 
 def test_the_flags_offer_every_format_that_is_read():
-    assert tuple(READERS) == options.FORMATS
+    assert tuple(FORMATS) == options.FORMATS
+    assert BIT_ORDERS == options.BIT_ORDERS
 
 
 def test_no_command_and_unknown_command(capsys):

@@ -65,6 +65,8 @@ def flag_facts(command, parser):
         for flag in action.option_strings or [f"argument_{positionals.index(action)}"]:
             where = f"stim-insitu:{command} {flag}"
             yield f"flag {where} takes {1 if action.nargs is None else action.nargs}"
+            if action.option_strings and action.nargs == "+":  # One or more includes one.
+                yield f"flag {where} takes 1"
             yield from (f"choice {where} {choice}" for choice in action.choices or ())
             if action.required:
                 yield f"needs {where}"

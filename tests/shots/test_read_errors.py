@@ -6,7 +6,8 @@ import stim
 from outside_data import SYCAMORE, outside
 
 from stim_insitu._base.errors import InputError, InsituWarning, on_command_line
-from stim_insitu._shots.stream import ShotFiles, open_shots, shards
+from stim_insitu._shots.shards import shards
+from stim_insitu._shots.stream import ShotFiles, open_shots
 
 FORMATS = ["01", "b8", "r8", "ptb64", "hits", "dets"]
 # Divides by every width in play, so that no mistake shows in a file's size.

@@ -19,7 +19,8 @@ from outside_data import SYCAMORE, outside
 
 from stim_insitu._base.errors import InputError, InsituWarning
 from stim_insitu._shots import formats, layout
-from stim_insitu._shots.stream import ShotFiles, open_shots, shards
+from stim_insitu._shots.shards import shards
+from stim_insitu._shots.stream import ShotFiles, open_shots
 
 FORMATS = ["01", "b8", "r8", "ptb64", "hits", "dets"]
 
