@@ -40,6 +40,7 @@ def check(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     postselection_mask: ArrayLike | None = None,
     blocks: int | None = None,
     fit_blocks: bool = False,
@@ -54,8 +55,8 @@ def check(
         source: A circuit or a detector error model, which is fitted first. Or a `FitResult`, or a
             result that holds one as `fit`, which is not fitted again. With other shots than the
             fit's own, its rates are tested too.
-        detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`. `Counts`
-            allow only some of the tests, and the result says which were skipped.
+        detection_events, bit_packed, measurements, sweep_bits, bit_order, threads: As for `fit`.
+            `Counts` allow only some of the tests, and the result says which were skipped.
         postselection_mask: As for `fit`. A `FitResult` brings its own. Post-selected shots allow
             only the tests on counts.
         blocks: The number of runs of consecutive shots that are compared for drift. By default
@@ -95,6 +96,7 @@ def check(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
+        bit_order=bit_order,
         patterns=plan.window_patterns if fit is None else patterns_to_check(plan, fit),
         postselected=options.postselected,
         replay=True,

@@ -30,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_counts(parser)
     group = parser.add_argument_group("lost or leaked qubits")
     options.add_input(
-        group, "--loss_in", help="a flag for each measurement, set where it met such a qubit"
+        group,
+        "--loss_in",
+        nargs="+",
+        help="a flag for each measurement, set where it met such a qubit: one file, or one for "
+        "each of --in",
     )
     group.add_argument(
         "--loss_in_format",
@@ -179,7 +183,8 @@ def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
             "and pass the files to --counts and --jointly_with."
         )
     model, data = "dem" if args.dem else "circuit", "counts" if args.counts else "in_paths"
-    shared = {**vars(args), "obs_in": None, "obs_in_format": None, "report_out": None}
+    shared = {**vars(args), "obs_in": None, "report_out": None}
+    shared |= {"obs_in_format": None, "obs_in_bit_order": None}
     return [
         argparse.Namespace(**{**shared, model: source, data: [shots]})
         for source, shots in zip(paths[::2], paths[1::2], strict=True)

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._command import options
 from stim_insitu._command.decoder_options import add_decoder, load_decoder
 from stim_insitu._command.flags import postselection, scale
@@ -99,8 +99,10 @@ def run(args: argparse.Namespace) -> int:
         from stim_insitu._fit.fit import fit
 
         # Shots with observable flips are read twice: to fit, and to count the failures.
-        has_flips = bool(args.obs_in or args.in_includes_appended_observables or args.measurements)
+        has_flips = bool(args.obs_in or files.appended_observables or files.measurements)
         stream = open_shots(source, files, replay=has_flips or detector_mask is not None)
+        if stream.why_no_observables:
+            warn(f"No failures are counted. {stream.why_no_observables}")
         is_selected = detector_mask is not None and _all_kept(stream, detector_mask)
         solver = args.solver or "pooled"
         source = fit(

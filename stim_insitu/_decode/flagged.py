@@ -94,11 +94,12 @@ class FlagDecoder:
         bit_packed: bool = False,
         measurements: bool = False,
         sweep_bits: SideBits = None,
+        bit_order: str = "forward",
     ) -> Array:
         """The predicted observable flips, with a row for each shot.
 
         Args:
-            detection_events, measurements, sweep_bits: As for `fit`.
+            detection_events, measurements, sweep_bits, bit_order: As for `fit`.
             leakage_flags: As for `count_flags`. Raw measurements with a mask or with three levels
                 hold their own.
             bit_packed: The arrays are of uint8, packed as Stim packs them, and so is the result.
@@ -117,9 +118,11 @@ class FlagDecoder:
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
+            bit_order=bit_order,
         )
-        rows = np.concatenate(list(flag_batches(self._circuit, flags, bit_packed=bit_packed)))
+        batches = flag_batches(self._circuit, flags, bit_packed=bit_packed, beside=stream)
         events = stream.read_all().detection_events
+        rows = np.concatenate(list(batches))
         require_same_shots(len(rows), len(events))
         observables = self._circuit.num_observables
         flips = np.zeros((len(events), (observables + 7) // 8), np.uint8)

@@ -288,6 +288,7 @@ class FitResult:
         bit_packed: bool = False,
         measurements: bool = False,
         sweep_bits: SideBits = None,
+        bit_order: str = "forward",
         threads: int = 1,
     ) -> float:
         """The log likelihood of a shot under the fitted noise, in nats, averaged over these shots.
@@ -309,6 +310,7 @@ class FitResult:
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
+            bit_order=bit_order,
             patterns={CLASS_WINDOWS: plan.class_windows},
             threads=threads,
         )

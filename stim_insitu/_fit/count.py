@@ -41,6 +41,7 @@ def count(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     postselection_mask: ArrayLike | None = None,
     windows: bool = False,
     fold: str = "auto",
@@ -51,7 +52,7 @@ def count(
 
     Args:
         source: A circuit or a detector error model.
-        detection_events, bit_packed, measurements, sweep_bits, threads: As for `fit`.
+        detection_events, bit_packed, measurements, sweep_bits, bit_order, threads: As for `fit`.
         postselection_mask: Shots in which one of these detectors fired are left out, and the
             counts are not folded. They do not keep the mask, so give it to `fit` too.
         windows: Also count what the `likelihood` solver needs, which takes far longer.
@@ -74,6 +75,7 @@ def count(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
+        bit_order=bit_order,
         windows=windows,
         postselected=postselected,
         threads=threads,
@@ -216,6 +218,7 @@ class Accumulator:
         bit_packed: bool = False,
         measurements: bool = False,
         sweep_bits: SideBits = None,
+        bit_order: str = "forward",
     ) -> None:
         """Adds shots or `Counts`, given as for `fit`. If they are refused, nothing is added."""
         windows = self._options.needs_windows
@@ -228,6 +231,7 @@ class Accumulator:
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
+            bit_order=bit_order,
             windows=windows,
             postselected=self._options.postselected,
             threads=self._threads,

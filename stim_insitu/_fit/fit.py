@@ -26,6 +26,7 @@ def fit(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     leakage_flags: Flags | FlagCounts | None = None,
     postselection_mask: ArrayLike | None = None,
     solver: str = "pooled",
@@ -48,6 +49,7 @@ def fit(
         bit_packed: The array is of uint8, packed as Stim packs it.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
             One that is masked, or 2, met a lost or leaked qubit, and is a flag.
+        bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
         leakage_flags: Such flags by themselves, as for `count_flags`, or its counts. They give the
             rates of leaking and returning, and the detection events give the rest.
         postselection_mask: The detectors that the shots were post-selected on, as for `predict`.
@@ -86,11 +88,16 @@ def fit(
     if measurements and not bit_packed and leakage_flags is None and holds_flags(detection_events):
         detection_events, leakage_flags = split_flags(cast(ArrayLike, detection_events))
     if leakage_flags is not None:
-        reading = {"bit_packed": bit_packed, "measurements": measurements, "sweep_bits": sweep_bits}
+        reading = {
+            "bit_packed": bit_packed,
+            "measurements": measurements,
+            "sweep_bits": sweep_bits,
+            "bit_order": bit_order,
+        }
         options, detection_events = with_flags(
             options, source, detection_events, leakage_flags, reading
         )
-        sweep_bits = None  # The opened shots hold them.
+        sweep_bits, bit_order = None, "forward"  # The opened shots hold them.
     amends = drop_outliers or add_unmodelled
     if amends and options.postselected:
         raise InputError(
@@ -105,6 +112,7 @@ def fit(
         bit_packed=bit_packed,
         measurements=measurements,
         sweep_bits=sweep_bits,
+        bit_order=bit_order,
         windows=options.needs_windows,
         patterns=plan.window_patterns,
         replay=amends or options.may_fit_leakage,
@@ -136,6 +144,7 @@ def fit_jointly(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: Sequence[SideBits] | None = None,
+    bit_order: str = "forward",
     tie_rounds: bool = False,
     fold: str = "auto",
     leakage: str = "auto",
@@ -151,7 +160,7 @@ def fit_jointly(
     Args:
         experiments: Pairs of a circuit and its shots or counts, as for `fit`.
         sweep_bits: One entry for each experiment, None where its circuit has no sweep bits.
-        bit_packed, measurements, tie_rounds, fold, leakage, seed, threads: As for `fit`.
+        bit_packed, measurements, bit_order, tie_rounds, fold, leakage, seed, threads: As for `fit`.
 
     >>> import stim
     >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
@@ -178,6 +187,7 @@ def fit_jointly(
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep,
+            bit_order=bit_order,
             patterns=plan.window_patterns,
             replay=options.may_fit_leakage,
             threads=threads,

@@ -22,19 +22,24 @@ from stim_insitu._solve.options import Options
 
 
 def count_flags(
-    circuit: stim.Circuit, leakage_flags: Flags, *, bit_packed: bool = False
+    circuit: stim.Circuit,
+    leakage_flags: Flags,
+    *,
+    bit_packed: bool = False,
+    bit_order: str = "forward",
 ) -> FlagCounts:
     """Counts of flags, which add with `+` and which `fit_flags` and `fit` take in their place.
 
     Args:
         leakage_flags: A row for each shot and a column for each measurement, set where it met a
-            lost or leaked qubit: an array, a path, or a `ShotFiles`.
+            lost or leaked qubit: an array, one or several paths, or a `ShotFiles`.
         bit_packed: The array is of uint8, packed as Stim packs it.
+        bit_order: `reversed` if each row starts with the last measurement.
 
     >>> count_flags(stim.Circuit("M 0 1"), [[0, 1], [1, 1]]).flagged.tolist()
     [1, 2]
     """
-    batches = flag_batches(circuit, leakage_flags, bit_packed=bit_packed)
+    batches = flag_batches(circuit, leakage_flags, bit_packed=bit_packed, bit_order=bit_order)
     return count_batches(Timeline(circuit), batches)
 
 
@@ -43,12 +48,13 @@ def fit_flags(
     leakage_flags: Flags | FlagCounts,
     *,
     bit_packed: bool = False,
+    bit_order: str = "forward",
     seed: int | None = None,
 ) -> FlagFit:
     """How often each qubit leaks and returns, from its flags alone, pooled over the qubits.
 
     Args:
-        leakage_flags, bit_packed: As for `count_flags`, or its counts.
+        leakage_flags, bit_packed, bit_order: As for `count_flags`, or its counts.
         seed: Seeds the draws of the errors. None is the same as 0.
 
     >>> found = fit_flags(stim.Circuit("M 0"), [[1]] * 100 + [[0]] * 900)
@@ -58,7 +64,7 @@ def fit_flags(
     rng = np.random.default_rng(require_seed(seed) or 0)
     if isinstance(leakage_flags, FlagCounts):
         return estimate_from_flags(Timeline(circuit), leakage_flags, rng)
-    batches = flag_batches(circuit, leakage_flags, bit_packed=bit_packed)
+    batches = flag_batches(circuit, leakage_flags, bit_packed=bit_packed, bit_order=bit_order)
     line = Timeline(circuit)
     return estimate_from_flags(line, count_batches(line, batches), rng)
 
@@ -85,11 +91,13 @@ def with_flags(
     if isinstance(source, Model):
         source = source.source if source.fold is None else source.fold.source
     if isinstance(flags, FlagCounts) or isinstance(shots, Counts):
-        found = fit_flags(source, flags, bit_packed=reading["bit_packed"], seed=options.seed)
+        given = {name: reading[name] for name in ("bit_packed", "bit_order")}
+        found = fit_flags(source, flags, **given, seed=options.seed)
         opened = shots if isinstance(shots, Counts) else open_shots(source, shots, **reading)
         return replace(options, leakage="on", flags=found), opened
-    batches = flag_batches(source, flags, bit_packed=reading["bit_packed"])
-    line, stream = Timeline(source), open_shots(source, shots, replay=True, **reading)
+    stream = open_shots(source, shots, replay=True, **reading)
+    batches = flag_batches(source, flags, bit_packed=reading["bit_packed"], beside=stream)
+    line = Timeline(source)
     tosses = CoinTosses(line, options.fixed_seed)
     counts = count_batches(line, tosses.watch(batches))
     found = estimate_from_flags(line, counts, np.random.default_rng(options.fixed_seed))

@@ -48,6 +48,7 @@ def predict(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     seed: int | None = None,
     threads: int = 1,
 ) -> Prediction:
@@ -85,7 +86,8 @@ def predict(
         observable_flips: Their observable flips, unless their files hold them.
         bit_packed: The arrays of shots hold eight bits an entry.
         measurements: The shots are raw measurements, which hold the observable flips too.
-        sweep_bits: An array or a path, to go with raw measurements.
+        sweep_bits: An array or files, to go with raw measurements.
+        bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
         seed: Makes the result repeatable. With None, each call draws other samples.
         threads: How many threads to use. The result does not depend on it.
 
@@ -129,11 +131,13 @@ def predict(
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
+            bit_order=bit_order,
         )
         if not stream.has_observables:
             raise InputError(
-                "detection_events is for counting failures, which needs observable_flips too. To "
-                "predict from the shots' noise, use predict(fit(circuit, detection_events))."
+                stream.why_no_observables
+                or "detection_events is for counting failures, which needs observable_flips too. "
+                "To predict from the shots' noise, use predict(fit(circuit, detection_events))."
             )
         counts = experiment.count(stream, threads)
     elif observable_flips is not None or sweep_bits is not None:

@@ -40,6 +40,7 @@ def tune(
     bit_packed: bool = False,
     measurements: bool = False,
     sweep_bits: SideBits = None,
+    bit_order: str = "forward",
     max_shots: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
@@ -62,6 +63,7 @@ def tune(
         from_syndromes: Use no observable flips. The gain is then the model's own expectation.
         bit_packed: The arrays are of uint8, packed as Stim packs them.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
+        bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
         max_shots: Tune on this many of the first shots only. The fit still takes them all.
         draws: Train on this many drawn shots. By default that depends on the model and decoder.
         seed: Seeds the fit, the draws, the folds and the search. None is the same as 0.
@@ -98,6 +100,7 @@ def tune(
             bit_packed=bit_packed,
             measurements=measurements,
             sweep_bits=sweep_bits,
+            bit_order=bit_order,
             replay=fitted is None,
         )
         real = None if from_syndromes else _read(stream, max_shots)
@@ -168,6 +171,11 @@ def _refutes(counted: Comparison, expected: Comparison) -> bool:
 
 
 def _read(stream: ShotStream, max_shots: int | None) -> tuple[Bytes, Bytes]:
+    if stream.why_no_observables:
+        raise InputError(
+            f"{stream.why_no_observables} To tune on the detection events alone, pass "
+            f"{option(*_FROM_SYNDROMES)}."
+        )
     if not stream.has_observables:
         remedy = option("--obs_in FILE or --in_includes_appended_observables", "observable_flips")
         raise InputError(
