@@ -5,7 +5,9 @@ cannot remove and which hides the next install. And it watches only a kernel's o
 loads stale code when a kernel or constant in another file has changed.
 
 So each module's kernels get a folder in the user's cache, named by a hash of all the source that
-the module imports. The classes below apply to our kernels alone, and change no setting of Numba's.
+the module imports. Each entry carries a checksum, since Numba would run damaged machine code, or
+that of another kernel. The classes below apply to our kernels alone, and change no setting of
+Numba's.
 """
 
 import hashlib
@@ -21,7 +23,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching
+from numba.core import caching, serialize
 from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -29,8 +31,6 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parents[1]
 # A module within the package, and the names taken from it. Ruff refuses relative imports.
 _IMPORT = re.compile(r"^ *(?:from|import) stim_insitu\.([\w.]+)(?: import (\([^)]*\)|.*))?", re.M)
-# A cache that is read-only, full or damaged costs only the time to compile again.
-_CACHE_FAILURES = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: _Function) -> _Function:
@@ -109,17 +109,63 @@ class _KernelCacheFiles(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (_CacheLocator,)
 
 
+class _CheckedEntries:
+    """Stands in for Numba's index and data files, with one file for each signature of a kernel.
+
+    A file is a SHA-256 of its own place and content, and then that content.
+    """
+
+    def __init__(self, folder: Path, kernel_name: str) -> None:
+        self._folder, self._kernel_name = folder, kernel_name
+
+    def _path(self, key: object) -> Path:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:20]
+        return self._folder / f"{self._kernel_name}.{digest}.kernel"
+
+    @staticmethod
+    def _checksum(path: Path, content: bytes) -> bytes:
+        return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + content).digest()
+
+    def load(self, key: object) -> Any:
+        path = self._path(key)
+        stored = path.read_bytes() if path.is_file() else b""
+        checksum, content = stored[:32], stored[32:]
+        if checksum != self._checksum(path, content):
+            return None
+        stored_key, code = pickle.loads(content)
+        return code if stored_key == key else None  # Two types may print alike.
+
+    def save(self, key: object, code: object) -> None:
+        path, content = self._path(key), serialize.dumps((key, code))
+        draft = path.with_suffix(f".{os.urandom(6).hex()}.tmp")
+        try:
+            draft.write_bytes(self._checksum(path, content) + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._kernel_name}.*.kernel"):
+            path.unlink(missing_ok=True)
+
+
 class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """Whatever goes wrong with it costs only the time to compile again."""
+
     _impl_class = _KernelCacheFiles
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedEntries(Path(self.cache_path), self._impl.filename_base)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole library of implementations, which only a compiler
         # needs. That takes longer than a small fit. Machine code needs only the runtime.
         rtsys.initialize(context)
-        with suppress(*_CACHE_FAILURES):
+        with suppress(Exception):
             return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(*_CACHE_FAILURES):
+        with suppress(Exception):
             super().save_overload(signature, compiled)

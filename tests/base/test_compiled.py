@@ -78,15 +78,36 @@ def test_code_is_cached_outside_the_package_and_never_stale(package, tmp_path):
 def test_numbas_variable_chooses_the_folder_and_damage_is_harmless(package, tmp_path):
     variables = {"NUMBA_CACHE_DIR": tmp_path / "chosen", "XDG_CACHE_HOME": tmp_path / "usual"}
     run(package, **variables)
-    files = list(tmp_path.glob("chosen/stim-insitu/*/*.nbi"))
-    assert len(files) == 2
+    assert len(list(tmp_path.glob("chosen/stim-insitu/*/*.kernel"))) == 2
     assert not (tmp_path / "usual").exists()
-    for file in files:
-        file.write_bytes(b"")
+    inner, outer = sorted(tmp_path.glob("chosen/stim-insitu/*/*.kernel"))
+    outer.write_bytes(inner.read_bytes())  # Valid code, which would give 1.
+    inner.write_bytes(inner.read_bytes()[:-100])
     assert run(package, **variables) == (2, False)
+    assert run(package, **variables) == (2, True)
+
+
+def test_no_damaged_entry_is_loaded(tmp_path):
+    entries = compiled._CheckedEntries(tmp_path, "kernel")
+    entries.save("other", "its code")
+    (other,) = tmp_path.iterdir()
+    entries.save("key", "code")
+    (file,) = set(tmp_path.iterdir()) - {other}
+    whole = file.read_bytes()
+    assert entries.load("key") == "code"
+    flipped = [whole[:k] + bytes([whole[k] ^ 1]) + whole[k + 1 :] for k in range(len(whole))]
+    for damaged in (b"", whole[:-1], whole + b"x", os.urandom(500), other.read_bytes(), *flipped):
+        file.write_bytes(damaged)
+        assert entries.load("key") is None
+    file.unlink()
+    file.mkdir()
+    assert entries.load("key") is None
+    with pytest.raises(OSError):
+        entries.save("key", "code")
+    assert set(tmp_path.iterdir()) == {file, other}
 
 
 def test_kernels_run_where_no_cache_can_be_written(package, tmp_path):
     (tmp_path / "file").touch()  # Unlike a read-only folder, this stops root too.
     assert run(package, XDG_CACHE_HOME=tmp_path / "file") == (2, False)
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.kernel"))
