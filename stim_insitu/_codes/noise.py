@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import stim
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.stim_text import require_shallow
+from stim_insitu._codes.loop_edges import Layer, LoopEdges
 from stim_insitu._spacetime.flat_circuit import is_noiseless
 
 _Targets = list[stim.GateTarget]
@@ -73,6 +75,8 @@ def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
     Each channel is tagged with its kind: `idle`, `gate1`, `gate2`, `measure`, `reset` or `wait`.
     A layer ends at a `TICK` and at either end of a `REPEAT` block. In a circuit with no `TICK`,
     it also ends where a qubit is used again. Operations tagged `noiseless` get no noise.
+    Where the end of a block cuts a layer in two, the flattened circuit would get other noise, and
+    a warning says so.
 
     Args:
         circuit: The circuit, which is left unchanged.
@@ -99,6 +103,7 @@ def add_noise_at(circuit: stim.Circuit, rates: ChannelRates) -> stim.Circuit:
     """Adds noise at the given rates."""
     if not isinstance(circuit, stim.Circuit):
         raise InputError(f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}.")
+    require_shallow(str(circuit), "The circuit")
     prepared: dict[int, bool] = {}
     noisy: set[int] = set()
     for instruction in _instructions(circuit):
@@ -123,6 +128,12 @@ def add_noise_at(circuit: stim.Circuit, rates: ChannelRates) -> stim.Circuit:
     writer = _NoiseWriter(rates, sorted(noisy), has_ticks=circuit.num_ticks > 0)
     # Stim starts every qubit in |0>, which on hardware takes a reset like any other.
     writer.write(circuit, sorted(q for q in noisy if not prepared[q]))
+    if writer.edges.cut_a_layer:
+        warn(
+            "A REPEAT block starts or ends within a layer. The noise model takes that as two "
+            "layers, so the flattened circuit would get other `idle` and `wait` noise. Put a TICK "
+            "there to give both the same, or flatten the circuit to take it as one layer."
+        )
     return writer.out
 
 
@@ -153,7 +164,9 @@ class _NoiseWriter:
         self.rates, self.qubits, self.has_ticks = rates, qubits, has_ticks
         self.out = stim.Circuit()
         self.busy: set[int] = set()
+        self.first_busy: list[int] = []
         self.measured_or_reset: set[int] = set()
+        self.edges = LoopEdges(len(qubits), has_ticks=has_ticks)
 
     def write(self, block: stim.Circuit, unprepared: list[int]) -> None:
         for item in block:
@@ -164,12 +177,14 @@ class _NoiseWriter:
                 self.end_layer()
                 body = _NoiseWriter(self.rates, self.qubits, has_ticks=self.has_ticks)
                 body.write(item.body_copy(), [])
+                self.edges.loop(body.edges, item.repeat_count)
                 self.out.append(stim.CircuitRepeatBlock(item.repeat_count, body.out, tag=item.tag))
             elif _is_operation(item) and not is_noiseless(item):
                 self.operation(item)
             else:
                 if item.name == "TICK":
                     self.end_layer()
+                    self.edges.tick()
                 self.out.append(item)
         self.end_layer()
 
@@ -186,6 +201,7 @@ class _NoiseWriter:
 
     def end_layer(self) -> None:
         if self.busy:
+            self.edges.layer(Layer(self.first_busy, self.busy))
             idle = [q for q in self.qubits if q not in self.busy]
             self.channel("DEPOLARIZE1", "idle", self.rates.idle, idle)
         if self.measured_or_reset:
@@ -207,6 +223,8 @@ class _NoiseWriter:
                 self.end_layer()
             run.append(group)
             used.update(_qubits(group))
+            if not self.busy:
+                self.first_busy = qubits
             self.busy.update(qubits)
         self.disjoint_operations(instruction, run)
 

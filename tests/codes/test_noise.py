@@ -1,8 +1,11 @@
+from collections import Counter
+
+import numpy as np
 import pytest
 import stim
 from outside_data import SYCAMORE, outside
 
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, InsituWarning, collected_warnings
 from stim_insitu._codes.noise import add_noise
 
 MODELS = ["uniform", "si1000", "paper"]
@@ -100,3 +103,45 @@ def test_sycamore(noise):
 def test_bad_input(text, noise, p, message):
     with pytest.raises(InputError, match=message):
         add_noise(stim.Circuit(text), noise=noise, p=p)
+
+
+def random_block(rng, ticks, depth=0):
+    block = stim.Circuit()
+    for choice in rng.integers(5 if depth < 2 else 4, size=rng.integers(1, 5)):
+        if choice == 4:
+            body = random_block(rng, ticks, depth + 1)
+            block.append(stim.CircuitRepeatBlock(int(rng.integers(1, 4)), body))
+        elif choice < 2 and ticks:
+            block.append("TICK")
+        else:
+            block.append(rng.choice(["H", "M"]), rng.choice(3, rng.integers(1, 4), replace=False))
+    return block
+
+
+def channels(circuit):
+    """How many channels each tag and qubit has."""
+    noise = (op for op in circuit.flattened() if op.gate_args_copy())
+    return Counter((op.tag, target.value) for op in noise for target in op.targets_copy())
+
+
+@pytest.mark.parametrize("ticks", [True, False])
+def test_a_warning_comes_exactly_when_the_flattened_circuit_gets_other_noise(ticks):
+    rng, seen = np.random.default_rng(0), Counter()
+    for _ in range(150):
+        circuit = stim.Circuit("TICK" if ticks else "") + random_block(rng, ticks)
+        with collected_warnings() as messages:
+            looped = add_noise(circuit, noise="uniform", p=0.01)
+            flat = add_noise(circuit.flattened(), noise="uniform", p=0.01)
+        seen[len(messages), channels(looped) != channels(flat)] += 1
+    assert seen[1, True] > 10 and seen[0, False] > 10 and not seen[0, True]
+    # Without TICKs, moving the layers' ends can happen to leave their number as it was.
+    assert seen[1, False] <= (0 if ticks else seen[1, True])
+
+
+def test_stims_memory_is_warned_of_until_a_tick_follows_its_loop():
+    bare = stim.Circuit.generated("surface_code:rotated_memory_z", distance=3, rounds=4)
+    with pytest.warns(InsituWarning, match="Put a TICK"):
+        add_noise(bare, noise="si1000", p=0.001)
+    mended = stim.Circuit(str(bare).replace("}", "}\nTICK"))
+    looped, flat = (add_noise(c, noise="si1000", p=0.001) for c in (mended, mended.flattened()))
+    assert looped.flattened() == flat
