@@ -3,20 +3,25 @@
 import codecs
 import errno
 import gzip
+import io
 import os
-import signal
+import select
 import stat
 import sys
-import threading
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.signals import signals_deferred
 
 PathLike = str | os.PathLike[str]
+
+# The most that is read whole: of a plain file, and of a pipe or a gzip file, whose size shows only
+# as it is read. The second is what can be unpacked in well under a second.
+MAX_FILE_BYTES, MAX_STREAM_BYTES = 2 << 30, 128 << 20
 
 _STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
 # The mark of UTF-32-LE begins with that of UTF-16-LE, so it is tried first.
@@ -70,10 +75,51 @@ def text_encoding(head: bytes) -> str:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """All of a file (`-` is standard input), decompressed if it is gzipped."""
-    with reading(path):
-        data = sys.stdin.buffer.read() if os.fspath(path) == "-" else Path(path).read_bytes()
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b\x08") else data
+    """All of a file (`-` is standard input), decompressed if it is gzipped.
+
+    Refuses more than `MAX_FILE_BYTES`, or from a pipe or a gzip file `MAX_STREAM_BYTES`.
+    """
+    name = input_name(path)
+    with reading(path), ExitStack() as stack:
+        if os.fspath(path) != "-":
+            file = stack.enter_context(Path(path).open("rb"))
+        elif sys.stdin is None:
+            raise InputError("Standard input is closed. Pipe the input in, or name a file.")
+        else:
+            file = sys.stdin.buffer  # type: ignore[assignment]
+        size = _plain_size(file)
+        if size > MAX_FILE_BYTES:
+            raise InputError(
+                f"{name} holds {size:,} bytes, and the limit for an input other than shots is "
+                f"{MAX_FILE_BYTES >> 30} GiB. Is it the right file?"
+            )
+        data = file.read() if size else _read_stream(file, f"{name} holds", "save it to a file")
+        if not data.startswith(b"\x1f\x8b\x08"):
+            return data
+        unpacked = stack.enter_context(gzip.open(io.BytesIO(data)))
+        return _read_stream(unpacked, f"{name} unpacks to", "unpack it with gunzip")
+
+
+def _plain_size(file: Any) -> int:
+    """The size of an open file, or zero for a pipe or a device."""
+    try:
+        status = os.fstat(file.fileno())
+    except (OSError, ValueError):
+        return 0
+    return status.st_size if stat.S_ISREG(status.st_mode) else 0
+
+
+def _read_stream(file: Any, subject: str, remedy: str) -> bytes:
+    chunks, size = [], 0
+    while chunk := file.read(1 << 20):
+        chunks.append(chunk)
+        size += len(chunk)
+        if size > MAX_STREAM_BYTES:
+            raise InputError(
+                f"{subject} more than {MAX_STREAM_BYTES >> 20} MiB, which is the limit for a pipe "
+                f"or a gzip file of anything but shots. If it is the right input, {remedy} first."
+            )
+    return b"".join(chunks)
 
 
 def read_text(path: PathLike) -> str:
@@ -191,24 +237,8 @@ def _writing(path: PathLike) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some space, or give another path." if full else "Give another path."
-        raise InputError(f"{path} cannot be written: {error.strerror or error}. {remedy}") from None
-
-
-@contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """Holds Ctrl-C back until the end of the block."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or handler is None:
-        yield
-        return
-    caught: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
-            signal.raise_signal(signal.SIGINT)
+        name = "Standard output" if is_standard_output(path) else path
+        raise InputError(f"{name} cannot be written: {error.strerror or error}. {remedy}") from None
 
 
 def write_outputs(outputs: Mapping[Any, str | bytes]) -> None:
@@ -235,12 +265,12 @@ def write_outputs(outputs: Mapping[Any, str | bytes]) -> None:
                     _write_stream(path, _encoded(path, outputs[path]))
             except BrokenPipeError as error:  # `| head` is no reason to lose the other outputs.
                 closed_pipe = error
-        with _interrupts_deferred():
+        with signals_deferred():
             for path, draft, target in moves:
                 with _writing(path):
                     draft.replace(target)
     finally:
-        with _interrupts_deferred():
+        with signals_deferred():
             for _, draft, _ in moves:
                 with suppress(OSError):
                     draft.unlink()
@@ -268,9 +298,16 @@ def _write_stream(path: PathLike, data: bytes) -> None:
     if not is_standard_output(path):
         with Path(path).open("ab") as file:
             file.write(data)
+    elif sys.stdout is None:
+        raise OSError(errno.EBADF, "It is closed")
     elif hasattr(sys.stdout, "buffer"):
         sys.stdout.flush()
-        sys.stdout.buffer.write(data)
+        rest = memoryview(data)
+        # Under PYTHONUNBUFFERED a write may take only a part, or of a non-blocking pipe nothing.
+        while rest:
+            if not (taken := sys.stdout.buffer.write(rest)):
+                select.select([], [sys.stdout], [])
+            rest = rest[taken or 0 :]
         sys.stdout.buffer.flush()
     else:  # A notebook, or `contextlib.redirect_stdout`.
         sys.stdout.write(data.decode(errors="replace"))

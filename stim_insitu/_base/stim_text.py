@@ -1,5 +1,6 @@
 """Stim's circuit and DEM text: reading it with useful errors, and printing it without rounding."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,11 @@ from stim_insitu._base.files import PathLike, input_name, read_text
 # Stim's parsers raise IndexError for some unknown names.
 _PARSE_ERRORS = (ValueError, IndexError)
 _ESCAPES = str.maketrans({"\\": "\\B", "]": "\\C", "\r": "\\r", "\n": "\\n"})
+# Stim and our own code both read blocks by recursion. Real circuits nest two or three deep.
+MAX_NESTING = 100
+_BRACE_OR_FREE_TEXT = re.compile(r"[{}]|#[^\n]*|\[(?<!rec\[)[^\]\n]*")
+# A line from its first mark on. Only a line feed ends one for Stim, so `splitlines` would not do.
+_LINE = re.compile(r"\S[^\n]*")
 _CIRCUIT, _DEM = "a Stim circuit", "a detector error model"
 
 
@@ -34,19 +40,38 @@ def read_dem(path: PathLike) -> stim.DetectorErrorModel:
 def _read(path: PathLike, wanted: str, other: str, remedy: str) -> Any:
     parsers: dict[str, Any] = {_CIRCUIT: stim.Circuit, _DEM: stim.DetectorErrorModel}
     name = input_name(path)
-    lines = [line.strip() for line in read_text(path).split("\n")]
     # The last line feed matters: Stim never returns from a tag that the end of the text cuts off.
-    text = "\n".join(lines) + "\n"
+    given = read_text(path) + "\n"
+    require_shallow(given, name)
+    text = "".join([f"{line.rstrip()}\n" for line in _LINE.findall(given)])
     try:
         parsed = parsers[wanted](text)
     except _PARSE_ERRORS as error:
         if _parse_error(parsers[other], text) is None:
             raise InputError(f"{name} is {other}, but {wanted} is expected. {remedy}") from None
-        cause = _first_bad_line(parsers[wanted], lines) or _brief(error)
+        cause = _first_bad_line(parsers[wanted], given) or _brief(error)
         raise InputError(f"{name} is not {wanted}: {cause}") from None
     if not len(parsed):
         raise InputError(f"{name} is empty, but {wanted} is expected. Is it the right file?")
     return parsed
+
+
+def require_shallow(text: str, name: str) -> None:
+    """Refuses the text of a circuit or a DEM whose blocks nest deeper than `MAX_NESTING`."""
+    if text.count("{") > MAX_NESTING:
+        depth = 0
+        for found in _BRACE_OR_FREE_TEXT.finditer(text):
+            depth += (found[0] == "{") - (found[0] == "}")
+            require_depth(depth, name)
+
+
+def require_depth(depth: int, name: str = "The circuit") -> None:
+    """Refuses a block that stands within so many, itself included, if that is past the limit."""
+    if depth > MAX_NESTING:
+        raise InputError(
+            f"{name} has REPEAT blocks nested more than {MAX_NESTING} deep, which is the limit. "
+            "Flatten the inner ones, or merge them and multiply their counts."
+        )
 
 
 def _brief(error: Exception) -> str:
@@ -67,12 +92,14 @@ def _parse_error(parse: Callable[[str], object], text: str) -> str | None:
     return None
 
 
-def _first_bad_line(parse: Callable[[str], object], lines: list[str]) -> str | None:
+def _first_bad_line(parse: Callable[[str], object], text: str) -> str | None:
     """Stim's errors give no line number, so each line is parsed alone to find it."""
-    for number, line in enumerate(lines, 1):
+    for found in _LINE.finditer(text):
+        line = found[0].rstrip()
         closing = "}\n" if line.lower().startswith("repeat") and "}" not in line else ""
         error = _parse_error(parse, f"{line.lstrip('}')}\n{closing}")
         if error:
+            number = text.count("\n", 0, found.start()) + 1
             return f"line {number} is {_shortened(line, 60)!r}. {error}"
     return None
 
@@ -121,6 +148,7 @@ def _lines(circuit: stim.Circuit, indent: str) -> Iterator[str]:
     for index in range(len(circuit)):
         item = circuit[index]
         if isinstance(item, stim.CircuitRepeatBlock):
+            require_depth(len(indent) // 4 + 1)
             tag = f"[{escape_tag(item.tag)}]" if item.tag else ""
             yield f"{indent}REPEAT{tag} {item.repeat_count} {{\n"
             yield from _lines(item.body_copy(), indent + "    ")

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,7 @@ from typing import Any, NoReturn
 from stim_insitu._base.errors import InputError, InsituWarning, on_command_line
 from stim_insitu._base.files import check_outputs
 from stim_insitu._base.progress import showing_progress
+from stim_insitu._base.signals import Terminated, raise_on_termination
 from stim_insitu._command.options import input_paths, output_paths, show
 
 PROGRAM = "stim-insitu"
@@ -36,8 +38,10 @@ COMMANDS = {
 _MODULES = {"sample": "simulate.sample"}
 
 _BAD_INPUT = 2
-# What a shell reports for a program that SIGINT or SIGPIPE ended.
-_INTERRUPTED, _CLOSED_PIPE = 130, 141
+# EX_SOFTWARE of sysexits.h. Python's own status, 1, is that of a negative verdict.
+_INTERNAL_ERROR = 70
+# A shell reports 128 plus the number of the signal that ended a program, as for SIGINT and SIGPIPE.
+_SIGNALLED, _INTERRUPTED, _CLOSED_PIPE = 128, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -174,16 +178,19 @@ def main(*, command_line_args: Sequence[str | os.PathLike[str]] | None = None) -
         remedy = "Use a smaller model, fewer --threads or a larger machine."
         return _fail(f"error: Out of memory{detail}. {remedy}", _BAD_INPUT)
     except BaseException as error:
-        if not _was_interrupted(error):
+        interruption = _interruption(error)
+        if interruption is None:
             raise
+        if isinstance(interruption, Terminated):
+            return _fail("terminated", _SIGNALLED + interruption.number)
         return _fail("interrupted", _INTERRUPTED)
 
 
-def _was_interrupted(error: BaseException | None) -> bool:
+def _interruption(error: BaseException | None) -> BaseException | None:
     """Compiled code that meets Ctrl-C reports it as the cause of a SystemError or ImportError."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
         error = error.__cause__ or error.__context__
-    return error is not None
+    return error
 
 
 def run() -> NoReturn:
@@ -192,11 +199,29 @@ def run() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Numba makes so many objects that collecting them often, and at exit, slows a short run.
     gc.set_threshold(100_000)
-    status = main()
-    gc.freeze()
+    raise_on_termination()
+    _buffer_standard_output()
     try:
-        if sys.stdout is not None:
-            sys.stdout.flush()
-    except OSError:  # Python would try again as it exits, and print a traceback.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = main()
+    except Exception:
+        import traceback
+
+        cause = f"This is a bug in {PROGRAM}, or its installation is broken. Please report it."
+        status = _fail(f"{traceback.format_exc()}internal error: {cause}", _INTERNAL_ERROR)
+    gc.freeze()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError as error:  # Python would try again as it exits, and print a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            if stream is sys.stdout and status in (0, 1):
+                status = _CLOSED_PIPE if isinstance(error, BrokenPipeError) else _BAD_INPUT
     sys.exit(status)
+
+
+def _buffer_standard_output() -> None:
+    """Under PYTHONUNBUFFERED, Python drops the part of a text that one write did not take."""
+    stream = sys.stdout
+    if isinstance(getattr(stream, "buffer", None), io.FileIO):
+        binary = io.BufferedWriter(io.FileIO(stream.fileno(), "w", closefd=False))
+        sys.stdout = io.TextIOWrapper(binary, stream.encoding, stream.errors, line_buffering=True)

@@ -13,6 +13,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._spacetime.parities import EMPTY, Parity
 
 NOISELESS = "noiseless"
@@ -67,6 +68,7 @@ def require_circuit(circuit: object, what: str) -> None:
             f"{what} needs a stim.Circuit, but got a {type(circuit).__name__}. "
             "Read one with stim.Circuit.from_file(path)."
         )
+    require_shallow(str(circuit), "The circuit")
     if circuit.num_measurements > _MOST_MEASUREMENTS:
         raise InputError(
             f"The circuit has {circuit.num_measurements:,} measurements, but {what} unrolls its "

@@ -195,7 +195,7 @@ def test_load_shots(probe):
 def program(body):
     """A whole program whose only command runs `body`."""
     return f"""
-import resource, signal, sys, types
+import os, resource, signal, sys, types
 from stim_insitu._base.files import write_outputs
 from stim_insitu._command import main
 def run(args):
@@ -236,3 +236,78 @@ def test_a_closed_pipe_is_quiet_and_loses_no_file(tmp_path):
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, "")
     assert (tmp_path / "a").read_text() == "kept"
+
+
+@posix
+@pytest.mark.parametrize("body", ["write_outputs({'-': 'x' * 9000})", "print('x' * 9000, end='')"])
+def test_unbuffered_output_that_is_cut_off_fails(tmp_path, body):
+    code = program(f"resource.setrlimit(resource.RLIMIT_FSIZE, (8500, 8500)); {body}")
+    with (tmp_path / "out").open("w") as out:
+        variables = {**os.environ, "PYTHONUNBUFFERED": "1"}
+        done = python(code, stdout=out, stderr=subprocess.PIPE, env=variables)
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+
+
+@posix
+def test_unbuffered_output_to_a_pipe_that_closes_midway():
+    command = [sys.executable, "-u", "-c", program("write_outputs({'-': 'x' * 10**7})")]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+        assert child.stdout.read(1) == b"x"
+        child.stdout.close()
+        assert child.wait(60) == 141
+
+
+def test_every_byte_reaches_a_stream_that_takes_few_at_a_time(monkeypatch):
+    class Slow(io.BytesIO):
+        def write(self, data):
+            return super().write(data[:3])
+
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(Slow()))
+    write_outputs({"-": "0123456789"})
+    assert sys.stdout.buffer.getvalue() == b"0123456789"
+    monkeypatch.setattr(sys, "stdout", None)
+    with pytest.raises(InputError, match="Standard output cannot be written"):
+        write_outputs({"-": "x"})
+
+
+@posix
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGHUP", 129)])
+def test_termination_leaves_no_draft_and_the_old_output(tmp_path, name, status):
+    (tmp_path / "a").write_text("old")
+    body = f"os.fsync = lambda _: signal.raise_signal(signal.{name}); write_outputs({{'a': 'new'}})"
+    code = f"import signal; signal.signal(signal.{name}, signal.SIG_DFL)\n{program(body)}"
+    done = python(code, capture_output=True, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (status, "terminated\n")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old"}
+
+
+@posix
+def test_termination_within_a_finalizer_is_not_lost():
+    body = (
+        "import time, weakref; "
+        "weakref.finalize(set(), signal.raise_signal, signal.SIGTERM); "
+        "[time.sleep(0.01) for _ in range(1000)]"
+    )
+    done = python(program(body), capture_output=True)
+    assert (done.returncode, done.stderr) == (143, "terminated\n")
+
+
+@posix
+def test_termination_removes_the_copy_of_piped_shots(tmp_path):
+    (tmp_path / "tmp").mkdir()
+    body = (
+        "import stim; from stim_insitu._shots.stream import open_shots; "
+        "shots = open_shots(stim.DetectorErrorModel('error(0.1) D0'), '-', replay=True); "
+        "print(len(os.listdir('tmp'))); signal.raise_signal(signal.SIGTERM)"
+    )
+    variables = {**os.environ, "TMPDIR": str(tmp_path / "tmp")}
+    done = python(program(body), input="0\n1\n", capture_output=True, cwd=tmp_path, env=variables)
+    assert (done.returncode, done.stdout) == (143, "1\n")
+    assert not list((tmp_path / "tmp").iterdir())
+
+
+@posix
+def test_a_bug_has_a_status_of_its_own():
+    done = python(program("1 / 0"), capture_output=True)
+    assert done.returncode == 70
+    assert "ZeroDivisionError" in done.stderr and "internal error" in done.stderr

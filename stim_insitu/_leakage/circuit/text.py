@@ -15,7 +15,7 @@ import stim
 
 from stim_insitu._base.arrays import Floats
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.stim_text import escape_tag, instruction_text
+from stim_insitu._base.stim_text import escape_tag, instruction_text, require_shallow
 from stim_insitu._leakage.circuit.stand_ins import stand_ins
 from stim_insitu._leakage.rates import NAMES, Leakage
 from stim_insitu._leakage.timeline import Timeline, require_circuit
@@ -100,7 +100,9 @@ def split_leakage(circuit: stim.Circuit) -> tuple[stim.Circuit, Leakage | None]:
     True
     """
     require_circuit(circuit)
-    if "[leakage" not in str(circuit):
+    text = str(circuit)
+    require_shallow(text, "The circuit")
+    if "[leakage" not in text:
         return circuit, None
     found: list[stim.CircuitInstruction] = []
     plain = _without_leakage(circuit, found)

@@ -6,6 +6,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Hashes, Ints, Ragged, label, number, scramble
+from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.limits import BYTES_PER_LINE, check_size
 from stim_insitu._model.read.dem_text import DemLines
@@ -16,6 +17,7 @@ from stim_insitu._model.tables import Channels, Faults
 def read_lines(dem: stim.DetectorErrorModel, bytes_per_fault: int) -> tuple[DemLines, Ints]:
     """The unrolled lines, and for each the line of the text that it comes from."""
     text = str(dem)
+    require_shallow(text, "The detector error model")
     operations, passes = 0, [1]
     lines = [line.lstrip() for line in text.split("\n")] if "repeat" in text else []
     for line in lines:

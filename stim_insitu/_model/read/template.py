@@ -11,7 +11,7 @@ from functools import cache
 import stim
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.stim_text import escape_tag
+from stim_insitu._base.stim_text import escape_tag, require_depth
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.read.instruction import arguments_text, split_instruction
 
@@ -92,11 +92,12 @@ class Template:
         for part in block.probe:
             yield part if isinstance(part, str) else "".join(self.probe_text(part)) * part.repeat
 
-    def _read(self, circuit: stim.Circuit, block: Block) -> Block:
+    def _read(self, circuit: stim.Circuit, block: Block, depth: int = 0) -> Block:
+        require_depth(depth)
         chain = -1
         for op in circuit:
             if isinstance(op, stim.CircuitRepeatBlock):
-                inner = self._read(op.body_copy(), Block(op.repeat_count, op.tag))
+                inner = self._read(op.body_copy(), Block(op.repeat_count, op.tag), depth + 1)
                 block.nodes.append(inner)
                 block.probe.append(inner)
                 block.faults += inner.faults * inner.repeat

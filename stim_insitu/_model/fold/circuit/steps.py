@@ -12,6 +12,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Array, Floats, Ints
+from stim_insitu._base.stim_text import require_depth
 from stim_insitu._model.kinds import Kind
 from stim_insitu._model.read.instruction import arguments_text, split_instruction
 from stim_insitu._model.read.template import FAULTS_OF, head
@@ -139,13 +140,14 @@ class Steps:
             self._texts[step] = self.steps[step].text()
         return self._texts[step]
 
-    def _read(self, circuit: stim.Circuit, loop: Loop) -> Loop:
+    def _read(self, circuit: stim.Circuit, loop: Loop, depth: int = 0) -> Loop:
+        require_depth(depth)
         last: Step | None = None
         chain: list[float] = []
         chain_tag = ""
         for op in circuit:
             if isinstance(op, stim.CircuitRepeatBlock):
-                inner = self._read(op.body_copy(), Loop(op.repeat_count, op.tag))
+                inner = self._read(op.body_copy(), Loop(op.repeat_count, op.tag), depth + 1)
                 loop.items.append(inner)
                 loop.length += inner.length * inner.repeat
                 last, chain = None, []

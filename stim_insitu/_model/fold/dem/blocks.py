@@ -10,6 +10,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Array, Floats, Ints
+from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._model.fold.circuit.steps import Loop
 from stim_insitu._model.fold.period import Period
 from stim_insitu._model.limits import check_size
@@ -39,6 +40,7 @@ class DemBlocks:
         self.num_observables: int = dem.num_observables
         self.blocks: list[DemBlock] = []
         text = f"{dem}\n"
+        require_shallow(text, "The detector error model")
         has_control = "repeat" in text or "shift_detectors" in text
         parts = _CONTROL.split(_INDENT.sub("", text)) if has_control else [text]
         stack = [Loop(1, "")]
