@@ -129,6 +129,8 @@ class Plan:
     @cached_property
     def distant_pairs(self) -> Windows | None:
         """The pairs of detectors that tell leakage from Pauli noise, if there are any."""
+        if self.model.gauges is not None:
+            return None
         pairs = distant_pairs(self.timeline, self.model)
         if not len(pairs.copies):
             return None

@@ -7,8 +7,10 @@ import stim
 
 from stim_insitu._base.arrays import Floats, Ints, Ragged, offsets
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._leakage import sweep
 from stim_insitu._leakage.sweep import KICK_STEP, RESET_STEP, START_STEP
+from stim_insitu._model.read.gauge import PERMISSION
 
 # Which errors of a step a parity sees: the qubit's own along its axis and across it, a flip of
 # the result, and the partner's along its axis and across it. The first three are its effects.
@@ -41,6 +43,13 @@ class Timeline:
 
     def __init__(self, circuit: stim.Circuit) -> None:
         require_circuit(circuit)
+        text = str(circuit)
+        require_shallow(text, "The circuit")
+        if PERMISSION in text:
+            raise InputError(
+                "Leakage is not followed through gauge detectors. Leave it out, or declare only "
+                "the products of detectors that are deterministic."
+            )
         self.num_qubits: int = circuit.num_qubits
         self.num_detectors: int = circuit.num_detectors
         self.num_observables: int = circuit.num_observables

@@ -14,6 +14,7 @@ from stim_insitu._model.limits import MODEL_BYTES_PER_FAULT
 from stim_insitu._model.read.circuit import read_channels
 from stim_insitu._model.read.dem import read_errors, read_lines
 from stim_insitu._model.read.dem_text import DemLines
+from stim_insitu._model.read.gauge import Gauges
 from stim_insitu._model.read.template import Template
 
 if TYPE_CHECKING:
@@ -42,9 +43,12 @@ class Model:
         self.fold: Fold | None = None
         self.template: Template | None = None
         self.lines: DemLines | None = None
+        self.gauges: Gauges | None = None
         if isinstance(source, stim.Circuit):
             self.template = Template(source)
-            self.channels, self.faults = read_channels(source, self.template, bytes_per_fault)
+            self.channels, self.faults, self.gauges = read_channels(
+                source, self.template, bytes_per_fault
+            )
         elif isinstance(source, stim.DetectorErrorModel):
             self.lines, origin = read_lines(source, bytes_per_fault)
             self.channels, self.faults = read_errors(source, self.lines, origin)

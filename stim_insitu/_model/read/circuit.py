@@ -6,10 +6,11 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Ints, Ragged, number, offsets, ranges
-from stim_insitu._base.errors import InputError, command
+from stim_insitu._base.errors import InputError, command, option
 from stim_insitu._base.gf2 import Span
 from stim_insitu._model.limits import MAX_CHANNEL_RANK, check_size
 from stim_insitu._model.read.dem_text import parse_targets
+from stim_insitu._model.read.gauge import Gauges, allows_gauge
 from stim_insitu._model.read.roles import role_of
 from stim_insitu._model.read.template import Block, Noise, Origin, Template, link_paulis
 from stim_insitu._model.tables import Channels, Faults
@@ -17,8 +18,8 @@ from stim_insitu._model.tables import Channels, Faults
 
 def read_channels(
     circuit: stim.Circuit, template: Template, bytes_per_fault: int
-) -> tuple[Channels, Faults]:
-    """Unrolls the template into one entry per channel and per fault."""
+) -> tuple[Channels, Faults, Gauges | None]:
+    """Unrolls the template into one entry per channel and per fault, reduced by any gauges."""
     root, origins = template.root, template.origins
     check_size(
         faults=root.faults,
@@ -28,7 +29,9 @@ def read_channels(
         bytes_per_fault=bytes_per_fault,
     )
     origin, layer, link, _ = _unroll(root)
-    generators = _propagate(circuit, template)
+    generators, gauges = _propagate(circuit, template), Gauges.of(circuit)
+    if gauges is not None:
+        generators = gauges.reduced(generators)
     rank = np.array([o.rank for o in origins], np.int64)[origin[link == 0]]
     if any(o.scattered for o in origins):
         generators = generators.take(_by_channel(origins, origin, link))
@@ -70,7 +73,7 @@ def read_channels(
         generators=generators,
     )
     position = entry - first[channel]
-    return channels, Faults(paulis, pauli[entry], channel, position, slot, prior[entry])
+    return channels, Faults(paulis, pauli[entry], channel, position, slot, prior[entry]), gauges
 
 
 def _first_of_each(origins: list[Origin], group: Ints) -> list[Origin]:
@@ -121,16 +124,21 @@ def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
     text = "".join(template.probe_text(template.root))
     num_probes = text.replace("%%", "").count("%d")
     try:
-        dem = stim.Circuit(text % tuple(range(num_probes))).detector_error_model()
+        probed = stim.Circuit(text % tuple(range(num_probes)))
+        dem = probed.detector_error_model(allow_gauge_detectors=allows_gauge(circuit))
     except (ValueError, IndexError) as error:
         cause = str(error).strip().split("\n\n")[0].splitlines()[0]
         if "non-deterministic" not in cause:
             raise InputError(f"Stim cannot analyse the circuit: {cause}") from None
         culprits = dict.fromkeys(re.findall(r"^\s+([DL]\d+)\b", str(error), re.MULTILINE))
+        gauge = ""
+        if "observables" not in cause:
+            allow = option("--allow_gauge_detectors", "allow_gauge_detectors=True")
+            gauge = f" If they are random on purpose, pass {allow}."
         raise InputError(
             f"{cause} Without noise, a detector or observable must always give the same value, "
             f"and {', '.join(list(culprits)[:5]) or 'one'} does not. Correct its rec targets, "
-            f"or remove the detectors and let {command('annotate')} find them."
+            f"or remove the detectors and let {command('annotate')} find them.{gauge}"
         ) from None
     return probe_symptoms(dem, circuit.num_detectors, num_probes)
 
@@ -138,7 +146,7 @@ def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
 def probe_symptoms(dem: stim.DetectorErrorModel, num_detectors: int, num_probes: int) -> Ragged:
     """What each probe flips, from a flat DEM of errors of 0.125 tagged with their numbers."""
     # Each line becomes its tag, as if that were a piece of its own, and then its targets.
-    lines = "\n".join([*re.findall(r"^error\[(.*)", str(dem), re.MULTILINE), ""])
+    lines = "\n".join([*re.findall(r"^error\[(\d+\]\(0\.125\).*)", str(dem), re.MULTILINE), ""])
     pieces, _ = parse_targets(lines.replace("](0.125)", "^"), num_detectors)
     probe = pieces.values[pieces.starts[:-1:2]]
     flips = pieces.take(np.arange(1, len(pieces), 2))

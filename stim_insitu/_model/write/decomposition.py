@@ -19,7 +19,9 @@ def decomposed_lines(model: Model) -> DemLines:
     for decompose in (True, False):
         try:
             dem = circuit.detector_error_model(
-                decompose_errors=decompose, approximate_disjoint_errors=True
+                decompose_errors=decompose,
+                approximate_disjoint_errors=True,
+                allow_gauge_detectors=model.gauges is not None,
             )
         except ValueError:
             continue

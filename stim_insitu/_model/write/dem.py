@@ -41,8 +41,16 @@ class DemWriter:
             model.lines or decomposed_lines(model), model.num_detectors
         )
         known = model.symptoms.hashes()
-        self.symptom: Ints = find(known, self.lines.symptoms.hashes())
-        self._symptom_of_piece = find(known, self.lines.pieces.odd().hashes())
+        symptoms, pieces, self._gauge_text = self.lines.symptoms, self.lines.pieces.odd(), ""
+        if model.gauges is not None:
+            symptoms, pieces = model.gauges.reduced(symptoms), model.gauges.reduced(pieces)
+            tosses = np.flatnonzero(
+                (symptoms.sizes == 0) & np.isclose(self.lines.probabilities, 0.5)
+            )
+            texts = [self.lines.texts[row] for row in tosses] or model.gauges.texts
+            self._gauge_text = "".join(f"error(0.5) {text}\n" for text in texts)
+        self.symptom: Ints = find(known, symptoms.hashes())
+        self._symptom_of_piece = find(known, pieces.hashes())
         stated = weight_of(self.lines.probabilities) + 1e-300
         self._share = stated / sum_by(self.symptom + 1, stated, len(known) + 1)[self.symptom + 1]
 
@@ -64,6 +72,7 @@ class DemWriter:
                 model.symptom_weights(probabilities), model.inverted_symptoms(probabilities)
             )
             body = self.circuit_text(chances, chances > 0, self.tags.shares(probabilities))
+            body = self._gauge_text + body
         sizes = sizes_text(lines.declarations, model.num_detectors, model.num_observables)
         return body + "".join(f"{line}\n" for line in [*lines.declarations, *sizes])
 
