@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="scatter the sites that the device lacks by its learned spread",
     )
+    options.add_gauge(parser)
     options.add_seed(parser)
     options.add_output(parser, "--circuit_out", help="the circuit with the device's noise")
     options.add_output(parser, "--dem_out", help="its detector error model")

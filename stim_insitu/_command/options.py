@@ -116,6 +116,16 @@ def add_source(parser: argparse.ArgumentParser, *, required: bool = True) -> Non
         "--noise", choices=NOISE_MODELS, help="put a standard noise model on a noiseless circuit"
     )
     group.add_argument("--p", type=probability, metavar="P", help="the strength of --noise")
+    add_gauge(group)
+
+
+def add_gauge(parser: Flags) -> None:
+    """Adds `--allow_gauge_detectors`, which `load_source` reads."""
+    parser.add_argument(
+        "--allow_gauge_detectors",
+        action="store_true",
+        help="accept a circuit with detectors that are random even without noise",
+    )
 
 
 def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorModel":
@@ -130,13 +140,16 @@ def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorM
         if args.noise is not None:
             raise InputError("--noise needs gates to act on. Pass --circuit in place of --dem.")
         return read_dem(args.dem)
+    from stim_insitu._model.read.gauge import allowing_gauge
+
     if args.noise is None:
-        return read_circuit(args.circuit)
+        return allowing_gauge(read_circuit(args.circuit), args.allow_gauge_detectors)
     if args.p is None:
         raise InputError(f"--noise {args.noise} needs a strength. Add one, such as --p 0.001.")
     from stim_insitu._codes.noise import add_noise
 
-    return add_noise(read_circuit(args.circuit), noise=args.noise, p=args.p)
+    noisy = add_noise(read_circuit(args.circuit), noise=args.noise, p=args.p)
+    return allowing_gauge(noisy, args.allow_gauge_detectors)
 
 
 def add_shots(parser: argparse.ArgumentParser, *, required: bool = False) -> None:

@@ -21,6 +21,7 @@ from stim_insitu._base.errors import InputError, collected_warnings, option, war
 from stim_insitu._base.progress import progress
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts
+from stim_insitu._model.read.gauge import allowing_gauge, allows_gauge
 from stim_insitu._shots.shards import shards
 from stim_insitu._shots.shot_files import Shard, ShotFiles, Source, shot_layout
 from stim_insitu._shots.stream import names_files, open_shots
@@ -143,7 +144,7 @@ def _shots_per_shard(source: Source, files: ShotFiles, threads: int) -> int:
 def _bare(source: Source) -> Source:
     """What reading shots needs of a model. Stim's pickles round, which can make noise invalid."""
     if isinstance(source, stim.Circuit):
-        return source.without_noise()
+        return allowing_gauge(source.without_noise(), allows_gauge(source))
     count = source.num_observables
     last = f"logical_observable L{count - 1}" if count else ""
     return stim.DetectorErrorModel(f"detector D{source.num_detectors - 1}\n{last}")

@@ -11,6 +11,7 @@ import stim
 
 from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import option, warn
+from stim_insitu._model.read.gauge import Gauges
 from stim_insitu._shots.align import aligned, check_counts, check_partners, names, total_if_known
 from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns, mirrored
 from stim_insitu._shots.records import FileRecords, Records
@@ -30,6 +31,7 @@ class ShotBatch:
 
     detection_events: Bytes
     observable_flips: Bytes | None
+    records: Bytes | None = None  # The shots as they were read, such as raw measurements.
 
     def __len__(self) -> int:
         return len(self.detection_events)
@@ -87,6 +89,7 @@ class ShotStream:
         self._sizes: list[int] | None = None
         self._converter: stim.CompiledMeasurementsToDetectionEventsConverter | None = None
         self._flipped: Callable[[int, int], tuple[Ints, Ints]] | None = None
+        self._gauges, self._first_rows = Gauges.of(source), list[Bytes]()
         self.num_shots: int | None = None
         self._update_num_shots()
 
@@ -159,12 +162,14 @@ class ShotStream:
                     rows[0] = mirrored(rows[0], self._layout.bits)
                 # Numba would compile each kernel a second time for read-only arrays.
                 batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
+                if not total:
+                    self._first_rows = rows
                 if self._flipped is not None:
                     shot, detector = self._flipped(total, total + len(batch))
                     events = batch.detection_events.copy()
                     bits = (1 << (detector & 7)).astype(np.uint8)
                     np.bitwise_xor.at(events, (shot - total, detector >> 3), bits)
-                    batch = ShotBatch(events, batch.observable_flips)
+                    batch = ShotBatch(events, batch.observable_flips, batch.records)
                 total += len(batch)
                 if never_flipped and batch.observable_flips is not None:
                     never_flipped = not batch.observable_flips.any()
@@ -196,7 +201,17 @@ class ShotStream:
             events = bit_columns(events, 0, self.num_detectors)
         if self._flips:
             flips = rows[1]
-        return ShotBatch(events, flips if self.has_observables else None)
+        if self._gauges is not None:
+            events = self._gauges.reduced_shots(events)
+        return ShotBatch(events, flips if self.has_observables else None, rows[0])
+
+    def first_shots(self, most: int, *, other_order: bool = False) -> ShotBatch | None:
+        """Evenly spaced shots of the last pass's first batch, which even a pipe still has."""
+        if not self._first_rows:
+            return None
+        step = -(-len(self._first_rows[0]) // most)
+        shots, *rest = (part[::step].copy() for part in self._first_rows)
+        return self._batch([mirrored(shots, self._layout.bits) if other_order else shots, *rest])
 
     def read_all(self) -> ShotBatch:
         """All the shots as one batch, in memory."""
