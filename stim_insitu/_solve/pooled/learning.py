@@ -16,6 +16,7 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.problem import Point
 from stim_insitu._solve.pooled.gauss_newton import Step, Stepper
 from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
+from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
 from stim_insitu._solve.pooled.skew import correction, with_curvature_terms
 from stim_insitu._solve.pooled.spreads import SpreadSteps
@@ -73,11 +74,13 @@ class Learner:
             settled &= self._test(point, coincidence, step, is_near=distance < 0.5)
             settled &= self._learn_noise(solved, coincidence)
         if is_near:
-            found = find_unusual(hierarchy, gaussian, self.state, scores, self._tested)
-            unusual = self.state.unusual.copy()
-            unusual[found] = True
-            self.state, settled = replace(self.state, unusual=unusual), settled and not found
+            settled &= not self._free_unusual(gaussian, scores, sign=1)
         state, same = self._spread_steps.take(gaussian, hierarchy.effects, self.state, scores)
+        # A broken gate would widen the spreads and hide in them, so rises are freed at once. A fall
+        # cannot, and may only look unusual because the spreads are still too narrow.
+        if is_near and same:
+            settled &= not self._free_unusual(gaussian, scores, sign=-1)
+            state = replace(state, unusual=self.state.unusual)
         self.state = self._stepper.take(state, step, point, gaussian)
         # The rates of a refuted model may slide towards zero for many steps, to no effect.
         is_short = self.refuted.any() or (
@@ -85,6 +88,14 @@ class Learner:
             and step.log_rates.std() < SETTINGS.rate_tolerance
         )
         return bool(settled and same and is_short)
+
+    def _free_unusual(self, gaussian: Gaussian, scores: Array, *, sign: int) -> bool:
+        """Frees the unusual rises (`sign` 1) or falls (-1), and says whether there were any."""
+        found = find_unusual(self._hierarchy, gaussian, self.state, scores, self._tested, sign)
+        unusual = self.state.unusual.copy()
+        unusual[found] = True
+        self.state = replace(self.state, unusual=unusual)
+        return bool(found)
 
     def _test(self, point: Point, coincidence: Floats, step: Step, *, is_near: bool) -> bool:
         """Notes which models are refuted, and says whether those are the same as before."""

@@ -26,12 +26,18 @@ def _deviance(score: Floats, information: Floats, variance: Floats) -> Floats:
 
 
 def find_unusual(
-    hierarchy: Hierarchy, gaussian: Gaussian, state: State, scores: Array, tested: dict[int, float]
+    hierarchy: Hierarchy,
+    gaussian: Gaussian,
+    state: State,
+    scores: Array,
+    tested: dict[int, float],
+    sign: int,
 ) -> list[int]:
     """The effects to set free, given the scores of the data and then of the probes.
 
     Args:
         tested: The variance of the score on each earlier candidate. New candidates are added.
+        sign: 1 to look for rises, and -1 for falls.
     """
     level, variances, most = (
         hierarchy.effects.level,
@@ -49,7 +55,7 @@ def find_unusual(
     guess = (8 * guess + drawn * (scores.shape[1] - 1)) / (7 + scores.shape[1])
     bar = 0.8 * threshold
     guess[list(tested)], bar[list(tested)] = list(tested.values()), 0.95 * threshold[list(tested)]
-    candidates = np.flatnonzero(ordinary & (scores[:, 0] ** 2 > bar * guess))
+    candidates = np.flatnonzero(ordinary & (sign * scores[:, 0] > np.sqrt(bar * abs(guess))))
     excess = _deviance(scores[candidates, 0], guess[candidates], variances[candidates])
     excess -= bar[candidates]
     candidates = candidates[np.argsort(-excess, kind="stable")[: min(most, (excess > 0).sum())]]
