@@ -36,8 +36,8 @@ def warn_of_problems(result: FitResult) -> None:
     ):
         warn(
             "The ratios between Paulis are far from the prior's, as under biased noise. The shots "
-            "fix the classes, but how those are shared among gates is rougher than the error bars "
-            "say. State the bias in the circuit, with PAULI_CHANNEL_1 and PAULI_CHANNEL_2."
+            "fix the classes, but hardly how those are shared among gates. State the bias in the "
+            "circuit, with PAULI_CHANNEL_1 and PAULI_CHANNEL_2."
         )
 
 
