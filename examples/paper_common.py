@@ -88,7 +88,7 @@ def error_bars(panel, x, intervals, name, label=None):
     """Draws (value, low, high) triples in the colour of `name`."""
     value, low, high = np.array(intervals).T
     style = {"color": COLOURS[name], "label": label or name, "markersize": 4, "capsize": 2}
-    panel.errorbar(x, value, [value - low, high - value], fmt="o", **style)
+    panel.errorbar(x, value, np.array([value - low, high - value]), fmt="o", **style)
 
 
 def ends(prediction):

@@ -6,7 +6,7 @@ import numpy as np
 import sinter
 import stim
 
-from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
+from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._leakage.circuit.text import split_leakage
 from stim_insitu._leakage.sample import ShotSampler
@@ -37,7 +37,7 @@ class LeakageSampler(sinter.Sampler, sinter.Decoder):  # type: ignore[misc]
         """Prepares one task."""
         return _CompiledSampler(task, self._decoder)
 
-    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> CheckedDecoder:
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
         """Prepares the decoder alone."""
         return compile_decoder(self._decoder, dem)
 

@@ -120,12 +120,18 @@ def test_post_selection_is_sampled_whole_or_refused(monkeypatch):
         predict(voting(100), fold="on", postselection_mask=mask)
 
 
-def test_tune_takes_a_folded_fit_unless_it_is_too_long(never_unrolled, monkeypatch):
+def test_tune_takes_a_folded_fit_without_unrolling_it(never_unrolled):
+    prior = voting(100, 0.002)
+    result = fit(prior, prior.compile_detector_sampler(seed=1).sample(100))
+    assert result.folded
+    assert tune(result, from_syndromes=True, draws=2000).dem.num_detectors == 200
+
+
+def test_flips_correct_the_tuning_of_a_folded_fit_unless_it_is_too_long(monkeypatch):
     prior = voting(100, 0.002)
     shots = prior.compile_detector_sampler(seed=1).sample(100, separate_observables=True)
     result = fit(prior, shots[0])
-    assert result.folded
-    assert tune(result, *shots).dem.num_detectors == 200
+    assert tune(result, *shots, draws=2000).dem.num_detectors == 200
     monkeypatch.setattr("stim_insitu._model.limits.machine_memory", lambda: 300_000)
     with pytest.raises(InputError, match="Tune on an experiment with fewer rounds"):
         tune(result, *shots)

@@ -21,6 +21,7 @@ from stim_insitu._leakage.flags.counts import FlagCounts, previous_reads, single
 from stim_insitu._leakage.flags.likelihood import SEEN, Stretches
 from stim_insitu._leakage.rates import NAMES, RESET, SEEPAGE, Leakage
 from stim_insitu._leakage.summary import stands_for_reloading
+from stim_insitu._leakage.sweep import RESET_STEP
 from stim_insitu._leakage.timeline import Timeline
 
 
@@ -99,7 +100,7 @@ def estimate_from_flags(
     rates, sigmas, by_data, deviations = _posterior(stretches, centre, line.num_qubits, rng, draws)
     rates[np.diff(line.starts) == 0] = Leakage.of(1).table[0, :SEEN]
     leakage = Leakage.of(len(rates), **dict(zip(FlagFit.names, rates.T, strict=True)))
-    if stands_for_reloading(line, leakage).any():
+    if (stands_for_reloading(line, leakage)[:-1] & (line.kind[1:] == RESET_STEP)).any():
         warn(
             "Qubits seem to be lost at resets, as when atoms are reloaded. The model has no such "
             "step, and imitates it by a high rate of leaking at measurements that resets nearly "

@@ -96,7 +96,11 @@ class Effects:
         tied = sum_by(channel, constraints.tied, len(by_channel["kind"])) > 0
         of_channels.append(_trends(models, by_channel["instruction"], tied)[node_channel])
         axis = _axis_labels(models)[leader]
-        groups = label(kind[first], axis[first]), label(kind[first], pauli[first]), np.arange(len(first))
+        groups = (
+            label(kind[first], axis[first]),
+            label(kind[first], pauli[first]),
+            np.arange(len(first)),
+        )
         of_paulis = [_membership(group) for group in groups]
         of_chains = [_membership(group) for group in _chain_labels(models, chains)]
         sizes = np.array(
