@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from stim_insitu._base.arrays import Ints
+from stim_insitu._predict.allowance.misfit import Clumping, event_cumulants
+from stim_insitu._predict.allowance.splits import extreme_splits
 from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
 from stim_insitu._predict.long.extrapolate import flips_of, rate_of, slope_of
-from stim_insitu._predict.misfit import Clumping, event_cumulants
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction, per_round
 from stim_insitu._predict.rate_estimate import RateEstimate
 from stim_insitu._predict.shot_decoder import ShotDecoder
-from stim_insitu._predict.splits import extreme_splits
 from stim_insitu._shots.stream import ShotStream
 
 # The flips are so many times as steep as the rate where that is 0.45.

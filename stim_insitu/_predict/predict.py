@@ -11,12 +11,12 @@ from stim_insitu._base.arguments import require_one_of, require_whole
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._counts.fold.folding import FOLD_CHOICES
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
+from stim_insitu._predict.allowance.misfit import Clumping
 from stim_insitu._predict.budget import error_budget
 from stim_insitu._predict.counted import compare
 from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
 from stim_insitu._predict.experiment import WholeExperiment
 from stim_insitu._predict.long.experiment import LongExperiment
-from stim_insitu._predict.misfit import Clumping
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource, long_source
 from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.prediction import Interval, Prediction

@@ -10,6 +10,8 @@ from stim_insitu._base.arrays import Ints, label
 from stim_insitu._base.errors import InputError, InsituWarning, option, warn
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
+from stim_insitu._predict.allowance.misfit import Clumping, event_cumulants
+from stim_insitu._predict.allowance.splits import extreme_splits
 from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
 from stim_insitu._predict.long.extrapolate import (
@@ -21,12 +23,10 @@ from stim_insitu._predict.long.extrapolate import (
     rate_of,
 )
 from stim_insitu._predict.long.noise import LongNoise
-from stim_insitu._predict.misfit import Clumping, event_cumulants
 from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._predict.rate_estimate import RateEstimate
 from stim_insitu._predict.shot_decoder import ShotDecoder
-from stim_insitu._predict.splits import extreme_splits
 from stim_insitu._predict.whatif.scale import Scale
 from stim_insitu._shots.stream import ShotStream
 

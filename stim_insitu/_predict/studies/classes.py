@@ -10,10 +10,10 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.progress import progress
 from stim_insitu._leakage.circuit.text import with_leakage
 from stim_insitu._model.model import Model
+from stim_insitu._predict.allowance.splits import undetermined_splits
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource
 from stim_insitu._predict.prediction import Interval
 from stim_insitu._predict.rate_estimate import student_95
-from stim_insitu._predict.splits import undetermined_splits
 
 # Limits on the table's index, and on its cells times faults times draws: memory and time.
 _MOST_BITS = 24

@@ -13,6 +13,7 @@ from stim_insitu._base.arrays import Bools, Floats
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._model.model import Model
+from stim_insitu._predict.allowance.splits import undetermined_splits
 from stim_insitu._predict.estimate import EstimatorOptions, estimate, seeded_rng
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource, without_leakage
 from stim_insitu._predict.postselection import PostSelection
@@ -20,7 +21,6 @@ from stim_insitu._predict.predict import acceptance, warn_if_imprecise
 from stim_insitu._predict.prediction import Interval
 from stim_insitu._predict.rate_estimate import RateEstimate, fit_uncertainty, widened
 from stim_insitu._predict.shot_decoder import ShotDecoder
-from stim_insitu._predict.splits import undetermined_splits
 
 _MOST_QUBITS = 12
 

@@ -13,6 +13,7 @@ from stim_insitu._base.progress import progress
 from stim_insitu._decode.decoders import first_hyperedge
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._decode.threads import thread_map
+from stim_insitu._predict.allowance.splits import undetermined_splits
 from stim_insitu._predict.direct import SampledShots, ShotTotals
 from stim_insitu._predict.estimate import seeded_rng
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource
@@ -21,7 +22,6 @@ from stim_insitu._predict.predict import acceptance
 from stim_insitu._predict.prediction import Interval
 from stim_insitu._predict.rate_estimate import fit_uncertainty, widened
 from stim_insitu._predict.shot_decoder import ShotDecoder
-from stim_insitu._predict.splits import undetermined_splits
 
 
 @dataclass(frozen=True)
