@@ -18,6 +18,12 @@ def showing_progress(shown: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
+def announce(text: str) -> None:
+    """Tells of work to come. Unlike a bar, this is also written to a file or a pipe."""
+    if _SHOWN.get() and sys.stderr is not None:
+        print(f"note: {text}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def progress(what: str, *, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     """Gives a function that advances a bar by a number of units."""
