@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # A parser, or one of its groups.
 Flags = argparse._ActionsContainer
 
-FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
+FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets", "npy", "npz", "csv", "tsv")
 BIT_ORDERS = ("forward", "reversed")
 NOISE_MODELS = ("uniform", "si1000", "paper")
 SOLVERS = tuple(registry.SOLVERS)

@@ -3,7 +3,6 @@
 import io
 import json
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,10 @@ from stim_insitu._counts.counts import MOST_READINGS, Counts
 from stim_insitu._counts.fold.folding import Folding
 from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._model.fold.period import Period
+from stim_insitu._shots.tables.arrays import BAD_ZIP, open_zip
 
 FORMAT_VERSION = 2
 _FORMAT = "stim-insitu counts"
-# What a changed byte can make zipfile raise.
-_BAD_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError)
 
 
 def to_bytes(counts: Counts) -> bytes:
@@ -64,7 +62,7 @@ def from_bytes(data: bytes, name: str) -> Counts:
     """The counts in a file of any version so far, which messages call `name`."""
     counts = None
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with open_zip(io.BytesIO(data)) as archive:
             header = json.loads(archive.read("header.json"))
             if header["format"] != _FORMAT:
                 raise ValueError(header["format"])
@@ -73,7 +71,7 @@ def from_bytes(data: bytes, name: str) -> Counts:
                 counts = _read_version_1(archive, header, name)
             elif version == 2:
                 counts = _read_version_2(archive, header, name)
-    except (*_BAD_ARCHIVE, KeyError, ValueError, TypeError):
+    except (*BAD_ZIP, KeyError, ValueError, TypeError):
         raise InputError(
             f"{name} is cut off, damaged or not a counts file. Copy it again, or make it "
             f"with {command('count')}."

@@ -16,6 +16,7 @@ from stim_insitu._shots.align import aligned, check_counts, check_partners, name
 from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns, mirrored
 from stim_insitu._shots.records import FileRecords, Records
 from stim_insitu._shots.shot_files import Source
+from stim_insitu._shots.tables.first_row import settle_first_rows
 
 # So many shots with detection events, and no flip, suggest that no flips were recorded.
 _SHOTS_TO_EXPECT_A_FLIP = 500
@@ -75,6 +76,7 @@ class ShotStream:
         self._columns = [shots, *(column for column in (flips, sweeps) if column)]
         check_partners(shots, flips, "observable flips")
         check_partners(shots, sweeps, "sweep bits")
+        settle_first_rows(self._columns)
         self._measurements = layout.has_measurements
         self._appended = layout.ends_in_observables
         self.why_no_observables = None

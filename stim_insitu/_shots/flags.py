@@ -17,6 +17,7 @@ from stim_insitu._shots.batches import ShotStream
 from stim_insitu._shots.layout import BIT_ORDERS, ShotLayout, counted
 from stim_insitu._shots.shot_files import ShotFiles
 from stim_insitu._shots.stream import names_files, open_side_bits
+from stim_insitu._shots.tables.first_row import settle_first_rows
 
 # An array with a row for each shot and a column for each measurement, or files of the same.
 Flags: TypeAlias = ArrayLike | Path | Sequence[Path] | ShotFiles
@@ -87,6 +88,7 @@ def flag_batches(
         reversed=(bit_order if beside is None else beside.bit_order) == "reversed",
     )
     column = open_side_bits("The array of flags", flags, layout, bit_packed)
+    settle_first_rows([column])
     # Several files of flags beside one of shots are laid end to end.
     partners = [] if beside is None or 1 in (len(column), len(beside._shots)) else beside._shots
     if partners:

@@ -29,6 +29,10 @@ _MOST_DIGITS = 12
 class MalformedError(Exception):
     """The bytes do not fit the format. The message continues a sentence after the file's name."""
 
+    def __init__(self, message: str, remedy: str = "") -> None:
+        super().__init__(message)
+        self.remedy = remedy
+
 
 class Unit(NamedTuple):
     """The smallest run of bytes that holds whole shots, in a format of fixed size."""
@@ -137,34 +141,36 @@ def _utf8_blocks(stream: Stream, size: int) -> Iterator[bytes]:
     yield decoder.decode(b"", True).encode()
 
 
-def _normalised(text: bytes) -> bytes:
+def _normalised(text: bytes, tab: bytes = b" ") -> bytes:
     if not text.isascii():  # Files joined by `cat` have a byte-order mark at each joint.
         text = text.replace(b"\xef\xbb\xbf", b"")
     if b"\r" in text:  # Windows doubles the CR of a CRLF that is written in text mode.
         text = text.replace(b"\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return text.replace(b"\t", b" ")
+    return text.replace(b"\t", tab)
 
 
-def _lines(stream: Stream, size: int, layout: ShotLayout) -> Iterator[tuple[int, bytes]]:
+def text_lines(
+    stream: Stream, size: int, layout: ShotLayout, *, keep_tabs: bool = False
+) -> Iterator[tuple[int, bytes]]:
     """Blocks of whole lines that end in line feeds, each with the number of its first line."""
-    rest, line = b"", 1
+    rest, line, tab = b"", 1, b"\t" if keep_tabs else b" "
     for block in _utf8_blocks(stream, size):
         text = rest + block
         end = text.rfind(b"\n") + 1 or text.rstrip(b"\r").rfind(b"\r") + 1
-        text, rest = _normalised(text[:end]), text[end:]
+        text, rest = _normalised(text[:end], tab), text[end:]
         if text:
             yield line, text
             line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == _NEWLINE))
         if len(rest) > _DENSE_BLOCK + 32 * layout.bits:
             raise MalformedError(f"has a line {line} far too long for a shot of {layout.what}.")
-    rest = _normalised(rest).rstrip(b" ")
+    rest = _normalised(rest, tab).rstrip(b" ")
     if rest:
         yield line, rest if rest.endswith(b"\n") else rest + b"\n"
 
 
-def plain_text(head: bytes) -> bytes:
+def plain_text(head: bytes, tab: bytes = b" ") -> bytes:
     """The bytes as the text readers see them: UTF-8, with line feeds and without tabs."""
-    return _normalised(b"".join(_utf8_blocks(io.BytesIO(head), _DENSE_BLOCK)))
+    return _normalised(b"".join(_utf8_blocks(io.BytesIO(head), _DENSE_BLOCK)), tab)
 
 
 def _bad_line(text: bytes, first: int, at: int, expected: str) -> MalformedError:
@@ -187,7 +193,7 @@ def _exact_01_rows(text: bytes, bits: int) -> Bytes | None:
 
 
 def _read_01(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
-    for first, text in _lines(stream, _DENSE_BLOCK, layout):
+    for first, text in text_lines(stream, _DENSE_BLOCK, layout):
         rows = _exact_01_rows(text, layout.bits)
         if rows is None:
             lines = text.replace(b" ", b"").split()
@@ -242,7 +248,7 @@ def _out_of_range(
 
 
 def _read_hits(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
-    for first, text in _lines(stream, _SPARSE_BLOCK, layout):
+    for first, text in text_lines(stream, _SPARSE_BLOCK, layout):
         _check_lines(HITS_LINES, text, first, ", but a line of the hits format is like '3,17'")
         chars = np.frombuffer(text, np.uint8)
         starts, lengths, bits = _numbers(chars)
@@ -267,7 +273,7 @@ def _read_dets(stream: Stream, layout: ShotLayout) -> Iterator[Bytes]:
     for letter, length in layout.sections:
         offset[ord(letter)], limit[ord(letter)] = before, length
         before += length
-    for first, text in _lines(stream, _SPARSE_BLOCK, layout):
+    for first, text in text_lines(stream, _SPARSE_BLOCK, layout):
         _check_lines(DETS_LINES, text, first, ", but a line of the dets format is like 'shot D3'")
         chars = np.frombuffer(text, np.uint8)
         starts, lengths, values = _numbers(chars)

@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError
 from stim_insitu._shots.layout import ShotLayout, counted, first_padded
 from stim_insitu._shots.records import Rows
+from stim_insitu._shots.tables.cells import LOST_QUBITS, BadEntryError, shown, string_bits
+from stim_insitu._shots.tables.frames import frame_bits, is_frame
 
-_SPLIT = (
-    "If those are measurements of lost or leaked qubits, stim_insitu.split_flags gives the bits "
-    "and the flags."
-)
+_IF_PACKED = "If it is bit-packed as by Stim (bitorder='little'), pass bit_packed=True."
 _NO_MASKS = (
     "Fill them in, or leave those shots out. To mark lost or leaked qubits, give `fit` or "
     "`FlagDecoder` masked raw measurements, or leakage_flags."
@@ -26,6 +26,8 @@ class ArrayRecords:
         self, name: str, values: ArrayLike, layout: ShotLayout, *, bit_packed: bool
     ) -> None:
         self.name, self.layout, self._packed = name, layout, bit_packed
+        if is_frame(values) and not bit_packed:
+            values = frame_bits(name, values, layout)
         try:
             array = np.asarray(values)
         except ValueError:
@@ -35,8 +37,10 @@ class ArrayRecords:
             ) from None
         rows = values if isinstance(values, list | tuple) else [values]
         if any(np.ma.is_masked(row) for row in rows):
-            remedy = _SPLIT if layout.has_measurements else _NO_MASKS
+            remedy = LOST_QUBITS if layout.has_measurements else _NO_MASKS
             raise InputError(f"{name} has masked entries, but plain bits are needed here. {remedy}")
+        if array.ndim == 1 and array.dtype.kind == "U" and not bit_packed:
+            array = self._from_strings(array.tolist())
         if array.ndim == 1 and layout.bits == 1:
             array = array[:, None]
         if array.ndim and not len(array):
@@ -52,6 +56,15 @@ class ArrayRecords:
         self._check_type()
         self._check_shape()
         self._check_values()
+
+    def _from_strings(self, strings: list[str]) -> Bytes:
+        try:
+            return string_bits(strings, self.layout.bits)
+        except BadEntryError as error:
+            raise InputError(
+                f"{self.name} has {shown(error.value)} as shot {error.index[0]}, but a string of "
+                f"0s and 1s with one for each of {self.layout.what} is expected."
+            ) from None
 
     def _check_type(self) -> None:
         dtype = self._array.dtype
@@ -77,7 +90,7 @@ class ArrayRecords:
             if columns == ((bits + 7) // 8 if self._packed else bits)
         ]
         if not self._packed and columns == layout.width and self._array.dtype == np.uint8:
-            remedies.append("If it is bit-packed, pass bit_packed=True.")
+            remedies.append(_IF_PACKED)
         if self._packed and columns == layout.bits:
             remedies.append("If each entry is one bit, leave bit_packed out.")
         if shots == needed:
@@ -103,9 +116,8 @@ class ArrayRecords:
         elif array.dtype != np.bool_ and (array.min() < 0 or array.max() > 1):
             found = array.min() if array.min() < 0 else array.max()
             raise InputError(
-                f"{self.name} holds the value {found}, but each entry must be 0 or 1. "
-                "If it is bit-packed, pass bit_packed=True."
-                + (f" {_SPLIT}" if layout.has_measurements and found == 2 else "")
+                f"{self.name} holds the value {found}, but each entry must be 0 or 1. {_IF_PACKED}"
+                + (f" {LOST_QUBITS}" if layout.has_measurements and found == 2 else "")
             )
 
     def rows(self) -> Rows:

@@ -50,6 +50,17 @@ class ShotLayout:
         return self.sections[0][0] == "M"
 
     @property
+    def role(self) -> str:
+        """What the bits are, in the plural."""
+        beside = {
+            "--obs_in_format": "observables",
+            "--sweep_format": "sweep bits",
+            "--loss_in_format": "flags",
+        }
+        shots = "measurements" if self.has_measurements else "detectors"
+        return beside.get(self.format_option[0], shots)
+
+    @property
     def ends_in_observables(self) -> bool:
         return self.sections[-1][0] == "L"
 

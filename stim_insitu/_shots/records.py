@@ -11,7 +11,7 @@ import weakref
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -22,6 +22,7 @@ from stim_insitu._shots import sniff
 from stim_insitu._shots.formats import MalformedError, Stream, Unit, check_size, unit_of
 from stim_insitu._shots.layout import ShotLayout, counted
 from stim_insitu._shots.registry import FORMATS
+from stim_insitu._shots.tables.text import may_start_with_header, read_table
 
 Rows = Generator[Bytes, None, None]
 
@@ -157,7 +158,7 @@ class FileRecords:
                     self._check(head)
                 yield stream
             except MalformedError as error:
-                advice = sniff.advise(head, self.format, self.layout)
+                advice = sniff.advise(head, self.format, self.layout, error.remedy)
                 where = f" (from byte {self._piece.offset} on)" if self._piece.offset else ""
                 raise InputError(f"{self.name}{where} {error} {advice}") from None
 
@@ -180,6 +181,19 @@ class FileRecords:
             warn(message)  # Shots that alternate between settings would look the same.
         self._checked = True
 
+    def may_start_with_header(self) -> bool:
+        """Whether the first row could be the names that pandas gives one or two columns."""
+        is_table = FORMATS[self.format].read is read_table
+        if not is_table or self.layout.bits > 2 or self._piece.count is not None:
+            return False
+        self.spool()
+        with self._open() as stream:
+            return not self._piece.skip and may_start_with_header(stream, self.layout)
+
+    def drop_first_row(self) -> None:
+        """Takes the first row for a header."""
+        self._piece = replace(self._piece, skip=1)
+
     def part(self, first: int, count: int | None, total: int | None) -> Piece:
         """The piece with `count` shots from shot `first` on. `total` is the file's, if known."""
         path = str(Path(self._piece.path).absolute())  # Workers may start in another folder.
@@ -193,7 +207,7 @@ class FileRecords:
         ):
             unit = Unit(line, 1)
         if unit is None:
-            return Piece(path, self.format, 0, first, count)
+            return Piece(path, self.format, 0, self._piece.skip + first, count)
         units, skip = divmod(first, unit.shots)
         return Piece(path, self.format, units * unit.size, skip, count)
 

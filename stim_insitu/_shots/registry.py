@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._shots.formats import STIM_READERS, Stream
 from stim_insitu._shots.layout import ShotLayout
+from stim_insitu._shots.tables.arrays import read_arrays
+from stim_insitu._shots.tables.text import read_table
 
 
 @dataclass(frozen=True)
@@ -25,4 +27,8 @@ class Format:
 
 FORMATS: dict[str, Format] = {
     **{name: Format(read) for name, read in STIM_READERS.items()},
+    "npy": Format(read_arrays),
+    "npz": Format(read_arrays),
+    "csv": Format(read_table),
+    "tsv": Format(read_table),
 }

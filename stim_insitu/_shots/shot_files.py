@@ -30,8 +30,8 @@ class ShotFiles:
 
     Args:
         paths: One file, or several that make one data set. `-` is standard input.
-        format: 01, b8, r8, ptb64, hits or dets. By default each file's extension (before any
-            `.gz`), else 01.
+        format: 01, b8, r8, ptb64, hits, dets, npy, npz, csv or tsv. By default each file's
+            extension (before any `.gz`), else 01.
         appended_observables: Each shot ends with its observable flips.
         obs_path: The observable flips: one file for all the shots, or one for each of `paths`.
         obs_format: Their format, with the same default.

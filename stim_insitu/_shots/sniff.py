@@ -18,7 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bytes
-from stim_insitu._base.errors import option
+from stim_insitu._base.errors import collected_warnings
+from stim_insitu._shots import lookalikes
 from stim_insitu._shots.formats import (
     DETS_LINES,
     HITS_LINES,
@@ -28,6 +29,7 @@ from stim_insitu._shots.formats import (
     unit_of,
 )
 from stim_insitu._shots.layout import ShotLayout, first_padded, from_ptb64, measurements_option
+from stim_insitu._shots.tables.text import read_table
 
 HEAD_BYTES = 1 << 18
 
@@ -54,7 +56,9 @@ class _SniffSettings:
 
 _SETTINGS = _SniffSettings()
 
-_NOT_SHOTS = "It holds text in none of Stim's shot formats. Is it the right file?"
+_NOT_SHOTS = (
+    "It holds text in none of Stim's shot formats, and no table of bits. Is it the right file?"
+)
 
 
 @dataclass(frozen=True)
@@ -65,23 +69,6 @@ class FileHead:
     size: int | None
 
 
-def _other_file_type(data: bytes) -> str | None:
-    """What a file is, with the remedy, if it starts with the signature of another file type."""
-    convert = "Load it in Python and pass the array, or save it with stim.write_shot_data_file."
-    decompress = option("Decompress it, or pipe it to --in -.", "Decompress it.")
-    as_counts = option("pass it as --counts", "read it with Counts.from_file")
-    signatures = {
-        b"\x93NUMPY": f"It is a NumPy .npy file. {convert}",
-        b"\x89HDF\r\n": f"It is an HDF5 file. {convert}",
-        b"PK\x03\x04": f"It is a zip archive. Unpack it; or, if `count` wrote it, {as_counts}.",
-        b"\xfd7zXZ\x00": f"It is compressed with xz. {decompress}",
-        b"\x28\xb5\x2f\xfd": f"It is compressed with zstd. {decompress}",
-        b"BZh91AY": f"It is compressed with bzip2. {decompress}",
-        b"version https://git-lfs": "It is a Git LFS pointer. Fetch the file with `git lfs pull`.",
-    }
-    return next((text for start, text in signatures.items() if data.startswith(start)), None)
-
-
 def _suggest(format: str, layout: ShotLayout) -> str:
     return f"It looks like the {format} format: pass {layout.how_to_state(format)}."
 
@@ -90,8 +77,10 @@ def _text_format(head: FileHead, layout: ShotLayout) -> str | None:
     """The text format that the head is in, "text" for other text, or None for binary data."""
     text = plain_text(head.data[: 1 << 14])
     # A few bytes, or one byte over and over, could as well be binary shots.
-    if len(text) < 8 or re.search(rb"[^\n -~]", text):
+    if len(text) < 8 or re.search(rb"[\0-\t\v-\x1f]", text):
         return None
+    if not text.isascii():  # Only a table's header or labels may be in another alphabet.
+        return "csv" if _is_table(head, layout) else None
     if not text.strip():
         return "hits" if layout.width > 1 and b"\n" in text else None
     if re.fullmatch(rb"[01\n ]*", text) and b"\n" in head.data:
@@ -101,10 +90,33 @@ def _text_format(head: FileHead, layout: ShotLayout) -> str | None:
     elif re.fullmatch(rb"[01]{64,}", text) and len(set(text)) == 2:
         return "01"
     whole = text[: text.rfind(b"\n") + 1]
-    for format, pattern in (("dets", DETS_LINES), ("hits", HITS_LINES)):
-        if whole.strip() and pattern.fullmatch(whole):
-            return format
-    return "text" if len(text) >= 32 and b"\n" in text and len(set(text)) > 2 else None
+    if whole.strip() and DETS_LINES.fullmatch(whole):
+        return "dets"
+    # Any table of whole numbers is valid hits, so that alone is no reason to suggest them.
+    if whole.strip() and HITS_LINES.fullmatch(whole) and lookalikes.is_written_as_hits(whole):
+        return "hits"
+    if re.search(rb"[^01\n ]", text) and _is_table(head, layout):
+        return "csv"
+    has_lines = (len(text) >= 32 and b"\n" in text) or lookalikes.is_one_line_of_text(text, layout)
+    return "text" if has_lines and len(set(text)) > 2 else None
+
+
+def _whole_lines(head: FileHead, size: int = HEAD_BYTES, tab: bytes = b" ") -> bytes:
+    """The lines that end within the first `size` bytes, as the text readers see them."""
+    text = plain_text(head.data[:size], tab)
+    is_all = head.size is not None and head.size <= min(size, len(head.data))
+    return text if is_all else text[: text.rfind(b"\n") + 1]
+
+
+def _is_table(head: FileHead, layout: ShotLayout) -> bool:
+    if lookalikes.is_mostly_bits(_whole_lines(head)):
+        return True
+    try:
+        with collected_warnings():
+            blocks = read_table(io.BytesIO(_whole_lines(head, tab=b"\t")), layout)
+            return sum(map(len, blocks)) > 3
+    except MalformedError:
+        return False
 
 
 def _parse(head: FileHead, format: str, bits: int) -> Bytes | None:
@@ -153,12 +165,20 @@ def _is_padded_for(head: FileHead, rows: Bytes, bits: int) -> bool:
 
 def recognise(head: FileHead, format: str, layout: ShotLayout) -> str | None:
     """What the file is, with the remedy, if it is beyond doubt not in the stated format."""
-    if remedy := _other_file_type(head.data):
+    if remedy := lookalikes.other_file_type(head.data, format, layout):
         return remedy
+    if format == "hits":
+        lines = _whole_lines(head, (1 << 14) + 16 * layout.bits)
+        if HITS_LINES.fullmatch(lines.rstrip(b"\n") + b"\n") and lookalikes.is_table_not_hits(
+            lines
+        ):
+            return f"Its lines repeat entries, as a table's do. {_suggest('csv', layout)}"
     if format not in ("b8", "ptb64"):
         return None  # The other formats are strict enough to refuse what is not theirs.
     if text_format := _text_format(head, layout):
         return _NOT_SHOTS if text_format == "text" else _suggest(text_format, layout)
+    if remedy := lookalikes.unpacked_dump(head.data, head.size, layout):
+        return remedy
     if _is_r8(head, layout.bits):
         return _suggest("r8", layout)
     if format == "b8" and (rows := _parse(head, format, layout.bits)) is not None:
@@ -249,15 +269,24 @@ def period(head: FileHead, layout: ShotLayout) -> int | None:
     return found
 
 
-def advise(head: FileHead, format: str, layout: ShotLayout) -> str:
-    """The likeliest remedy for a file that did not parse."""
+def advise(head: FileHead, format: str, layout: ShotLayout, own_remedy: str = "") -> str:
+    """The likeliest remedy for a file that did not parse, given any that its reader offers."""
     if remedy := recognise(head, format, layout):
         return remedy
     text_format = _text_format(head, layout)
+    is_table = format in ("csv", "tsv")
+    if own_remedy and not is_table:
+        return own_remedy
+    if is_table and text_format not in ("hits", "dets") and b"\0" not in plain_text(head.data):
+        return own_remedy or "Is it the right file?"
     if text_format == "text":
         return _NOT_SHOTS
     if text_format is not None and text_format != format:
         return _suggest(text_format, layout)
+    if remedy := lookalikes.unpacked_dump(head.data, head.size, layout):
+        return remedy
+    if format not in STIM_READERS:
+        return _other_binary_format(head, format, layout) or own_remedy or "Is it the right file?"
     return (
         _other_width(head, format, layout)
         or _other_binary_format(head, format, layout)
@@ -295,7 +324,8 @@ def _other_binary_format(head: FileHead, format: str, layout: ShotLayout) -> str
             return _suggest("ptb64", layout)
         if fits:
             return (
-                f"Its size fits the {' or '.join(fits)} format: pass {layout.how_to_state(*fits)}. "
-                "Otherwise it is cut off, or belongs to another circuit."
+                f"Its size fits the {' or '.join(fits)} format. If it was written in that, as by "
+                f"Stim, pass {layout.how_to_state(*fits)}. Otherwise it is cut off, or belongs to "
+                "another circuit."
             )
     return None

@@ -220,8 +220,8 @@ def test_shots_that_the_model_cannot_take(folder):
         read(open_shots(CIRCUIT, folder / "plain.b8"), swept)
     with pytest.raises(InputError, match="given twice"):
         read(ShotFiles(folder / "appended.b8", appended_observables=True, obs_path="x"))
-    with pytest.raises(InputError, match="'csv' is not a shot format"):
-        ShotFiles("x", format="csv")
+    with pytest.raises(InputError, match="'xlsx' is not a shot format"):
+        ShotFiles("x", format="xlsx")
     with pytest.raises(InputError, match="shots_per_shard is True"):
         shards(CIRCUIT, ShotFiles(folder / "plain.b8"), shots_per_shard=True)
     with pytest.raises(InputError, match="cannot share standard input"):

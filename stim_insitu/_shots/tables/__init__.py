@@ -1,0 +1,1 @@
+"""Shots as NumPy, pandas and spreadsheets hold and save them."""

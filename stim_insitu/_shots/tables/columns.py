@@ -1,0 +1,155 @@
+"""Which columns of a table hold the bits of a shot, and in which order.
+
+A column is left out only if it is empty or a label: an index, a time or a note. A column of bits
+never is, so a table with one too many is refused.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from stim_insitu._base.errors import warn
+from stim_insitu._shots.formats import MalformedError
+from stim_insitu._shots.layout import ShotLayout, counted, measurements_option, reversed_option
+from stim_insitu._shots.tables.cells import cell_bits, remedy_for, shown
+
+# The columns are told apart by this many of the first shots.
+SAMPLE_ROWS = 64
+# Fewer rising numbers than this could be the counts of a histogram, and not an index.
+_ENOUGH_NUMBERS = 32
+_LABEL_NAME = re.compile(
+    r"unnamed: \d+|level_\d+|(shot|row|run|job|trial|sample)?[ _]?(index|idx|id|no\.?|number|#)"
+    r"|shot|row|run|job|trial|sample|time|timestamp|date"
+)
+_COUNT_NAME = re.compile(
+    r"(n|num|number)?[ _]?(counts?|shots|occurrences)|freq|frequency|weight|prob|probability"
+    r"|proportion|multiplicity"
+)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan|<na>", re.I)
+_NUMBERED = re.compile(r"(\D*?)[ _\[(]?(\d{1,9})?[\])]?")
+# Names whose numbers are positions in a shot. Others, such as q3, may number anything.
+_LETTERS = {
+    **dict.fromkeys(("d", "det", "detector"), "D"),
+    **dict.fromkeys(("m", "meas", "measurement"), "M"),
+    **dict.fromkeys(("l", "obs", "observable", "logical"), "L"),
+}
+_HISTOGRAM = "If it counts how often each row occurred, repeat each row that often, and drop it."
+
+
+@dataclass(frozen=True)
+class BitColumns:
+    """The columns that hold a shot's bits, in the shot's order, and the bits in each."""
+
+    positions: list[int]
+    widths: list[int]
+
+
+def bit_columns_of(
+    names: Sequence[str] | None, rows: Sequence[Sequence[str]], layout: ShotLayout
+) -> BitColumns:
+    """The columns of bits, from a table's header, if it has one, and its first rows."""
+    found: dict[int, int] = {}
+    for position, cells in enumerate(zip(*rows, strict=True)):
+        name = None if names is None else names[position].strip()
+        if name and _COUNT_NAME.fullmatch(name.lower()) and not _counts_up(cells):
+            raise MalformedError(f"has a column {shown(name)}.", _HISTOGRAM)
+        filled = [cell for cell in cells if cell.strip()]
+        if not filled or _is_label(name, cells, is_first=position == 0):
+            continue
+        lengths = [len(bits) for bits in map(cell_bits, filled) if bits]
+        if 2 * len(lengths) < len(filled):
+            value = next(cell for cell in filled if not cell_bits(cell))
+            remedy = remedy_for(value, layout)
+            if value.strip().isdigit() and value.strip() != "2":
+                remedy += f" If the column is a label, name it 'index' or drop it. {_HISTOGRAM}"
+            where = shown(name) if name else position + 1
+            raise MalformedError(f"has {shown(value.strip())} in column {where}.", remedy)
+        # The longest string is the one that lost no zeros. A column of single bits may hold a typo.
+        found[position] = 1 if 2 * lengths.count(1) > len(lengths) else max(lengths)
+    if (total := sum(found.values())) != layout.bits:
+        raise MalformedError(
+            f"has {counted(total, 'bit')} in a row, but shots of {layout.what} need {layout.bits}.",
+            _width_remedy(total, [[row[p] for row in rows] for p in found], layout),
+        )
+    positions = list(found)
+    if names is not None and len(positions) == layout.bits:
+        positions = [positions[k] for k in _order([names[p] for p in positions], layout)]
+    return BitColumns(positions, [found[p] for p in positions])
+
+
+def _counts_up(cells: Sequence[str]) -> bool:
+    """Whether most cells are whole numbers, each one more than the last, and not all are bits."""
+    numbers = [int(cell) for cell in map(str.strip, cells) if re.fullmatch(r"[0-9]{1,18}", cell)]
+    steps = sum(b == a + 1 for a, b in pairwise(numbers))
+    return max(numbers, default=0) > 1 and 3 * steps >= 2 * (len(cells) - 1) > 0
+
+
+def _is_label(name: str | None, cells: Sequence[str], *, is_first: bool) -> bool:
+    if name is not None and _LABEL_NAME.fullmatch(name.lower()):
+        return True
+    others = [cell.strip() for cell in cells if cell.strip() and not cell_bits(cell)]
+    if name == "" and is_first:  # pandas' index, unless it holds the bit strings of a histogram.
+        return bool(others) or all(len(cell) == 1 for cell in cells) or _counts_up(cells)
+    if len(others) == sum(bool(cell.strip()) for cell in cells) and not any(
+        map(_NUMBER.fullmatch, others)
+    ):
+        return True
+    return _counts_up(cells) or (len(others) >= _ENOUGH_NUMBERS and _never_varies_or_rises(others))
+
+
+def _never_varies_or_rises(cells: Sequence[str]) -> bool:
+    """Whether the cells are a setting, a time or a thinned index. Counts of outcomes are not."""
+    if not all(map(_NUMBER.fullmatch, cells)):
+        return False
+    numbers = [float(cell.lower().replace(",", ".").replace("<na>", "nan")) for cell in cells]
+    return all(a == b for a, b in pairwise(numbers)) or all(a < b for a, b in pairwise(numbers))
+
+
+def _width_remedy(total: int, columns: list[list[str]], layout: ShotLayout) -> str:
+    for cells in columns:
+        if len({len(cell_bits(cell)) for cell in cells} - {0}) > 1:
+            return remedy_for("10", layout)
+    remedies = [remedy for bits, remedy in layout.alternatives if bits == total]
+    if not remedies and columns and len(columns[0]) == min(layout.bits, SAMPLE_ROWS):
+        remedies.append("If each column is a shot, transpose the table.")
+    return " ".join(remedies or ["Does it belong to another circuit?"]) + (
+        "" if total < layout.bits else " Any other columns of 0s and 1s must be deleted."
+    )
+
+
+def _order(names: Sequence[str], layout: ShotLayout) -> list[int]:
+    """The columns in the order that their names give, such as D0, D1, D2 and L0."""
+    as_they_stand = list(range(len(names)))
+    matches = [_NUMBERED.fullmatch(name.strip().lower()) for name in names]
+    parts = [(match[1], int(match[2] or -1)) for match in matches if match]
+    if len(parts) < len(names) or len(names) == 1:
+        return as_they_stand
+    keys = [(_LETTERS.get(prefix, ""), number) for prefix, number in parts]
+    letters = {letter for letter, _ in keys}
+    if (letters, layout.role) in (({"D"}, "measurements"), ({"M"}, "detectors")):
+        change = "Leave out" if layout.has_measurements else "Pass"
+        raise MalformedError(
+            f"has a column {shown(names[0])}, but shots of {layout.what} are expected.",
+            f"{change} {measurements_option()}, or rename the columns.",
+        )
+    is_known = "" not in letters
+    if not is_known and (len({prefix for prefix, _ in parts}) > 1 or len(set(keys)) < len(keys)):
+        return as_they_stand
+    if len(set(keys)) < len(keys):
+        twice = names[keys.index(Counter(keys).most_common(1)[0][0])]
+        raise MalformedError(f"has two columns {shown(twice)}.", "Give each bit one column.")
+    order = sorted(as_they_stand, key=lambda k: (keys[k][0] == "L", keys[k][1]))
+    if order == as_they_stand or (layout.reversed and order == as_they_stand[::-1]):
+        return as_they_stand
+    if is_known:
+        return order
+    at = next(k for k in as_they_stand if keys[k] > keys[k + 1])
+    remedy = f"pass {reversed_option()}" if order == as_they_stand[::-1] else "sort them"
+    warn(
+        f"The columns of the {layout.what} are read in the order in which they stand, though "
+        f"{shown(names[at])} comes before {shown(names[at + 1])}. If their numbers give the order "
+        f"of the bits, {remedy}."
+    )
+    return as_they_stand
