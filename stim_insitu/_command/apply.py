@@ -7,8 +7,11 @@ from stim_insitu._command import options
 
 _SOURCES = {
     "step": "take the rates learned for their step",
+    "operation": "take the error learned for their operation on their qubits",
     "site": "are scaled as their site was",
     "new_site": "are on new sites, and are scaled as their kind was",
+    "operation_mean": "are on new sites, and take the mean error of their operation",
+    "absent": "are set to zero: the device's measurements were fitted without them",
     "unknown_kind": "keep their prior: the device lacks their kind",
     "fixed": "keep their prior: they are fixed",
 }
@@ -53,6 +56,11 @@ def run(args: argparse.Namespace) -> int:
     write_outputs(outputs)
     lines = [f"Of {sum(result.sources.values()):,} channels:"]
     lines += [f"  {n:,} {_SOURCES[name]}" for name, n in result.sources.items() if n]
+    if result.by_operation.lumps_idling:
+        lines.append(
+            "Only one of the two has channels for idling during readout, so each qubit takes the "
+            "device's total idling in a round."
+        )
     if leakage := result.leakage:
         lines.append(f"{leakage.known:,} qubits take the leakage learned for them.")
         if leakage.new:

@@ -24,17 +24,20 @@ from stim_insitu._device.changes import (
     shared_steps,
 )
 from stim_insitu._device.dem import dem_text_of
-from stim_insitu._device.file import qubit_record, read_device, step_record, to_record
+from stim_insitu._device.file import Contents, qubit_record, read_device, step_record, to_record
 from stim_insitu._device.leakage import MEASURES, LeakyQubit, learned_leakage
-from stim_insitu._device.learn import learned_steps, solved
+from stim_insitu._device.learn import Uses, learned_steps, solved
+from stim_insitu._device.operations import OperationMean, OperationSite, learned_operations
 from stim_insitu._device.steps import KindMean, Step
+from stim_insitu._device.text_channels import TextChannels
 from stim_insitu._device.transfer import Transfer
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._leakage.circuit.text import split_leakage
 
-_MATCHING = (
-    "Sites are matched by instruction, tag and qubits, and qubits by their QUBIT_COORDS, or by "
-    "index where they have none."
+_MATCHING = "Qubits are matched by their QUBIT_COORDS, or by index where they have none."
+_OLD_FILE = (
+    "The device file is from a release that did not save operations. Write it again to match "
+    "circuits with other tags or instructions."
 )
 
 
@@ -64,6 +67,8 @@ class Device:
     _steps: list[Step]
     _kinds: list[KindMean]
     _leakage: list[LeakyQubit]
+    _sites: list[OperationSite]
+    _operations: list[OperationMean]
 
     @staticmethod
     def from_fit(results: FitResult | Sequence[FitResult]) -> "Device":
@@ -82,11 +87,13 @@ class Device:
                 "A device is made of gates on qubits, which a detector error model lacks. "
                 "Fit the circuit in its place."
             )
-        steps, kinds = learned_steps(fits)
+        uses = list(map(Uses.of, fits))
+        steps, kinds = learned_steps(uses)
         if not steps:
             raise InputError(
                 "Every channel is fixed, so the fit learned nothing to put in a device."
             )
+        sites, operations = learned_operations(uses)
         return Device(
             shots=int(sum(fit.shots for fit in fits)),
             consistent=all(fit.consistent for fit in fits),
@@ -95,21 +102,23 @@ class Device:
             _steps=steps,
             _kinds=kinds,
             _leakage=learned_leakage(fits),
+            _sites=sites,
+            _operations=operations,
         )
 
     @staticmethod
     def from_file(path: PathLike) -> "Device":
         """Reads what `to_file` or `--device_out` wrote."""
-        fields, steps, kinds, leakage = read_device(path)
-        draws = fields.pop("draws")
-        return Device(_draws=draws, _steps=steps, _kinds=kinds, _leakage=leakage, **fields)
+        read = read_device(path)._asdict()
+        fields = read.pop("fields")
+        read["draws"] = fields.pop("draws")
+        return Device(**fields, **{f"_{name}": value for name, value in read.items()})
 
     def to_json(self) -> dict[str, Any]:
         """What a device file holds."""
         fields = {"shots": self.shots, "consistent": self.consistent, "draws": self._draws}
-        return to_record(
-            {**fields, "spreads": dict(self.spreads)}, self._steps, self._kinds, self._leakage
-        )
+        lists = self._steps, self._kinds, self._leakage, self._sites, self._operations
+        return to_record(Contents({**fields, "spreads": dict(self.spreads)}, *lists))
 
     def to_file(self, path: PathLike) -> None:
         """Writes the device as JSON, gzipped if the path ends in `.gz`."""
@@ -117,7 +126,7 @@ class Device:
 
     @cached_property
     def steps(self) -> Table:
-        """Each operation, by its kind, `qubits` and `role`, with its mean rates over the rounds."""
+        """Each step, by its kind, `qubits` and `role`, with its mean rates over the rounds."""
         records = [step_record(step) for step in self._steps]
         columns = {name: [record[name] for record in records] for name in records[0]}
         return Table(
@@ -129,6 +138,8 @@ class Device:
                 "decided_by": np.array(columns["decided_by"]),
                 "prior": np.array([step.prior for step in self._steps]),
                 **{name: columns[name] for name in ("paulis", "pauli_stderr", "pauli_prior")},
+                "operation": [step.operation for step in self._steps],
+                "phase": [step.phase for step in self._steps],
             }
         )
 
@@ -154,8 +165,9 @@ class Device:
         """The circuit with the device's noise in place of its own. Loops are kept, at any length.
 
         A channel takes the rates of its step. Failing that, its prior is scaled as its site's was,
-        or on a new site as that of its role or kind was on average. `coverage` counts each case.
-        The circuit carries the device's leakage, if it has any.
+        or on a new site as that of its role or kind was on average. Where the circuit writes an
+        operation's noise with other tags or instructions, it takes the device's error for that
+        operation. `coverage` counts each case. The circuit carries any leakage of the device.
 
         Args:
             circuit: Its noise instructions say where the channels are.
@@ -177,11 +189,11 @@ class Device:
     def coverage(self, circuit: stim.Circuit) -> dict[str, int]:
         """How many of the circuit's channels `apply` would take from where.
 
-        The keys are `step`, `site` and `new_site`, and for those that keep their prior
-        `unknown_kind` and `fixed`.
+        The keys are `step`, `site` and `new_site`; for those matched by operation `operation`,
+        `operation_mean` and `absent`; and for those that keep their prior `unknown_kind`, `fixed`.
         """
         plain = split_leakage(_require_circuit(circuit))[0]
-        return Transfer(self._steps, plain, spreads={}, rng=None).sources
+        return Transfer(self, TextChannels(plain), with_leakage=False).sources
 
     def compare(self, other: "Device", *, significance: float = 0.01) -> Table:
         """The steps and kinds whose rate differs in the `other`, later device, by rising p-value.
@@ -271,14 +283,12 @@ def transfer(
             "The circuit's leakage is left out, since the device has none. To keep it, use "
             "with_leakage on the result."
         )
-    result = Transfer(
-        device._steps, plain, spreads=device.spreads, rng=rng, leakage=device._leakage
-    )
+    result = Transfer(device, TextChannels(plain), rng=rng)
     found = result.sources
     if not sum(found.values()):
         raise InputError(
-            "The circuit has no noise instructions to put the device's rates in. Give it the noise "
-            "model of the fitted circuit, with "
+            "The circuit has no noise instructions to put the device's rates in. Give it a noise "
+            "model, with "
             f"{option('add_noise or --noise and --p', 'add_noise')}."
         )
     if found["unknown_kind"]:
@@ -287,8 +297,14 @@ def transfer(
             kinds = [*kinds[:5], "..."]
         warn(
             f"{found['unknown_kind']:,} channel(s) keep their prior, since the device has no "
-            f"channel of their kind: {', '.join(kinds)}."
+            f"channel of their kind: {', '.join(kinds)}. "
+            f"{'' if device._steps[0].operation else _OLD_FILE}".strip()
         )
-    if not found["step"] + found["site"]:
+    if left_out := result.by_operation.left_out:
+        warn(
+            f"The circuit has no channels for the device's noise of: {', '.join(left_out)}. That "
+            "noise is left out. The si1000 model has a channel for every operation."
+        )
+    if not found["step"] + found["site"] + found["operation"]:
         warn(f"No channel of the circuit is on a site of the device. {_MATCHING}")
     return result

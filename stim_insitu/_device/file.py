@@ -4,16 +4,29 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike, input_name, read_text
 from stim_insitu._device.leakage import MEASURES, ROLES, LeakyQubit, Measure
+from stim_insitu._device.operations import OperationMean, OperationSite
 from stim_insitu._device.steps import KindMean, Step, StepKey
 from stim_insitu._leakage.rates import NAMES
+from stim_insitu._model.operations import OPERATIONS, PHASES
 from stim_insitu._model.sites import Place
 
 FORMAT, FORMAT_VERSION = "stim-insitu device", 2
+
+
+class Contents(NamedTuple):
+    """What a file holds. `fields` are its `shots`, `consistent`, `draws` and `spreads`."""
+
+    fields: dict[str, Any]
+    steps: list[Step]
+    kinds: list[KindMean]
+    leakage: list[LeakyQubit]
+    sites: list[OperationSite]
+    operations: list[OperationMean]
 
 
 def _writer() -> str:
@@ -35,29 +48,44 @@ def step_record(step: Step) -> dict[str, Any]:
         "paulis": dict(step.paulis),
         "pauli_stderr": dict(step.pauli_stderr),
         "pauli_prior": dict(step.pauli_prior),
+        **({"operation": step.operation, "phase": step.phase} if step.operation else {}),
     }
 
 
 def qubit_record(leaky: LeakyQubit) -> dict[str, Any]:
     """A qubit's leakage as the file holds it."""
-    place = leaky.qubit
-    return {**asdict(leaky), "qubit": place if isinstance(place, int) else list(place)}
+    measures = {name: asdict(measure) for name, measure in leaky.measures.items()}
+    fields = {"role": leaky.role, "rates": dict(leaky.rates), "measures": measures}
+    return {"qubit": _plain(leaky.qubit), **fields}
 
 
-def to_record(
-    fields: dict[str, Any], steps: list[Step], kinds: list[KindMean], leakage: list[LeakyQubit]
-) -> dict[str, Any]:
-    """The whole file. `fields` are its `shots`, `consistent`, `draws` and `spreads`.
+def _plain(place: Place) -> int | list[float]:
+    return place if isinstance(place, int) else list(place)
 
-    Without leakage it is of version 1, which earlier releases read too.
-    """
+
+def _site_record(site: OperationSite) -> dict[str, Any]:
+    record = {name: getattr(site, name) for name in _SITE}
+    return {**record, "qubits": list(map(_plain, site.qubits)), "paulis": dict(site.paulis)}
+
+
+def _operation_record(mean: OperationMean) -> dict[str, Any]:
+    return {**asdict(mean), "forms": sorted(sorted(map(list, form)) for form in mean.forms)}
+
+
+def to_record(contents: Contents) -> dict[str, Any]:
+    """The whole file. Without leakage it is of version 1, which earlier releases read too."""
+    optional = {
+        "leakage": list(map(qubit_record, contents.leakage)),
+        "operations": list(map(_operation_record, contents.operations)),
+        "operation_sites": list(map(_site_record, contents.sites)),
+    }
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if leakage else 1,
-        **fields,
-        "kinds": [asdict(kind) for kind in kinds],
-        "steps": [step_record(step) for step in steps],
-        **({"leakage": list(map(qubit_record, leakage))} if leakage else {}),
+        "format_version": FORMAT_VERSION if contents.leakage else 1,
+        **contents.fields,
+        "kinds": [asdict(kind) for kind in contents.kinds],
+        "steps": [step_record(step) for step in contents.steps],
+        **{name: entries for name, entries in optional.items() if entries},
     }
 
 
@@ -81,6 +109,12 @@ def _is_map(value: Any, low: float = 0, high: float = 1e300) -> bool:
 
 def _is_channel(value: Any, low: float = 0) -> bool:
     return _is_map(value, low, 1) and 0 < math.fsum(value.values()) <= 1 + 1e-9
+
+
+def _is_form(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(row, list) and list(map(type, row)) == [str] * 3 for row in value
+    )
 
 
 # For each key of an object: what its value must be, in words and as a test.
@@ -119,6 +153,32 @@ _STEP: _Rules = {
     "paulis": ("probabilities that sum to at most 1", _is_channel),
     "pauli_stderr": ("numbers of at least 0", _is_map),
     "pauli_prior": ("probabilities above 0", lambda value: _is_channel(value, 1e-300)),
+}
+_PART: _Rules = {
+    "operation": (f"one of {', '.join(OPERATIONS)}", lambda value: value in OPERATIONS),
+    "phase": ("readout, after or empty", lambda value: value in PHASES),
+}
+_POSITIVE = "a number above 0", lambda value: _is_number(value, 1e-300)
+_SITE: _Rules = {
+    **_PART,
+    "qubits": _STEP["qubits"],
+    "basis": _TEXT,
+    "is_data": _DEVICE["consistent"],
+    "count": _POSITIVE,
+    "per_round": _POSITIVE,
+    "stderr": _STDERR,
+    "decided_by": _DECIDED_BY,
+    "paulis": ("numbers of at least 0", lambda value: _is_map(value, 0, 1e6)),
+}
+_OPERATION: _Rules = {
+    **_PART,
+    "probability": ("a number of at least 0", _is_number),
+    "stderr": _STDERR,
+    "decided_by": _DECIDED_BY,
+    "forms": (
+        "lists of instructions, each with its tag and role",
+        lambda value: isinstance(value, list) and all(map(_is_form, value)),
+    ),
 }
 _LEAKY_QUBIT: _Rules = {
     "qubit": ("an index or coordinates", _is_place),
@@ -165,10 +225,23 @@ def _leaky_qubit(entry: Any, name: str, where: str) -> LeakyQubit:
     return LeakyQubit(_place(qubit), role, rates, measures)
 
 
-def read_device(
-    path: PathLike,
-) -> tuple[dict[str, Any], list[Step], list[KindMean], list[LeakyQubit]]:
-    """The arguments of `to_record`, from a file."""
+def _operations(record: Any, name: str) -> tuple[list[OperationSite], list[OperationMean]]:
+    """The rates by operation, which the files of the first release lack."""
+    if "operations" not in record:
+        return [], []
+    lists = _checked(record, {"operation_sites": _LIST, "operations": _LIST}, name, "")
+    sites, means = [], []
+    for k, entry in enumerate(lists[0]):
+        operation, phase, qubits, *rest = _checked(entry, _SITE, name, f"operation_sites[{k}].")
+        sites.append(OperationSite(operation, phase, tuple(map(_place, qubits)), *rest))
+    for k, entry in enumerate(lists[1]):
+        fields = _checked(entry, _OPERATION, name, f"operations[{k}].")
+        fields[-1] = frozenset(frozenset(map(tuple, form)) for form in fields[-1])
+        means.append(OperationMean(*fields))
+    return sites, means
+
+
+def read_device(path: PathLike) -> Contents:
     name, text = input_name(path), read_text(path)
     try:
         record = json.loads(text)
@@ -195,6 +268,8 @@ def read_device(
     steps = []
     for k, entry in enumerate(fields.pop("steps")):
         instruction, tag, qubits, role, *rest = _checked(entry, _STEP, name, f"steps[{k}].")
+        if "operation" in entry:
+            rest += _checked(entry, _PART, name, f"steps[{k}].")
         places = tuple(map(_place, qubits))
         step = Step(StepKey(instruction, tag, places, role), *rest)
         if not step.paulis.keys() == step.pauli_stderr.keys() == step.pauli_prior.keys():
@@ -205,4 +280,4 @@ def read_device(
         steps.append(step)
     entries = _checked(record, {"leakage": _LIST}, name, "")[0] if version > 1 else []
     leakage = [_leaky_qubit(entry, name, f"leakage[{k}].") for k, entry in enumerate(entries)]
-    return fields, steps, kinds, leakage
+    return Contents(fields, steps, kinds, leakage, *_operations(record, name))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import stim
@@ -48,12 +48,16 @@ class LeakyQubit:
         measures: Each of `MEASURES`. Unlike a population, they do not depend on a shot's length.
             Shots tell little of whether a qubit leaks in gates or in measurements, so `leak` is
             the mean over both.
+        moves: Draws of the errors of `rates`, which only a device made from fits has.
+        weight: How much it counts in the mean that a new qubit takes.
     """
 
     qubit: Place
     role: str
     rates: dict[str, float]
     measures: dict[str, Measure]
+    moves: dict[str, Floats] = field(default_factory=dict, compare=False, repr=False)
+    weight: float = 1.0
 
 
 def learned_leakage(results: Sequence[FitResult]) -> list[LeakyQubit]:
@@ -94,6 +98,7 @@ def _qubits_of(
             ROLES[chains.group[q]],
             dict(zip(NAMES, table[q].tolist(), strict=True)),
             dict(zip(MEASURES, measures, strict=True)),
+            dict(zip(NAMES, table[q, :, None] * found.deviations[q], strict=True)),
         )
 
 
@@ -107,11 +112,14 @@ def _mean(shots: Sequence[int], qubits: Sequence[LeakyQubit]) -> LeakyQubit:
         verdict = "data" if any(m.decided_by == "data" for m in each) else "prior"
         return Measure(mean(m.probability for m in each), mean(m.stderr for m in each), verdict)
 
+    draws = min(len(q.moves["gate"]) for q in qubits)
+    moves = np.average([[q.moves[name][:draws] for name in NAMES] for q in qubits], 0, shots)
     return LeakyQubit(
         qubits[0].qubit,
         qubits[0].role,
         {name: mean(q.rates[name] for q in qubits) for name in NAMES},
         {name: measure([q.measures[name] for q in qubits]) for name in MEASURES},
+        dict(zip(NAMES, moves, strict=True)),
     )
 
 
@@ -122,13 +130,19 @@ class LeakageTransfer:
     leak are scattered about that mean as the role's are, log-normally.
 
     Attributes:
+        chains: The circuit's, which save time when another device is put on it.
         known, new: The numbers of the circuit's qubits that the device has, and lacks.
     """
 
     def __init__(
-        self, qubits: Sequence[LeakyQubit], circuit: stim.Circuit, rng: np.random.Generator | None
+        self,
+        qubits: Sequence[LeakyQubit],
+        circuit: stim.Circuit,
+        rng: np.random.Generator | None,
+        chains: Chains | None = None,
     ) -> None:
-        chains, places = Chains(_timeline(circuit), None), qubit_places(circuit)
+        self.chains = chains = Chains(_timeline(circuit), None) if chains is None else chains
+        places, weights = qubit_places(circuit), np.array([each.weight for each in qubits])
         rows = np.array([[each.rates[name] for name in NAMES] for each in qubits])
         index = {each.qubit: k for k, each in enumerate(qubits)}
         roles = np.array([ROLES.index(each.role) for each in qubits])
@@ -140,7 +154,7 @@ class LeakageTransfer:
                 continue
             alike = roles == chains.group[q]
             alike |= not alike.any()
-            table[q], self.new = rows[alike].mean(axis=0), self.new + 1
+            table[q], self.new = np.average(rows[alike], 0, weights[alike]), self.new + 1
             if rng is not None:
                 spread = logs[alike].std()
                 table[q, _WAYS_TO_LEAK] *= rng.lognormal(-(spread**2) / 2, spread)

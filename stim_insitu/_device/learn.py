@@ -1,5 +1,6 @@
 """A device's steps from fits: the mean rates of each operation over the rounds."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,11 +9,13 @@ import stim
 from scipy import sparse
 
 from stim_insitu._base.arrays import Bools, Floats, Ints, offsets, ranges, sum_by
-from stim_insitu._device.steps import KindMean, Step, StepKey, group_by_prior, keys_of, pauli_names
+from stim_insitu._device.steps import KindMean, Step, StepKey, group_by_prior, pauli_names
+from stim_insitu._device.text_channels import TextChannels
 from stim_insitu._estimate.estimate import Estimate, root_mean_square
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.tables import counted_channels, rate_columns
 from stim_insitu._model.fold.circuit.fold import CircuitFold
+from stim_insitu._model.operations import contexts_of
 from stim_insitu._model.read.template import Origin, Template
 
 
@@ -22,7 +25,7 @@ def solved(result: FitResult) -> Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class _Uses:
+class Uses:
     """Each pair of a channel in a circuit's text, its *origin*, and a fitted fault that it has.
 
     Attributes:
@@ -34,8 +37,7 @@ class _Uses:
 
     shots: int
     estimate: Estimate
-    origins: list[Origin]
-    keys: list[StepKey]
+    text: TextChannels
     origin: Ints
     fault: Ints
     times: Ints
@@ -50,7 +52,7 @@ class _Uses:
         return counted[model.faults.channel[self.fault]]
 
     @staticmethod
-    def of(result: FitResult) -> "_Uses":
+    def of(result: FitResult) -> "Uses":
         estimate = solved(result)
         model, fold = estimate.model, estimate.model.fold
         circuit = model.source if fold is None else fold.source
@@ -70,11 +72,10 @@ class _Uses:
         pair = np.repeat(np.arange(len(channel)), sizes[channel])
         stated = np.array([p for each in origins for p in each.priors])
         at = offsets(np.array([len(each.priors) for each in origins]))[origin[pair]]
-        return _Uses(
+        return Uses(
             shots=result.shots,
             estimate=estimate,
-            origins=origins,
-            keys=keys_of(circuit, template),
+            text=TextChannels(circuit, template),
             origin=origin[pair],
             fault=fault,
             times=times[pair],
@@ -84,16 +85,17 @@ class _Uses:
         )
 
 
-def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMean]]:
+def learned_steps(fits: Sequence[Uses]) -> tuple[list[Step], list[KindMean]]:
     """The steps and the kinds of fitted circuits. Channels that were not fitted are left out."""
-    fits = [_Uses.of(result) for result in results]
     origins: list[Origin] = []
     keys: list[StepKey] = []
     origin_of_fault = []
     for fit in fits:
         origin_of_fault.append(fit.origin + len(origins))
-        origins += fit.origins
-        keys += fit.keys
+        origins += fit.text.origins
+        keys += fit.text.keys
+    parts = [context[:2] for fit in fits for context in contexts_of(fit.text.template)]
+    times = [fit.text.repetitions[k] for fit in fits for k in range(len(fit.text.origins))]
     origin = np.concatenate(origin_of_fault)
     members: dict[StepKey, list[int]] = {}
     fitted = ~np.concatenate([fit.estimate.fixed[fit.fault] for fit in fits])
@@ -103,6 +105,7 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
     # An origin is a channel in a circuit's text, and an entry is one Pauli of one step.
     step_of, kind_of = np.full((2, len(origins)), -1)
     step_keys: list[StepKey] = []
+    step_parts: dict[int, Counter[tuple[str, str]]] = {}
     kinds: dict[tuple[str, str], int] = {}
     entries: dict[tuple[int, str], int] = {}
     entry_of = np.full((len(origins), max(len(o.priors) for o in origins)), -1)
@@ -111,6 +114,7 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
         for alike in group_by_prior([sum(origins[index].priors) for index in group]):
             for index in (group[k] for k in alike):
                 step_of[index] = step = len(step_keys)
+                step_parts.setdefault(step, Counter())[parts[index]] += times[index]
                 names = pauli_names(origins[index])
                 entry_of[index, : len(names)] = [
                     entries.setdefault((step, name), len(entries)) for name in names
@@ -121,17 +125,23 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
 
     position = np.concatenate([fit.estimate.model.faults.position[fit.fault] for fit in fits])
     step_of_entry = np.array([step for step, _ in entries])
-    by_step = _GroupMeans(fits, step_of[origin], np.arange(len(step_keys)))
+    by_step = GroupMeans(fits, step_of[origin], np.arange(len(step_keys)))
     counted = np.concatenate([fit.counts_in_kind for fit in fits])
-    by_kind = _GroupMeans(fits, np.where(counted, kind_of[origin], -1), np.arange(len(kinds)))
-    by_entry = _GroupMeans(fits, entry_of[origin, position], step_of_entry)
+    by_kind = GroupMeans(fits, np.where(counted, kind_of[origin], -1), np.arange(len(kinds)))
+    by_entry = GroupMeans(fits, entry_of[origin, position], step_of_entry)
     steps = [
-        Step(key, int(by_step.channels[k]), by_step.error(k), by_step.decided_by(k), {}, {}, {})
+        Step(
+            *(key, int(by_step.channels[k]), by_step.error(k), by_step.decided_by(k), {}, {}, {}),
+            *step_parts[k].most_common(1)[0][0],
+        )
         for k, key in enumerate(step_keys)
     ]
     columns = by_entry.mean.tolist(), by_entry.stderr.tolist(), by_entry.prior.tolist()
-    for (step, name), mean, stderr, prior in zip(entries, *columns, strict=True):
+    for (step, name), moves, mean, stderr, prior in zip(
+        entries, by_entry.moves, *columns, strict=True
+    ):
         if prior > 0:
+            steps[step].moves[name] = moves
             steps[step].paulis[name] = mean
             steps[step].pauli_stderr[name] = stderr
             steps[step].pauli_prior[name] = prior
@@ -141,7 +151,7 @@ def learned_steps(results: Sequence[FitResult]) -> tuple[list[Step], list[KindMe
     ]
 
 
-class _GroupMeans:
+class GroupMeans:
     """The mean per channel of groups of faults, over several fits that count by their shots.
 
     The fits' errors are added as if fully correlated, which those of a joint fit nearly are.
@@ -150,40 +160,52 @@ class _GroupMeans:
         group: The group of each entry of the fits, laid end to end, or -1.
         owner: For each group, the set of channels that it is averaged over. The Paulis of a step
             share one, since not each of its channels need have each Pauli.
+        counts: For each fit and owner, the number to average over, if not that of the channels.
+
+    Attributes:
+        moves: Groups by draws: samples of the means' errors.
     """
 
-    def __init__(self, fits: Sequence[_Uses], group: Ints, owner: Ints) -> None:
-        size = len(owner)
+    def __init__(
+        self, fits: Sequence[Uses], group: Ints, owner: Ints, counts: Floats | None = None
+    ) -> None:
+        size, draws = len(owner), min(fit.estimate.deviations.shape[1] for fit in fits)
+        moves: Floats = np.zeros((size, draws))
         sums: Floats = np.zeros((4, size))
-        self.channels, self._saturated = np.zeros(size, np.int64), np.zeros(size, bool)
+        self.channels, self.saturated = np.zeros(size, np.int64), np.zeros(size, bool)
         self._by_data = np.zeros(size, bool)
         start = 0
-        for fit in fits:
+        for number, fit in enumerate(fits):
             estimate, model = fit.estimate, fit.estimate.model
             own = group[start : start + len(fit.fault)]
             start += len(own)
             kept = own >= 0
             own, fault, times = own[kept], fit.fault[kept], fit.times[kept]
             channels = sum_by(owner[own], times * fit.starts_channel[kept], size)[owner]
+            if counts is not None:
+                channels = counts[number, owner]
             shape = (size, len(model.faults))
             matrix = sparse.csc_array((times * fit.factor[kept], (own, fault)), shape)
             mean, prior = (
                 matrix @ estimate.probabilities,
                 sum_by(own, times * fit.prior[kept], size),
             )
-            stderr = root_mean_square(matrix.astype(np.float32) @ estimate.deviations)
+            errors = matrix.astype(np.float32) @ estimate.deviations
+            stderr = root_mean_square(errors)
+            moves += float(fit.shots) * errors[:, :draws]
             sums += fit.shots * np.array([mean, prior, stderr, channels])
             self.channels += channels.astype(np.int64)
             by_data, saturated = _verdicts(estimate, matrix, mean)
             self._by_data |= by_data
-            self._saturated |= saturated
+            self.saturated |= saturated
         self.mean, self.prior, self.stderr = sums[:3] / sums[3]
+        self.moves = moves / sums[3, :, None]
 
     def error(self, index: int) -> float | None:
-        return None if self._saturated[index] else float(self.stderr[index])
+        return None if self.saturated[index] else float(self.stderr[index])
 
     def decided_by(self, index: int) -> str:
-        if self._saturated[index]:
+        if self.saturated[index]:
             return "saturated"
         return "data" if self._by_data[index] else "prior"
 

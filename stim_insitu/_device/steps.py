@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import stim
 
+from stim_insitu._base.arrays import Floats
 from stim_insitu._model.read.roles import role_of
 from stim_insitu._model.read.template import Origin, Template, link_paulis
 from stim_insitu._model.sites import Place, qubit_places
@@ -45,6 +46,8 @@ class Step:
         channels: The number of channels that were averaged.
         stderr: The standard error of the total probability, or None if it is saturated.
         paulis, pauli_stderr, pauli_prior: Each fault's probability, standard error and prior.
+        operation, phase: Those of most of its channels. Empty in the files of the first release.
+        moves: Draws of the errors of `paulis`, which only a device made from fits has.
     """
 
     key: StepKey
@@ -54,6 +57,9 @@ class Step:
     paulis: dict[str, float]
     pauli_stderr: dict[str, float]
     pauli_prior: dict[str, float]
+    operation: str = ""
+    phase: str = ""
+    moves: dict[str, Floats] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def probability(self) -> float:

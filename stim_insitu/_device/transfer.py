@@ -5,34 +5,55 @@ A channel whose step the device has takes that step's rates. Any other is extrap
     rate = circuit's prior * (device's prior / circuit's prior) * (learned / device's prior),
 
 where each ratio is a mean over the narrowest scope that has one: the site, the role or the kind.
+That needs a circuit that writes an operation's noise as the fitted one did. Where it does not, the
+rates go by operation (`by_operation.py`).
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
-import stim
 
+from stim_insitu._device.by_operation import ByOperation
 from stim_insitu._device.leakage import LeakageTransfer, LeakyQubit
+from stim_insitu._device.operations import OperationMean, OperationSite
 from stim_insitu._device.steps import (
     Step,
     StepKey,
     by_key,
     group_by_prior,
-    keys_of,
     matching_steps,
     pauli_names,
 )
-from stim_insitu._model.read.template import Block, Noise, Origin, Template, head
+from stim_insitu._device.text_channels import HIGHEST_EXTRAPOLATED, TextChannels, flip_probability
+from stim_insitu._estimate.leakage.chains import Chains
+from stim_insitu._model.read.template import Block, Origin, head
 from stim_insitu._model.write.noise_line import noise_line
 
 # Where a channel's rates come from, the best first.
-SOURCES = ("step", "site", "new_site", "unknown_kind", "fixed")
+SOURCES = (
+    *("step", "operation", "site", "new_site", "operation_mean"),
+    *("absent", "unknown_kind", "fixed"),
+)
 # Stands for a channel's total where a Pauli's name is expected.
 _TOTAL = ""
-# A rate that is extrapolated, and not measured, stops short of full mixing.
-_HIGHEST_EXTRAPOLATED = 0.45
+
+
+class Learned(Protocol):
+    """A `Device`, as far as a transfer reads it."""
+
+    @property
+    def spreads(self) -> Mapping[str, float]: ...
+    @property
+    def _steps(self) -> Sequence[Step]: ...
+    @property
+    def _sites(self) -> Sequence[OperationSite]: ...
+    @property
+    def _operations(self) -> Sequence[OperationMean]: ...
+    @property
+    def _leakage(self) -> Sequence[LeakyQubit]: ...
 
 
 class _Ratios:
@@ -63,53 +84,70 @@ class Transfer:
     """The rates of each channel in a circuit's text, and where they come from.
 
     Attributes:
+        rates: The probability of each fault of each channel.
         sources: For each of `SOURCES`, the number of channels of the unrolled circuit.
         unknown_kinds: The circuit's kinds that the device lacks.
-        leakage: That of the device on the circuit's qubits, if it has any.
+        by_operation: The part that was matched by operation.
+        leakage: That of the device on the circuit's qubits, if it has any and it was asked for.
     """
 
     def __init__(
         self,
-        steps: Sequence[Step],
-        circuit: stim.Circuit,
+        device: Learned,
+        text: TextChannels,
         *,
-        spreads: Mapping[str, float],
-        rng: np.random.Generator | None,
-        leakage: Sequence[LeakyQubit] = (),
+        rng: np.random.Generator | None = None,
+        with_leakage: bool = True,
+        chains: Chains | None = None,
     ) -> None:
-        self._template = Template(circuit)
-        self._origins = origins = self._template.origins
-        self._keys = keys_of(circuit, self._template)
-        self._repetitions = dict(_repetitions(self._template.root, 1))
-        self._spreads, self._rng = spreads, rng
+        self._text, self._keys, self._repetitions = text, text.keys, text.repetitions
+        self._origins = origins = text.origins
+        self._spreads, self._rng = device.spreads, rng
         self._random_factors: dict[Hashable, float] = {}
-        self._rates = [list(origin.priors) for origin in origins]
-        free = [k for k, origin in enumerate(origins) if _is_free(origin)]
-        source = dict.fromkeys(range(len(origins)), "fixed")
-
-        matched = self._match(steps, free)
-        self._learn_factors(steps, matched, free)
-        for index in free:
-            origin, step = origins[index], matched.get(index)
-            if step is None:
-                source[index], rates = self._extrapolate(index)
-            else:
-                source[index], rates = "step", _step_rates(origin, step)
+        self.rates = [list(origin.priors) for origin in origins]
+        self.by_operation = ByOperation(device._sites, device._operations, text, self._scatter)
+        found, source = self._by_kind(device._steps), dict.fromkeys(range(len(origins)), "fixed")
+        for index, (name, rates) in (found | self.by_operation.rates).items():
+            origin, source[index] = origins[index], name
             if origin.kind.uniform:
                 rates = [p * sum(rates) / sum(origin.priors) for p in origin.priors]
-            if source[index] != "unknown_kind":
-                highest = _HIGHEST_EXTRAPOLATED if step is None else 0.5
-                overshoot = max(1, _flip_probability(origin, rates) / highest, sum(rates))
-                self._rates[index] = [p / overshoot for p in rates]
-        self._share_ties(free, source)
+            if name != "unknown_kind":
+                highest = 0.5 if name == "step" else HIGHEST_EXTRAPOLATED
+                overshoot = max(1, flip_probability(origin, rates) / highest, sum(rates))
+                self.rates[index] = [p / overshoot for p in rates]
+        self._share_ties(text.free, source)
 
         self.sources = dict.fromkeys(SOURCES, 0)
         for index, name in source.items():
             self.sources[name] += self._repetitions[index]
         self.unknown_kinds = list(
-            dict.fromkeys(str(origins[k].kind) for k in free if source[k] == "unknown_kind")
+            dict.fromkeys(str(origins[k].kind) for k in text.free if source[k] == "unknown_kind")
         )
-        self.leakage = LeakageTransfer(leakage, circuit, rng) if leakage else None
+        self.leakage = None
+        if device._leakage and with_leakage:
+            self.leakage = LeakageTransfer(device._leakage, text.circuit, rng, chains)
+
+    def of(self, device: Learned, rng: np.random.Generator | None) -> "Transfer":
+        """Another device on the same circuit, which is not read again."""
+        chains = self.leakage.chains if self.leakage else None
+        return Transfer(device, self._text, rng=rng, chains=chains)
+
+    def _by_kind(self, steps: Sequence[Step]) -> dict[int, tuple[str, list[float]]]:
+        """The source and the rates of each free channel that does not go by operation."""
+        free = [index for index in self._text.free if index not in self.by_operation.rates]
+        matched = self._match(steps, free)
+        self._learn_factors(steps, matched, free)
+        found: dict[int, tuple[str, list[float]]] = {}
+        alike: dict[Hashable, tuple[str, list[float]]] = {}  # A flat circuit repeats its channels.
+        for index in free:
+            origin, step = self._origins[index], matched.get(index)
+            key = self._keys[index], id(step), *origin.priors, *pauli_names(origin)
+            if key not in alike:
+                alike[key] = (
+                    ("step", _step_rates(origin, step)) if step else self._extrapolate(index)
+                )
+            found[index] = alike[key]
+        return found
 
     def _match(self, steps: Sequence[Step], free: list[int]) -> dict[int, Step]:
         """The step of each free channel that has one. A coupler matches either way round."""
@@ -183,11 +221,13 @@ class Transfer:
         return "new_site" if is_new else "site", rates
 
     def _random_factor(self, key: Hashable, level: str) -> float:
+        return self._scatter(key, self._spreads.get(level, 0.0))
+
+    def _scatter(self, key: Hashable, spread: float) -> float:
         """A log-normal factor of mean one, the same whenever the key comes back."""
         if self._rng is None:
             return 1.0
         if key not in self._random_factors:
-            spread = self._spreads[level]
             self._random_factors[key] = float(self._rng.lognormal(-(spread**2) / 2, spread))
         return self._random_factors[key]
 
@@ -196,19 +236,21 @@ class Transfer:
         ties = defaultdict(list)
         for index in free:
             if (tie := self._origins[index].kind.tie) is not None:
-                ties[tie, len(self._rates[index])].append(index)
+                ties[tie, len(self.rates[index])].append(index)
         for members in ties.values():
             best = min((source[index] for index in members), key=SOURCES.index)
             if best == "unknown_kind":
                 continue
-            mean = np.mean([self._rates[k] for k in members if source[k] == best], axis=0)
+            mean = np.mean([self.rates[k] for k in members if source[k] == best], axis=0)
             for index in members:
-                self._rates[index], source[index] = mean.tolist(), best
+                self.rates[index], source[index] = mean.tolist(), best
+
+    def pauli_text(self) -> str:
+        """The circuit at full precision, without leakage."""
+        return "".join(f"{line}\n" for line in self._lines(self._text.template.root))
 
     def text(self) -> str:
-        """The circuit at full precision."""
-        text = "".join(f"{line}\n" for line in self._lines(self._template.root))
-        return self.leakage.added_to(text) if self.leakage else text
+        return self.leakage.added_to(self.pauli_text()) if self.leakage else self.pauli_text()
 
     def _lines(self, block: Block) -> Iterator[str]:
         for node in block.nodes:
@@ -218,43 +260,12 @@ class Transfer:
                 yield f"{head('REPEAT', node.tag)} {node.repeat} {{"
                 yield from (f"    {line}" for line in self._lines(node))
                 yield "}"
-            elif all(self._rates[k] == self._origins[k].priors for k in node.origins):
+            elif all(self.rates[k] == self._origins[k].priors for k in node.origins):
                 yield node.text
             else:
                 yield from (
-                    noise_line(self._origins[k], self._rates[k], node.link) for k in node.origins
+                    noise_line(self._origins[k], self.rates[k], node.link) for k in node.origins
                 )
-
-
-def _repetitions(block: Block, times: int) -> Iterator[tuple[int, int]]:
-    """Each channel of a block that runs so many `times`, with how often the channel runs."""
-    for node in block.nodes:
-        if isinstance(node, Noise):
-            yield from ((index, times) for index in node.origins)
-        elif isinstance(node, Block):
-            yield from _repetitions(node, times * node.repeat)
-
-
-def _is_free(origin: Origin) -> bool:
-    """Whether a fit would learn the channel's rates."""
-    total = sum(origin.priors)
-    return (
-        total > 0
-        and not origin.kind.fixed
-        and _flip_probability(origin, origin.priors) <= 0.5 + 1e-9
-    )
-
-
-def _flip_probability(origin: Origin, rates: list[float]) -> float:
-    """The largest chance that the channel flips a parity, or a bound on it where that is small."""
-    if sum(rates) <= _HIGHEST_EXTRAPOLATED:
-        return sum(rates)
-    if origin.link_tags:
-        return max(rates)
-    return max(
-        sum(p for p, slot in zip(rates, origin.slots, strict=True) if (slot & mask).bit_count() % 2)
-        for mask in range(1 << origin.rank)
-    )
 
 
 def _step_rates(origin: Origin, step: Step) -> list[float]:

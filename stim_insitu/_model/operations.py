@@ -77,7 +77,9 @@ class _Gate:
     def has_room_for(self, origin: Origin) -> bool:
         """Whether it lacks such a channel. Flips of different Paulis make up one together."""
         return _is_extra(origin) or all(
-            _is_extra(other) or (other.rank == origin.rank == 1 and other.paulis != origin.paulis)
+            _is_extra(other)
+            or (other.rank == origin.rank == 1 and other.paulis != origin.paulis)
+            or set(other.qubits).isdisjoint(origin.qubits)
             for other in self.owned
         )
 

@@ -123,9 +123,8 @@ def test_a_folded_fit_gives_the_device_of_its_unrolled_rates():
 
 def test_the_other_basis_takes_what_it_shares(device):
     other = memory(3, 5, basis="x")
-    with pytest.warns(InsituWarning, match="keep their prior.*Z_ERROR"):
-        dem = device.dem_for(other)
-    assert device.coverage(other)["unknown_kind"] == 18
+    dem, coverage = device.dem_for(other), device.coverage(other)
+    assert (coverage["operation"], coverage["unknown_kind"]) == (27, 0)
     assert class_error(dem, uneven(other)) < 0.4 * class_error(stims_dem(other), uneven(other))
 
 
@@ -241,5 +240,6 @@ def test_bad_arguments(device):
     ):
         with pytest.raises(InputError, match=message):
             call()
-    with pytest.warns(InsituWarning, match="No channel of the circuit is on a site"):
+    with pytest.warns(InsituWarning) as caught:
         device.apply(stim.Circuit("X_ERROR(0.01) 0"))
+    assert "No channel of the circuit is on a site" in str(caught[-1].message)
