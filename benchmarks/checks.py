@@ -3,7 +3,7 @@
 Usage: python benchmarks/checks.py NAME [ARGUMENT ...]
 
 NAME is one of: false_alarms [SHOTS [RUNS]], crosstalk, bursts, drift, decoding,
-leaky [RUNS [DISTANCE [ROUNDS [SHOTS]]]], hardware [PATTERN ...], sycamore,
+leaky [RUNS [DISTANCE [ROUNDS [SHOTS]]]], hardware [PATTERN ...], sycamore [PATTERN ...],
 speed DISTANCE, folded ROUNDS SHOTS [RUNS [DISTANCE]].
 """
 
@@ -175,9 +175,11 @@ def hardware(*patterns):
         print(" ", *result.findings[:1], flush=True)
 
 
-def sycamore():
+def sycamore(*patterns):
     """Each half of the shots is decoded with a fit of the other, without and with added errors."""
     for path, circuit, events, flips in common.sycamore():
+        if patterns and not any(pattern in path.name for pattern in patterns):
+            continue
         print(path.name)
         for add in (False, True):
             fits = [fit(circuit, events[k::2], leakage="off", add_unmodelled=add) for k in (1, 0)]

@@ -13,6 +13,8 @@ from stim_insitu._check.fold.rounds import RoundsAndLayers
 from stim_insitu._check.leakage import FittedLeakage
 from stim_insitu._check.mismatch import diagnose
 from stim_insitu._check.on_shots import TestsOnShots, empty_table, run_on_shots
+from stim_insitu._check.order import bits
+from stim_insitu._check.order.shots import REASON
 from stim_insitu._check.outliers import FEWEST_SHOTS, Outliers
 from stim_insitu._check.result import CheckResult
 from stim_insitu._check.shots import SMALLEST_BLOCK, OrdinaryShots
@@ -25,6 +27,7 @@ from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Source
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.options import Options
 
@@ -42,6 +45,7 @@ def check(
     sweep_bits: SideBits = None,
     bit_order: str = "forward",
     postselection_mask: ArrayLike | None = None,
+    allow_gauge_detectors: bool = False,
     blocks: int | None = None,
     fit_blocks: bool = False,
     fold: str = "auto",
@@ -59,6 +63,7 @@ def check(
             `Counts` allow only some of the tests, and the result says which were skipped.
         postselection_mask: As for `fit`. A `FitResult` brings its own. Post-selected shots allow
             only the tests on counts.
+        allow_gauge_detectors: As for `fit`.
         blocks: The number of runs of consecutive shots that are compared for drift. By default
             20, or fewer if they would have under 50 shots.
         fit_blocks: Also fit each block by itself, as `block_fits`.
@@ -75,7 +80,7 @@ def check(
     >>> result.consistent, result.unmodelled[0]["detectors"]
     (False, [0, 2])
     """
-    fit = fit_in(source)
+    fit, source = fit_in(source), allowing_gauge(source, allow_gauge_detectors)
     postselected = _postselected(fit or source, postselection_mask)
     options = Options(seed=seed, leakage=leakage, postselected=postselected)
     if fit is not None:
@@ -108,13 +113,15 @@ def check(
             f"{blocks} blocks need {blocks * SMALLEST_BLOCK:,} shots, {SMALLEST_BLOCK} each, but "
             f"there are {counts.shots:,}. Ask for fewer blocks, or leave their number out."
         )
+    order = bits.misreading(plan.model, stream)
+    mismatch = order.message if order and order.is_sure else None
     may_leak = fit is not None or leakage == "on" or plan.stated_leakage is not None
     if fit is None:
         fit = fit_to_check(plan, counts, stream, options, threads)
 
     own_shots = is_fit_of(fit, counts)
     if fit._aside.postselected.any():
-        return _check_postselected(fit, own_shots)
+        return _check_postselected(fit, own_shots, mismatch)
     leaked = FittedLeakage.of(plan, fit._fitted, 0 if own_shots else fit.shots / counts.shots)
     agreement = fit._agreement if own_shots else agreement_with_unseen(fit, plan, counts, leaked)
     layers = RoundsAndLayers.of(fit)
@@ -127,6 +134,8 @@ def check(
         on_shots = run_on_shots(plan, fit, leaked, shots, counts.shots, blocks, block_options)
 
     skipped = _skipped(counts, agreement, len(on_shots.blocks))
+    if on_shots.order_is_lost:
+        skipped["drift"] = REASON
     if own_shots and counts.fired[fit._aside.marginalised].any():
         skipped["event_variance"] = "dead detectors add to the events of a shot"
     if leaked and not own_shots and DISTANT_PAIRS not in counts.patterns:
@@ -135,9 +144,10 @@ def check(
     p_values = {
         test: p for test, p in (p_values | on_shots.p_values).items() if test not in skipped
     }
-    mismatch = None
-    if min(p_values.values()) < FALSE_ALARMS_PER_TEST:
-        mismatch = diagnose(plan, counts, on_shots.unmodelled, on_shots.sample, leaked)
+    if mismatch:
+        p_values[bits.TEST] = 0.0
+    elif min(p_values.values()) < FALSE_ALARMS_PER_TEST:
+        mismatch = diagnose(plan, counts, on_shots.unmodelled, leaked)
     leaky_qubits = fit.leakage
     if mismatch:  # Every other finding would only be a symptom of it.
         sentences, leaky_qubits = [mismatch], leaky_qubits.take(slice(0))
@@ -147,6 +157,7 @@ def check(
             p_values = {"leakage": 0.0, **p_values}
         rounds = leaked.line.num_rounds if leaked else 0
         sentences = [
+            *([order.message] if order else ()),
             *(findings.of_leakage(leaky_qubits, rounds, is_undeclared) if leaked else ()),
             *findings.of_detectors(stuck),
             *findings.of_outliers(outliers, counts.events),
@@ -183,7 +194,7 @@ def _postselected(source: Source | FitResult, mask: ArrayLike | None) -> tuple[i
     return tuple(np.flatnonzero(source._aside.postselected).tolist())
 
 
-def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
+def _check_postselected(fit: FitResult, own_shots: bool, mismatch: str | None) -> CheckResult:
     """The fit's own tests. The others would take the selection's correlations for new errors."""
     if not own_shots:
         raise InputError(
@@ -193,17 +204,18 @@ def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
     tests = ("outliers", "drift", "pairs", "triples")
     skipped = dict.fromkeys(tests, "the shots are post-selected")
     nothing, agreement = TestsOnShots(), fit._agreement
+    p_values = {**fit.p_values, "detectors": float(not fit._aside.dead.any())}
+    sentences = [
+        *fit._aside.sentences(),
+        *findings.of_selection(agreement),
+        *findings.of_agreement(agreement, own_shots),
+    ]
     return CheckResult(
         shots=fit.shots,
         fit=fit,
-        p_values={**fit.p_values, "detectors": float(not fit._aside.dead.any())},
+        p_values={**p_values, bits.TEST: 0.0} if mismatch else p_values,
         skipped=skipped,
-        findings=(
-            *fit._aside.sentences(),
-            *findings.of_selection(agreement),
-            *findings.of_agreement(agreement, own_shots),
-            *findings.of_skipped(skipped),
-        ),
+        findings=(*([mismatch] if mismatch else sentences), *findings.of_skipped(skipped)),
         leakage=fit.leakage,
         unmodelled=nothing.unmodelled,
         outlier_shots=nothing.outlier_shots,
@@ -213,7 +225,7 @@ def _check_postselected(fit: FitResult, own_shots: bool) -> CheckResult:
         layers=RoundsAndLayers.of(fit).table,
         layer_drift=False,
         stuck_detectors=empty_table("detector", "state", "measured", "prior"),
-        mismatch=None,
+        mismatch=mismatch,
     )
 
 

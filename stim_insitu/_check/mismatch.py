@@ -5,13 +5,12 @@ prior most often flips with it. Noise that the model lacks adds correlations, bu
 these away. If they are gone, the shots are not the model's.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from stim_insitu._base.arrays import Bytes, Floats, Ints, label
+from stim_insitu._base.arrays import Floats, Ints
 from stim_insitu._base.table import Table
 from stim_insitu._check.detectors import prior_rates, typical_factor, without_leakage
 from stim_insitu._check.fold.copies import Copies
@@ -20,8 +19,6 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import pair_moments
 from stim_insitu._model.exclusive import weight_of
-from stim_insitu._model.model import Model
-from stim_insitu._model.rounds import detector_grid
 
 _REMEDY = "Check that the shots were taken with this circuit, and keep its order of detectors."
 
@@ -37,11 +34,6 @@ class MismatchSettings:
         moved_share: The share of the links that must have moved to other detectors.
         smallest_mean: A link whose parities have smaller means is too noisy to measure.
         coin_toss_share: The share of the detectors that must look random, for raw measurements.
-        sample_bits: The size of the sample in which other orders are tried, to bound the memory.
-        reorder_sigmas, reorder_gain: Another order must raise the links' covariance by so many
-            standard errors, and by this share of what it was.
-        reorder_share: It must also bring back this share of the expected covariance. An order that
-            merely shares some links with the right one brings back only those.
     """
 
     missing_share: float = 0.25
@@ -49,10 +41,6 @@ class MismatchSettings:
     moved_share: float = 0.02
     smallest_mean: float = 0.1
     coin_toss_share: float = 0.4
-    sample_bits: int = 1 << 24
-    reorder_sigmas: float = 6
-    reorder_gain: float = 0.2
-    reorder_share: float = 0.5
 
 
 SETTINGS = MismatchSettings()
@@ -73,15 +61,12 @@ def diagnose(
     plan: Plan,
     counts: Counts,
     unmodelled: Table,
-    sample: Bytes | None,
     leakage: FittedLeakage | None = None,
 ) -> str | None:
     """A message that says why the shots seem not to be the model's, or None if they seem to be.
 
     Args:
         unmodelled: The errors that the search for correlations found.
-        sample: Some of the shots, bit-packed. Without them, or if the model is folded, no other
-            order is tried.
     """
     model, prior = plan.model, prior_rates(plan.model)
     copies = Copies.of(model)
@@ -96,12 +81,6 @@ def diagnose(
     links = _strongest_links(plan, counts, rates, samples, prior, leakage)
     if len(links.a) < SETTINGS.fewest_links:
         return None
-    can_reorder = sample is not None and model.fold is None
-    if can_reorder and (order := _better_order(model, links.a, links.b, np.asarray(sample))):
-        return (
-            f"The detectors seem to be in another order: the shots fit far better if {order}. "
-            "Put them in the circuit's order and check again."
-        )
     measured, expected = links.measured.sum(), links.expected.sum()
     if measured + 4 * np.linalg.norm(links.stderr) < SETTINGS.missing_share * expected:
         return (
@@ -188,51 +167,3 @@ def _moved_links(links: _StrongestLinks, unmodelled: Table, copies: Copies) -> I
     least = SETTINGS.missing_share * links.expected
     missing = links.measured + 2 * links.stderr < least
     return np.flatnonzero(missing & (np.maximum(elsewhere[links.a], elsewhere[links.b]) > least))
-
-
-def _better_order(model: Model, a: Ints, b: Ints, sample: Bytes) -> str | None:
-    """The description of the usual order, if any, that brings back the links' covariance."""
-    size = model.num_detectors
-    shots = max(256, SETTINGS.sample_bits // size)
-    bits = np.unpackbits(sample[:shots], axis=1, bitorder="little")
-    if len(bits) <= 30:  # Too few for a standard error.
-        return None
-    centred = np.ascontiguousarray(bits.T - bits.mean(axis=0, dtype=np.float32)[:, None])
-
-    def covariances(columns: Ints) -> Floats:
-        """Each shot's part in the links' total covariance, if detector d is in `columns[d]`."""
-        return np.asarray(np.einsum("ij,ij->j", centred[columns[a]], centred[columns[b]]), float)
-
-    given = covariances(np.arange(size))
-    best_gain, best_order = 0.0, None
-    for description, columns in _usual_orders(model):
-        gain = covariances(columns) - given
-        significant = gain.mean() > SETTINGS.reorder_sigmas * gain.std() / np.sqrt(len(gain))
-        if significant and gain.mean() > max(best_gain, SETTINGS.reorder_gain * given.mean()):
-            best_gain, best_order = gain.mean(), description
-
-    rates = np.minimum(bits.mean(axis=0)[a], bits.mean(axis=0)[b])
-    prior = pair_moments(model, model.class_weights(model.faults.prior))
-    link_share = prior[a, b] / np.maximum(prior.diagonal()[a], prior.diagonal()[b])
-    expected = link_share @ (rates * (1 - 2 * rates))
-    return best_order if best_gain + given.mean() > SETTINGS.reorder_share * expected else None
-
-
-def _usual_orders(model: Model) -> Iterator[tuple[str, Ints]]:
-    """Usual mistakes: each one's description, and the column in which it leaves each detector."""
-    index = np.arange(model.num_detectors)
-    yield "the bits of each byte are reversed (Stim packs with bitorder='little')", index ^ 7
-    yield "each shot is read backwards", index[::-1]
-    for shift in sorted({1, max(1, model.num_observables)}):
-        yield f"each shot's first {shift} bit(s) are moved to its end", np.roll(index, -shift)
-        yield f"each shot's last {shift} bit(s) are moved to its start", np.roll(index, shift)
-    grid = detector_grid(model.source)
-    if grid is None:
-        return
-    *place, time = grid.T
-    place_index = label(*place)
-    first_appearance = np.unique(place_index, return_index=True)[1][place_index]
-    for keys in ([first_appearance], place, place[::-1]):
-        by_place, by_round = np.lexsort([time, *keys]), np.lexsort([*keys, time])
-        yield "they are taken as sorted by place and then by round", np.argsort(by_place)
-        yield "those of a round are taken as sorted by their coordinates", np.argsort(by_round)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stim_insitu._base.arrays import Bytes, Ints
+from stim_insitu._base.arrays import Ints
+from stim_insitu._base.errors import command
 from stim_insitu._base.table import Table
 from stim_insitu._check import findings
 from stim_insitu._check.correlations.unmodelled import find_unmodelled
@@ -12,9 +13,11 @@ from stim_insitu._check.drift import Drift
 from stim_insitu._check.fitting import fit_to_check, patterns_to_check
 from stim_insitu._check.fold.search import find_repeated_errors
 from stim_insitu._check.leakage import FittedLeakage
+from stim_insitu._check.order.shots import order_is_lost
 from stim_insitu._check.shots import OrdinaryShots
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
+from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._solve.options import Options
 
@@ -41,7 +44,7 @@ class TestsOnShots:
     drifting_detectors: Table = field(
         default_factory=lambda: empty_table("detector", "lowest", "highest", "p_value")
     )
-    sample: Bytes | None = None
+    order_is_lost: bool = False
 
 
 def run_on_shots(
@@ -55,6 +58,8 @@ def run_on_shots(
 ) -> TestsOnShots:
     """Tests for drift and for correlations. With `block_options`, also fits each block."""
     block_fits: list[FitResult] = []
+    if is_unordered := order_is_lost(shots.stream):  # Blocks of sorted shots would all differ.
+        num_blocks, block_options = 1, None
 
     def fit_block(counts: Counts) -> None:
         assert block_options is not None
@@ -74,12 +79,22 @@ def run_on_shots(
         errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance, leakage)
     return TestsOnShots(
         p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
-        findings=(*findings.of_drift(drift), *findings.of_correlations(errors)),
+        findings=(
+            *findings.of_drift(drift),
+            *_how_to_follow(drift),
+            *findings.of_correlations(errors),
+        ),
         limits=tuple(findings.of_span(errors)),
         unmodelled=errors.table,
         outlier_shots=blocks.outliers,
         blocks=drift.blocks,
         block_fits=tuple(block_fits),
         drifting_detectors=drift.detectors,
-        sample=shots.sample(),
+        order_is_lost=is_unordered,
     )
+
+
+def _how_to_follow(drift: Drift) -> tuple[str, ...]:
+    if drift.p_value >= FALSE_ALARMS_PER_TEST:
+        return ()
+    return (f"{command('track')} follows the drift, and says which qubits changed and when.",)

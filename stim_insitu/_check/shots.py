@@ -63,10 +63,6 @@ class OrdinaryShots:
         for batch, ordinary in self._masked_batches(title):
             yield batch if ordinary.all() else batch[ordinary]
 
-    def sample(self) -> Bytes:
-        """The first few MB of the shots."""
-        return next(batch for batch in self.batches("sampling") if len(batch))
-
     def tally(
         self, shapes: Sequence[tuple[int, int]], add: Callable[[Hashes, list[Ints]], None]
     ) -> list[Ints]:

@@ -1,11 +1,13 @@
 """`fit` and `fit_jointly`: from shots to learned noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from stim_insitu._base.errors import InputError, option
+from stim_insitu._check.order import bits
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.from_shots import count_shots
 from stim_insitu._estimate.result import FitResult
@@ -14,6 +16,7 @@ from stim_insitu._fit.fold_policy import experiments_to_fit, plan_to_fit
 from stim_insitu._leakage.flags.counts import FlagCounts
 from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.flags import Flags, holds_flags, require_same_shots, split_flags
 from stim_insitu._solve.solve import Options, solve, warn_of_problems
@@ -29,6 +32,7 @@ def fit(
     bit_order: str = "forward",
     leakage_flags: Flags | FlagCounts | None = None,
     postselection_mask: ArrayLike | None = None,
+    allow_gauge_detectors: bool = False,
     solver: str = "pooled",
     split: str = "prior",
     tie_rounds: bool = False,
@@ -54,6 +58,8 @@ def fit(
             rates of leaking and returning, and the detection events give the rest.
         postselection_mask: The detectors that the shots were post-selected on, as for `predict`.
             The fit conditions on their silence, and leaves out any shot in which one fired.
+        allow_gauge_detectors: Accept detectors that are random even without noise, as Stim's option
+            does. Their deterministic products are fitted.
         solver: `pooled`, `likelihood`, or the paper's `nonlinear`, `linear` or `analytic`.
         split: How the solvers but `pooled` share a class among its faults: in the `prior`'s
             ratios, `uniform`, or by `gate`, where each fault takes the mean prior of its kind.
@@ -76,6 +82,7 @@ def fit(
     >>> round(result.channels[0]["probability"], 2), result.channels[0]["decided_by"]
     (0.2, 'data')
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     options = Options(
         solver=solver,
         split=split,
@@ -121,6 +128,7 @@ def fit(
     )
     if options.flags is not None:
         require_same_shots(options.flags.counts.num_shots, counts.shots)
+    is_misread = bits.warn_of_order(plan.model, stream)
     if amends:
         from stim_insitu._fit.amend.amend import amended
 
@@ -134,8 +142,16 @@ def fit(
         )
     data = experiments_to_fit([(plan, counts, stream)], fold, options, threads)
     (result,), _ = solve(data, options)
-    warn_of_problems(result)
-    return result
+    return _judged(result, is_misread)
+
+
+def _judged(result: FitResult, is_misread: bool) -> FitResult:
+    """The result, after its warnings. If the bits are out of order, those would be symptoms."""
+    if not is_misread:
+        warn_of_problems(result)
+        return result
+    p_values = {**result.p_values, bits.TEST: 0.0}
+    return replace(result, _agreement=replace(result._agreement, p_values=p_values))
 
 
 def fit_jointly(
@@ -145,6 +161,7 @@ def fit_jointly(
     measurements: bool = False,
     sweep_bits: Sequence[SideBits] | None = None,
     bit_order: str = "forward",
+    allow_gauge_detectors: bool = False,
     tie_rounds: bool = False,
     fold: str = "auto",
     leakage: str = "auto",
@@ -160,7 +177,8 @@ def fit_jointly(
     Args:
         experiments: Pairs of a circuit and its shots or counts, as for `fit`.
         sweep_bits: One entry for each experiment, None where its circuit has no sweep bits.
-        bit_packed, measurements, bit_order, tie_rounds, fold, leakage, seed, threads: As for `fit`.
+        bit_packed, measurements, bit_order, allow_gauge_detectors: As for `fit`.
+        tie_rounds, fold, leakage, seed, threads: As for `fit`.
 
     >>> import stim
     >>> circuits = [stim.Circuit("X_ERROR(0.1) 0\\nMR 0\\nDETECTOR rec[-1]") * n for n in (1, 2)]
@@ -180,7 +198,7 @@ def fit_jointly(
         )
     counted = []
     for (source, shots), sweep in zip(pairs, sweeps, strict=True):
-        plan = plan_to_fit(source, shots, fold, options)
+        plan = plan_to_fit(allowing_gauge(source, allow_gauge_detectors), shots, fold, options)
         counts, stream = count_shots(
             plan,
             shots,
@@ -193,7 +211,6 @@ def fit_jointly(
             threads=threads,
         )
         counted.append((plan, counts, stream))
+    misread = [bits.warn_of_order(plan.model, stream) for plan, _, stream in counted]
     results, _ = solve(experiments_to_fit(counted, fold, options, threads), options)
-    for result in results:
-        warn_of_problems(result)
-    return results
+    return [_judged(*each) for each in zip(results, misread, strict=True)]

@@ -69,7 +69,7 @@ def _with_unmodelled(
     table = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance, leakage).table
     if not len(table):
         return plan
-    if mismatch := diagnose(plan, blocks.total, table, shots.sample(), leakage):
+    if mismatch := diagnose(plan, blocks.total, table, leakage):
         mismatch = mismatch.replace("--measurements", option("--measurements", "measurements=True"))
         warn(f"{mismatch} Adding errors to the model hides this.")
     fitted = stim.DetectorErrorModel(fit.dem_text(choice="fit"))
