@@ -46,7 +46,7 @@ def agreement_with_unseen(
         rounds = find_round_factors(plan, counts)
     else:
         rounds = rounds_beside_leakage(Experiment(plan, counts, None), leakage.found).rounds
-    moments = Moments(plan, counts, rounds, spare=True, most_shots=shots)
+    moments = Moments(plan, counts, rounds, nulls=True, most_shots=shots)
     probabilities = fit._fitted.probabilities
     if fit.folded:  # The moments are those at factor one.
         ends = end_factors(plan.model, fit.folded.rounds)

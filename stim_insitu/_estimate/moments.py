@@ -72,7 +72,7 @@ def containment(sets: Ints, owners: Ints, shape: tuple[int, int]) -> Matrix:
 
 
 class Moments:
-    """The measured moments of a model's classes, one a row; with `spare`, the null moments too.
+    """The measured moments of a model's classes, one a row; with `nulls`, the null moments too.
 
     A *null moment* is that of a single detector or a pair that some class holds, but that is no
     class itself. Once its supersets are subtracted its weight is zero under any rates. So it
@@ -106,14 +106,14 @@ class Moments:
         counts: Counts,
         rounds: RoundFactors | None = None,
         *,
-        spare: bool = False,
+        nulls: bool = False,
         most_shots: float = np.inf,
     ) -> None:
         plan.accept(counts)
         model, parities = plan.model, plan.parities
         self.plan, self.model, self.counts = plan, model, counts
         self.shots = min(float(counts.shots), most_shots)
-        extra = (parities.sets.sizes <= 2) & spare
+        extra = (parities.sets.sizes <= 2) & nulls
         extra[parities.of_class] = False
         self.rows = np.append(parities.of_class, np.flatnonzero(extra))
         self.sizes = parities.sets.sizes[self.rows]
@@ -122,10 +122,11 @@ class Moments:
             *parities.within(model.classes), (len(parities), len(model.classes))
         )
         own = self.holds[self.rows]
-        nulls = parities.within(parities.sets.take(self.rows[model.num_classes :]))
+        within_nulls = parities.within(parities.sets.take(self.rows[model.num_classes :]))
         shape = (len(parities), len(self.rows) - model.num_classes)
         self.mix = sparse.hstack(
-            [own[:, : model.num_classes], containment(*nulls, shape)[self.rows]], format="csr"
+            [own[:, : model.num_classes], containment(*within_nulls, shape)[self.rows]],
+            format="csr",
         )
         self.unmix = self._unmix_rows = _inverse(self.mix)
         self._pseudo_fault_part = self.unmix @ own[:, model.num_classes :]

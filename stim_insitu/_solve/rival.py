@@ -42,7 +42,7 @@ class MomentFit:
         model, options = self.experiment.plan.model, self.options
         with collected_warnings():  # The fit itself gave them.
             constraints = Constraints.of([model], tie_rounds=options.tie_rounds)
-            moments = Moments(*self.experiment[:3], spare=True, most_shots=SETTINGS.most_shots)
+            moments = Moments(*self.experiment[:3], nulls=True, most_shots=SETTINGS.most_shots)
             hierarchy = Hierarchy([moments], constraints, options.fixed_seed, [])
             state = hierarchy.first_state()
             if constraints.free.any():

@@ -25,7 +25,7 @@ def test_the_solve_is_exact_with_an_old_factor_or_a_new_one(monkeypatch, moved, 
     plan = Plan(Model(circuit))
     constraints = Constraints.of([plan.model], tie_rounds=False)
     counts = stim_insitu.expected_counts(circuit, shots=100_000)
-    problem = Problem([Moments(plan, counts, spare=True)], constraints)
+    problem = Problem([Moments(plan, counts, nulls=True)], constraints)
     effects, factors = Effects(problem.models, constraints), [None]
     for width in (0, moved):
         point = problem.at(rng.normal(0, width, len(problem.seen)))

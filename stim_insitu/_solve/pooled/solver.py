@@ -39,7 +39,7 @@ def solve_pooled(
 ) -> Solution:
     """The `pooled` solver."""
     moments = [
-        Moments(*each[:3], spare=True, most_shots=SETTINGS.most_shots) for each in experiments
+        Moments(*each[:3], nulls=True, most_shots=SETTINGS.most_shots) for each in experiments
     ]
     leaky = [each.leakage for each in experiments if each.leakage is not None]
     hierarchy = Hierarchy(moments, constraints, options.fixed_seed, leaky)
