@@ -10,7 +10,7 @@ from stim_insitu._check.detectors import stuck_detectors
 from stim_insitu._check.fitting import fit_to_check, patterns_to_check, require_as_fitted
 from stim_insitu._check.fold.policy import plan_to_check
 from stim_insitu._check.fold.rounds import RoundsAndLayers
-from stim_insitu._check.leakage import FittedLeakage
+from stim_insitu._check.leakage import MAY_BE_DRIFT, FittedLeakage, may_be_drift
 from stim_insitu._check.mismatch import diagnose
 from stim_insitu._check.on_shots import TestsOnShots, empty_table, run_on_shots
 from stim_insitu._check.order import bits
@@ -152,16 +152,21 @@ def check(
     if mismatch:  # Every other finding would only be a symptom of it.
         sentences, leaky_qubits = [mismatch], leaky_qubits.take(slice(0))
     else:
-        is_undeclared = leaked is not None and not may_leak
+        rounds = leaked.line.num_rounds if leaked else 0
+        drift_first = leaked is not None and may_be_drift(
+            leaky_qubits, rounds, on_shots.drift_variance
+        )
+        is_undeclared = leaked is not None and not may_leak and not drift_first
         if is_undeclared:
             p_values = {"leakage": 0.0, **p_values}
-        rounds = leaked.line.num_rounds if leaked else 0
         sentences = [
             *([order.message] if order else ()),
+            *((*on_shots.of_drift, MAY_BE_DRIFT) if drift_first else ()),
             *(findings.of_leakage(leaky_qubits, rounds, is_undeclared) if leaked else ()),
             *findings.of_detectors(stuck),
             *findings.of_outliers(outliers, counts.events),
             *findings.of_selection(agreement),
+            *(() if drift_first else on_shots.of_drift),
             *on_shots.findings,
             *findings.of_agreement(agreement, own_shots, leaked is not None),
             *layers.sentences(lacks_errors=len(on_shots.unmodelled) > 0),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from stim_insitu._base.arrays import Floats, Ints, Ragged
+from stim_insitu._base.table import Table
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
@@ -35,6 +36,8 @@ class AllowanceSettings:
         largest_episode: The events of an episode are counted up to this, which bounds the memory.
         largest_shots_ratio: The fit's error is not all shot noise, so it is scaled up to fewer
             shots by no more than this ratio. Else a small sample could refute nothing.
+        imitating_drift: Drift of this standard deviation may pass for leakage. Less adds too little
+            to the covariance of distant rounds.
     """
 
     draws: int = 12
@@ -44,10 +47,22 @@ class AllowanceSettings:
     lifetimes: float = 21.0
     largest_episode: int = 4096
     largest_shots_ratio: float = 8.0
+    imitating_drift: float = 0.1
 
 
 SETTINGS = AllowanceSettings()
 _WAYS_TO_LEAK = [NAMES.index(name) for name in ("start", "gate", "measurement")]
+
+MAY_BE_DRIFT = (
+    "Drift makes whole shots noisier or quieter, as does leakage that outlasts a shot. So the "
+    "leakage below may be the drift: check a steady stretch of the shots to tell."
+)
+
+
+def may_be_drift(qubits: Table, rounds: int, drift_variance: float) -> bool:
+    """Whether the drift is strong, and all leakage that the data decide outlasts a shot."""
+    returns = (qubits["decided_by"] == "data") & (qubits["lifetime"] < rounds)
+    return len(qubits) > 0 and drift_variance > SETTINGS.imitating_drift**2 and not returns.any()
 
 
 class FittedLeakage:

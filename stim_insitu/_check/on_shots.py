@@ -31,6 +31,8 @@ class TestsOnShots:
     """The part of a `CheckResult` that needs the shots themselves. For counts it stays empty."""
 
     p_values: dict[str, float] = field(default_factory=dict)
+    of_drift: tuple[str, ...] = ()
+    drift_variance: float = 0.0
     findings: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
     unmodelled: Table = field(
@@ -79,11 +81,9 @@ def run_on_shots(
         errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance, leakage)
     return TestsOnShots(
         p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
-        findings=(
-            *findings.of_drift(drift),
-            *_how_to_follow(drift),
-            *findings.of_correlations(errors),
-        ),
+        findings=tuple(findings.of_correlations(errors)),
+        of_drift=(*findings.of_drift(drift), *_how_to_follow(drift)),
+        drift_variance=drift.variance,
         limits=tuple(findings.of_span(errors)),
         unmodelled=errors.table,
         outlier_shots=blocks.outliers,

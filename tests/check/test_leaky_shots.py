@@ -150,3 +150,16 @@ def test_a_lifetime_that_outlasts_the_shots_is_not_stated():
 def test_an_unhealthy_fit_has_a_sentence_for_its_cause(key, words):
     (sentence,) = findings.of_agreement(Agreement({"residuals": 1.0, key: 0.0}, (1, 1)), True)
     assert words in sentence
+
+
+def test_drift_that_passes_for_leakage_is_named_first():
+    noise = dict.fromkeys(
+        ["before_round_data_depolarization", "before_measure_flip_probability"], 0.02
+    )
+    prior = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=5, **noise)
+    devices = [stim_insitu.simulate_device(prior, scale=scale, seed=1) for scale in (3, 1)]
+    shots = np.vstack([each.compile_detector_sampler().sample(100_000) for each in devices])
+    result = check(prior, shots)
+    assert len(result.leakage) and "leakage" not in result.p_values
+    assert result.findings[0].startswith("The noise drifts")
+    assert any("may be the drift" in finding for finding in result.findings)
