@@ -16,11 +16,17 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.model import Model, Source
+from stim_insitu._model.read.gauge import allowing_gauge
 
 FORMAT_VERSION = 1
 
 
-def analyze(source: Source | Model | FitResult, *, precision: float = 0.1) -> "Analysis":
+def analyze(
+    source: Source | Model | FitResult,
+    *,
+    precision: float = 0.1,
+    allow_gauge_detectors: bool = False,
+) -> "Analysis":
     """Says which rates of a circuit or a detector error model its detection events would fix.
 
     Args:
@@ -30,6 +36,7 @@ def analyze(source: Source | Model | FitResult, *, precision: float = 0.1) -> "A
             worked out at the learned rates.
         precision: The standard error of a class's probability, as a share of that probability, for
             which the shots are worked out. It is one standard error, not a 95% interval.
+        allow_gauge_detectors: As for `fit`.
 
     >>> import stim
     >>> analysis = analyze(stim.Circuit("DEPOLARIZE1(0.03) 0\\nM 0\\nDETECTOR rec[-1]"))
@@ -40,6 +47,7 @@ def analyze(source: Source | Model | FitResult, *, precision: float = 0.1) -> "A
     >>> int(analysis.classes["shots_needed"][0].round(-2))
     4900
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     if not isinstance(precision, Real) or not 1e-9 <= precision <= 1:
         raise InputError(
             f"precision is {precision!r}, but must be a relative error from 1e-9 to 1, such as "

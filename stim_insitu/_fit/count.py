@@ -22,6 +22,7 @@ from stim_insitu._estimate.moments import exact_means
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._solve.restrict.restriction import Restriction
@@ -47,6 +48,7 @@ def count(
     fold: str = "auto",
     threads: int = 1,
     client: "Client | str | None" = None,
+    allow_gauge_detectors: bool = False,
 ) -> Counts:
     """Reduces shots to additive counts, which `fit` takes in their place.
 
@@ -61,12 +63,14 @@ def count(
             repeat, or `off`.
         client: A `dask.distributed.Client`, or a scheduler's address. Its workers count shards of
             the files, which they must see under the same paths.
+        allow_gauge_detectors: As for `fit`.
 
     >>> import stim
     >>> dem = stim.DetectorErrorModel("error(0.1) D0 D1")
     >>> (count(dem, [[1, 1], [0, 0]]) + count(dem, [[0, 0]])).shots
     3
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     postselected = postselected_detectors(source, postselection_mask)
     fold = fold_to_postselect(fold, postselected, detection_events)
     return count_shots(
@@ -84,7 +88,12 @@ def count(
 
 
 def expected_counts(
-    source: Source, *, shots: int = _EXACT_SHOTS, windows: bool = False, fold: str = "auto"
+    source: Source,
+    *,
+    shots: int = _EXACT_SHOTS,
+    windows: bool = False,
+    fold: str = "auto",
+    allow_gauge_detectors: bool = False,
 ) -> Counts:
     """The counts that the source's own noise gives on average, free of shot noise.
 
@@ -95,6 +104,7 @@ def expected_counts(
     >>> expected_counts(stim.DetectorErrorModel("error(0.25) D0"), shots=1000).fired.tolist()
     [250]
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     require_whole("shots", shots, 1, 2**62 - 1)
     return expected_for(plan_for(source, None, fold, windows=windows), int(shots), windows=windows)
 
@@ -186,7 +196,9 @@ class Accumulator:
         leakage: str = "auto",
         seed: int | None = None,
         threads: int = 1,
+        allow_gauge_detectors: bool = False,
     ) -> None:
+        source = allowing_gauge(source, allow_gauge_detectors)
         postselected = postselected_detectors(source, postselection_mask)
         fold = fold_to_postselect(fold, postselected)
         self._options = Options(

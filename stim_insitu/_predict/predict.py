@@ -11,6 +11,7 @@ from stim_insitu._base.arguments import require_one_of, require_whole
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._counts.fold.folding import FOLD_CHOICES
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.allowance.misfit import Clumping
 from stim_insitu._predict.budget import error_budget
 from stim_insitu._predict.counted import compare
@@ -51,6 +52,7 @@ def predict(
     bit_order: str = "forward",
     seed: int | None = None,
     threads: int = 1,
+    allow_gauge_detectors: bool = False,
 ) -> Prediction:
     """Estimates how often the decoder gets an observable wrong, however rare that is.
 
@@ -90,6 +92,7 @@ def predict(
         bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
         seed: Makes the result repeatable. With None, each call draws other samples.
         threads: How many threads to use. The result does not depend on it.
+        allow_gauge_detectors: As for `fit`.
 
     >>> import stim
     >>> dem = stim.DetectorErrorModel('''
@@ -101,6 +104,7 @@ def predict(
     >>> prediction.method, f"{prediction.logical_error_rate:.1e}"
     ('rare', '3.0e-12')
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     options, rng = EstimatorOptions(method, precision, max_decodes, threads), seeded_rng(seed)
     resolve_decoder(decoder)
     if rounds is not None:

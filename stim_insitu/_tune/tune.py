@@ -13,6 +13,7 @@ from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_deco
 from stim_insitu._decode.threads import Mapper, thread_map
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.noise import long_source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
@@ -45,6 +46,7 @@ def tune(
     draws: int | None = None,
     seed: int | None = None,
     threads: int = 1,
+    allow_gauge_detectors: bool = False,
 ) -> TuneResult:
     """Fits the noise, then adjusts the DEM so that one decoder makes fewer mistakes.
 
@@ -68,6 +70,7 @@ def tune(
         draws: Train on this many drawn shots. By default that depends on the model and decoder.
         seed: Seeds the fit, the draws, the folds and the search. None is the same as 0.
         threads: Threads for the fit and for decoding. The result does not depend on it.
+        allow_gauge_detectors: As for `fit`.
 
     Here the model lacks an error that flips the observable and both detectors:
 
@@ -78,6 +81,7 @@ def tune(
     >>> result.improved, result.tuned_mistakes < result.fit_mistakes
     (True, True)
     """
+    source = allowing_gauge(source, allow_gauge_detectors)
     rng = np.random.default_rng(require_seed(seed) or 0)
     require_threads(threads)
     resolve_decoder(decoder)
