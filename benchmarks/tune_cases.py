@@ -37,6 +37,15 @@ def from_file(name):
     return stim.Circuit.from_file(outside("circuits") / f"{name}.stim")
 
 
+def one_basis(circuit):
+    """With the Z detectors alone, as BP decoders are usually run. The fourth coordinate tells."""
+    kept = stim.Circuit()
+    for op in circuit.flattened():
+        if op.name != "DETECTOR" or op.gate_args_copy()[3] >= 3:
+            kept.append(op)
+    return kept
+
+
 def sycamore(unseen):
     _, _, circuit, *shots = next(real_experiments(["sycamore/bX_d3_r05"]))
     events, flips = (np.packbits(bits, axis=1, bitorder="little") for bits in shots)
@@ -52,7 +61,7 @@ def transfer(unseen):
 
 # The decoder, the unseen shots, and the experiment.
 CASES = {
-    "distance_7": (MATCHING, 2_000_000, lambda n: simulated(memory(7, p=0.001), n, leakage=2e-4)),
+    "distance_7": (MATCHING, 2_000_000, lambda n: simulated(memory(7, p=0.001), n, leakage=7e-5)),
     "distance_11": (MATCHING, 200_000, lambda n: simulated(memory(11, p=0.002), n, leakage=5e-4)),
     "pauli_5": (MATCHING, 1_000_000, lambda n: simulated(memory(5, p=0.002), n)),
     "transfer": (MATCHING, 20_000, transfer),
@@ -65,7 +74,7 @@ CASES = {
     "relay-bp": (
         "relay-bp",
         2000,
-        lambda n: simulated(from_file("bivariate_bicycle_72"), n, scale=2),
+        lambda n: simulated(one_basis(from_file("bivariate_bicycle_72")), n, scale=2),
     ),
 }
 

@@ -6,6 +6,7 @@ Each half is decoded with a model from the other. HALVES is 2, or 1 to train on 
 alone. MODES is `default`, or what to score besides, with commas: its `candidates`, and tuning from
 `syndromes` or with `flips`. A gain is the fall in error per round, -ln(1 - 2P), from the
 experimenters' `pij`, or from the prior where there is none. BP+OSD decodes what matching cannot.
+Both tunings start with the same training on draws, which runs once and counts to the first's time.
 """
 
 import sys
@@ -20,11 +21,26 @@ import stim_insitu
 from stim_insitu._decode.decoders import compile_decoder, first_hyperedge
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.dem import DemWriter
+from stim_insitu._tune.matching.descent import GapTuner
 
 MATCHING = "pymatching-correlated"
 PIJ = ("pij_from_even_for_odd.dem", "pij_from_odd_for_even.dem")
 THEIRS = ("belief_matching", "tensor_network_contraction")
 MOST_SHOTS = 300_000
+
+
+def share_pretraining():
+    """Makes a second tuning of one DEM reuse what the first learned from its draws."""
+    pretrain, known = GapTuner._pretrain, {}
+
+    def shared(tuner, problem):
+        key = hash(str(problem.dem))
+        if key not in known:
+            known[key] = pretrain(tuner, problem), tuner.has_gaps
+        effects, tuner.has_gaps = known[key]
+        return effects
+
+    GapTuner._pretrain = shared
 
 
 def dems(folder, circuit, events, flips, half, modes):
@@ -72,6 +88,8 @@ def failures(folder, circuit, events, flips, halves, modes):
 
 def gain(found, base):
     """The fall in error per round, and the standard error of a comparison on the same shots."""
+    if not base.any():
+        return 0.0, 0.0
     rate = np.log1p(-2 * base.mean())
     stderr = 2 / (1 - 2 * base.mean()) / abs(rate) * np.std(found - base) / np.sqrt(len(base))
     return 1 - np.log1p(-2 * found.mean()) / rate, stderr
@@ -79,6 +97,7 @@ def gain(found, base):
 
 def main(modes, halves, *patterns):
     warnings.simplefilter("ignore", stim_insitu.InsituWarning)
+    share_pretraining()
     on_pij = {}
     for title, *experiment in real_experiments(patterns):
         print(title)

@@ -59,8 +59,10 @@ class SearchSettings:
 SETTINGS = SearchSettings()
 
 
-def _shared_effects(model: Model, dem: stim.DetectorErrorModel) -> sparse.csr_array:
+def _shared_effects(dem: stim.DetectorErrorModel) -> sparse.csr_array:
     """How far each effect, standard normal beforehand, moves the log odds of each error."""
+    # A fit writes an error once for each tag that causes it, and decoders add those lines up.
+    model = Model(dem.without_tags())
     assert model.lines is not None
     line, chances = model.faults.channel, np.clip(model.faults.prior, 1e-300, 0.5)
     targets = model.lines.symptoms.take(line)
@@ -100,7 +102,7 @@ class SearchTuner:
         dem, rng, model = problem.dem, problem.rng, Model(problem.dem)
         self._problem, self._model = problem, model
         self._writer, self._chances = DemWriter(model), model.faults.prior
-        self._log_odds_per_effect = _directions(_shared_effects(model, dem), self._chances, rng)
+        self._log_odds_per_effect = _directions(_shared_effects(dem), self._chances, rng)
         size = self._log_odds_per_effect.shape[1]
         # Orthogonal changes, each with its opposite, so that no direction leaks into another.
         axes = (
