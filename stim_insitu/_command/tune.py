@@ -6,6 +6,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._command import options
 from stim_insitu._command.decoder_options import add_decoder, load_decoder
+from stim_insitu._command.flags import postselection
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_seed(group)
     options.add_threads(group)
+    postselection.add_detectors(parser.add_argument_group("post-selection"))
     group = parser.add_argument_group("outputs")
     options.add_output(group, "--dem_out", help="the decoder's prior, which is not physical noise")
     options.add_output(group, "--json_out", help="the held-out gain, with its standard error")
@@ -59,6 +61,7 @@ def run(args: argparse.Namespace) -> int:
         shots,
         decoder=decoder,
         from_syndromes=args.from_syndromes,
+        postselection_mask=postselection.load_detectors(args, source),
         max_shots=args.max_shots,
         draws=args.draws,
         seed=args.seed,

@@ -1,10 +1,11 @@
 """Shots drawn from a fit, which come with their own observable flips."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stim_insitu._base.arrays import Bytes
+from stim_insitu._base.errors import InputError
 from stim_insitu._decode.decoders import CheckedDecoder
 from stim_insitu._estimate.dem.noise import FittedNoise
 
@@ -27,9 +28,20 @@ class DrawSettings:
     # error of about 1%, unless they would hold more detectors than this.
     verdict_failures: int = 4000
     verdict_bits: int = 12_000_000
+    # Post-selection must keep this share of a pilot of so many draws, or drawing takes too long.
+    least_acceptance: float = 0.01
+    acceptance_shots: int = 2000
 
 
 SETTINGS = DrawSettings()
+
+
+def accepted(shots: tuple[Bytes, Bytes], silent: Bytes) -> tuple[Bytes, Bytes]:
+    """The events and flips of the shots in which no detector of the bit-packed mask fires."""
+    if not silent.any():
+        return shots
+    passes = ~(shots[0] & silent).any(axis=1)
+    return shots[0][passes], shots[1][passes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,36 +50,60 @@ class Draws:
 
     Attributes:
         noise: The fit's, times `factor`.
+        silent: The post-selected detectors, bit-packed. A draw in which one fires is drawn again.
         factor: How far it was raised so that the decoder fails often enough.
         failure_rate: Roughly how often that is.
         wanted: The number of shots to train on, or None to leave it to the method.
     """
 
     noise: FittedNoise
+    silent: Bytes
     factor: float = 1.0
     failure_rate: float = 1.0
     wanted: int | None = None
 
     @staticmethod
     def of(
-        noise: FittedNoise, decoder: CheckedDecoder, wanted: int | None, rng: np.random.Generator
+        noise: FittedNoise,
+        silent: Bytes,
+        decoder: CheckedDecoder,
+        wanted: int | None,
+        rng: np.random.Generator,
     ) -> "Draws":
         """At the least noise that makes the decoder fail often, or else at the largest."""
         if wanted is None and decoder.capabilities.slow:
             wanted = SETTINGS.slow_shots
         size = round(SETTINGS.pilot_failures / SETTINGS.least_failure_rate)
         size = size if wanted is None else min(size, wanted // 10 + 1)
-        factor = 1.0
-        while True:
-            raised = noise.raised(factor)
-            events, flips = raised.sample(size, rng)
+        found, trial = None, Draws(noise, silent, wanted=wanted)
+        while trial._keeps_enough(rng):
+            events, flips = trial.sample(size, rng)
             rate = float((decoder.decode(events)[0] != flips).any(axis=1).mean())
-            if rate >= SETTINGS.least_failure_rate or factor >= SETTINGS.largest_factor:
-                return Draws(raised, factor, rate, wanted)
-            factor *= SETTINGS.factor_step
+            found = replace(trial, failure_rate=rate)
+            if rate >= SETTINGS.least_failure_rate or trial.factor >= SETTINGS.largest_factor:
+                break
+            factor = trial.factor * SETTINGS.factor_step
+            trial = replace(trial, noise=noise.raised(factor), factor=factor)
+        if found is None:
+            raise InputError(
+                f"Post-selection keeps under {SETTINGS.least_acceptance:.0%} of the shots drawn "
+                "from the fit, which is too few to tune on. Decode with the fit's DEM."
+            )
+        return found
+
+    def _keeps_enough(self, rng: np.random.Generator) -> bool:
+        if not self.silent.any():
+            return True
+        kept, _ = accepted(self.noise.sample(SETTINGS.acceptance_shots, rng), self.silent)
+        return len(kept) >= SETTINGS.least_acceptance * SETTINGS.acceptance_shots
 
     def sample(self, shots: int, rng: np.random.Generator) -> tuple[Bytes, Bytes]:
-        return self.noise.sample(shots, rng)
+        """The detection events and the flips of this many shots that pass post-selection."""
+        parts: list[tuple[Bytes, Bytes]] = []
+        while sum(len(events) for events, _ in parts) < shots:
+            parts.append(accepted(self.noise.sample(shots, rng), self.silent))
+        events, flips = (np.concatenate(each)[:shots] for each in zip(*parts, strict=True))
+        return events, flips
 
     def number(self, shots: int, bits: int) -> int:
         """The shots to train on, for a method that would take so many, with so many detectors."""

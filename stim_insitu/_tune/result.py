@@ -93,6 +93,12 @@ class TuneResult:
         drawn = "shots drawn from the fit"
         if self.noise_factor > 1:
             drawn += f" at {self.noise_factor:.2g} times its noise"
+        if self.method == "none":
+            real = f"{self.shots:,} real shots, nor on " if self.gain_from == "flips" else ""
+            return (
+                f"{self.decoder} made no mistake to learn from on {real}{drawn}, so the DEM is "
+                "the fit, unchanged."
+            )
         lines = [
             f"On {self.shots:,} {drawn if self.gain_from == 'draws' else 'held-out shots'}, "
             f"{self.decoder} made {self.fit_mistakes:,} mistakes with the fit and "

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 import stim
+from numpy.typing import ArrayLike
 
 from stim_insitu._base.arguments import require_seed, require_threads, require_whole
 from stim_insitu._base.arrays import Bytes
@@ -13,11 +14,12 @@ from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_deco
 from stim_insitu._decode.threads import Mapper, thread_map
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
+from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.noise import long_source
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
-from stim_insitu._tune.draws import Draws
+from stim_insitu._tune.draws import Draws, accepted
 from stim_insitu._tune.registry import choose_tuner
 from stim_insitu._tune.result import TuneResult
 from stim_insitu._tune.stage import Stage
@@ -42,6 +44,7 @@ def tune(
     measurements: bool = False,
     sweep_bits: SideBits = None,
     bit_order: str = "forward",
+    postselection_mask: ArrayLike | None = None,
     max_shots: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
@@ -66,6 +69,8 @@ def tune(
         bit_packed: The arrays are of uint8, packed as Stim packs them.
         measurements: The shots are raw measurements, to go with `sweep_bits` if there are any.
         bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
+        postselection_mask: As for `fit`, whose result brings its own. Only the shots in which
+            those detectors are silent count, drawn or real.
         max_shots: Tune on this many of the first shots only. The fit still takes them all.
         draws: Train on this many drawn shots. By default that depends on the model and decoder.
         seed: Seeds the fit, the draws, the folds and the search. None is the same as 0.
@@ -89,6 +94,9 @@ def tune(
         if value is not None:
             require_whole(name, value, 1)
     fitted, model, real = fit_in(source), long_source(source), None
+    postselected = postselected_detectors(model, postselection_mask)
+    if fitted is not None and postselection_mask is not None:
+        _require_same_postselection(fitted, postselected)
     if from_syndromes and observable_flips is not None:
         warn(f"The observable flips are not used under {option(*_FROM_SYNDROMES)}.")
     if fitted is None or not from_syndromes:
@@ -108,7 +116,9 @@ def tune(
             replay=fitted is None,
         )
         real = None if from_syndromes else _read(stream, max_shots)
-        fitted = fitted or fit(model, stream, seed=seed, threads=threads)
+        fitted = fitted or fit(
+            model, stream, postselection_mask=postselection_mask, seed=seed, threads=threads
+        )
     with thread_map(threads) as mapper:
         return _tuned(fitted, decoder, real, draws, rng, mapper)
 
@@ -123,7 +133,10 @@ def _tuned(
 ) -> TuneResult:
     stage, text = Stage.of(fitted, has_flips=real is not None), fitted.dem_text()
     dem = stim.DetectorErrorModel(stage.untuned.dem_text())
-    draws = Draws.of(stage.noise, compile_decoder(decoder, dem), wanted, rng)
+    # A post-selected fit is never folded, so its stage has the same detectors.
+    silent = np.packbits(fitted._aside.postselected, bitorder="little")
+    real = real and accepted(real, silent)
+    draws = Draws.of(stage.noise, silent, compile_decoder(decoder, dem), wanted, rng)
     before = np.zeros(0, bool) if real is None else mistakes(decoder, text, *real)
     # The real shots of a long experiment do not fit its short stage, so they can only judge.
     taught = real if real is not None and stage.target is None else None
@@ -158,6 +171,15 @@ def _tuned(
         fit=fitted,
         _text=text,
     )
+
+
+def _require_same_postselection(fitted: FitResult, postselected: tuple[int, ...]) -> None:
+    own = np.flatnonzero(fitted._aside.postselected)
+    if tuple(own.tolist()) != postselected:
+        raise InputError(
+            f"postselection_mask marks {len(postselected)} detector(s), which are not the "
+            f"{len(own)} that the fit was post-selected on. Give the mask to fit, and not to tune."
+        )
 
 
 def _no_shots(bits: int) -> Bytes:

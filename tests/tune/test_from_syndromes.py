@@ -174,3 +174,37 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert "not physical noise" in Path("long.dem").read_text().splitlines()[0]
     assert run("--circuit long.stim --transfer short.dem --in e.01 --dem_out other.dem") == 2
     assert "reads no shots" in capsys.readouterr().err and not Path("other.dem").exists()
+
+
+@pytest.mark.parametrize("from_syndromes", [True, False])
+def test_only_the_shots_that_pass_post_selection_count(from_syndromes):
+    device = stim.DetectorErrorModel("""
+        error(0.1) D0 L0
+        error(0.1) D0 D1
+        error(0.1) D1
+        error(0.4) D2 L0
+        error(0.3) D2
+    """)
+    events, flips, _ = device.compile_sampler().sample(20_000)
+    options = {"from_syndromes": from_syndromes, "draws": 10_000}
+    result = tune(device, events, flips, postselection_mask=[False, False, True], **options)
+    assert result.shots == (10_000 if from_syndromes else (~events[:, 2]).sum())
+    # Both errors on D2 fire in 2/9 of the kept shots, so 23.8% of those fail, and 31% of all.
+    assert result.noise_factor == 1
+    assert 0.21 < result.fit_mistakes / result.shots < 0.27
+    with pytest.raises(InputError, match="not the 1 that the fit"):
+        tune(result.fit, postselection_mask=[False, True, False], from_syndromes=True)
+
+
+def test_post_selection_that_keeps_too_few_draws_is_refused():
+    heralds = "".join(f"error(0.4) D{k}\n" for k in range(1, 21))
+    dem = stim.DetectorErrorModel("error(0.1) D0 L0\nerror(0.05) D0\n" + heralds)
+    events = dem.compile_sampler().sample(1000)[0] & (np.arange(21) == 0)
+    with pytest.raises(InputError, match="too few to tune on"):
+        tune(dem, events, postselection_mask=np.arange(21) > 0, from_syndromes=True)
+
+
+def test_a_decoder_that_never_fails_is_said_to():
+    dem = stim.DetectorErrorModel("error(0.1) D0 L0")
+    result = tune(dem, dem.compile_sampler().sample(500)[0], from_syndromes=True)
+    assert "no mistake to learn from" in str(result) and not result.improved

@@ -158,7 +158,7 @@ def test_held_out_flips_have_no_say(device, decoder):
 
     def trained(change):
         rng = np.random.default_rng(0)
-        draws = Draws(fitted._dems["fit"], wanted=3000)
+        draws = Draws(fitted._dems["fit"], np.uint8([]), wanted=3000)
         problem = TuningProblem(fitted.dem, decoder, draws, events, flips ^ change, rng)
         return choose_tuner(problem)[1].train(allowed)
 
