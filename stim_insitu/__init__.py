@@ -56,10 +56,13 @@ _HOMES = {
     "fit": "_fit.fit",
     "fit_flags": "_fit.flags",
     "fit_jointly": "_fit.fit",
+    "from_cirq": "_convert.circuits",
+    "from_qiskit": "_convert.circuits",
     "generate": "_codes.generate",
     "logical_classes": "_predict.studies.classes",
     "logical_fidelity": "_predict.studies.fidelity",
     "main": "_command.main",
+    "measurements_of": "_shots.outside.objects",
     "missing_checks": "_codes.annotate",
     "plot": "_report.plots",
     "predict": "_predict.predict",
@@ -94,6 +97,8 @@ if TYPE_CHECKING:
     from stim_insitu._codes.simulate import simulate_device as simulate_device
     from stim_insitu._codes.static import StaticCode as StaticCode
     from stim_insitu._command.main import main as main
+    from stim_insitu._convert.circuits import from_cirq as from_cirq
+    from stim_insitu._convert.circuits import from_qiskit as from_qiskit
     from stim_insitu._counts.counts import Counts as Counts
     from stim_insitu._decode.flagged import FlagDecoder as FlagDecoder
     from stim_insitu._demo.demo import Demo as Demo
@@ -131,6 +136,7 @@ if TYPE_CHECKING:
     from stim_insitu._report.page import report as report
     from stim_insitu._report.plots import plot as plot
     from stim_insitu._shots.flags import split_flags as split_flags
+    from stim_insitu._shots.outside.objects import measurements_of as measurements_of
     from stim_insitu._shots.shot_files import ShotFiles as ShotFiles
     from stim_insitu._sinter.decoders import sinter_decoders as sinter_decoders
     from stim_insitu._sinter.sampler import LeakageSampler as LeakageSampler

@@ -22,8 +22,13 @@ _CIRCUIT, _DEM = "a Stim circuit", "a detector error model"
 
 def read_circuit(path: PathLike) -> stim.Circuit:
     """The circuit in a file, however its text was saved (see `read_text`)."""
+    return circuit_of_text(read_text(path), input_name(path))
+
+
+def circuit_of_text(text: str, name: str) -> stim.Circuit:
+    """The circuit in the text of the input that has this name."""
     remedy = option("Pass it with --dem.", "Read it with stim.DetectorErrorModel.from_file.")
-    circuit: stim.Circuit = _read(path, _CIRCUIT, _DEM, remedy)
+    circuit: stim.Circuit = _parse(text, name, _CIRCUIT, _DEM, remedy)
     return circuit
 
 
@@ -33,15 +38,14 @@ def read_dem(path: PathLike) -> stim.DetectorErrorModel:
         "Pass it with --circuit, or convert it with `stim analyze_errors`.",
         "Convert it with stim.Circuit.detector_error_model.",
     )
-    dem: stim.DetectorErrorModel = _read(path, _DEM, _CIRCUIT, remedy)
+    dem: stim.DetectorErrorModel = _parse(read_text(path), input_name(path), _DEM, _CIRCUIT, remedy)
     return dem
 
 
-def _read(path: PathLike, wanted: str, other: str, remedy: str) -> Any:
+def _parse(given: str, name: str, wanted: str, other: str, remedy: str) -> Any:
     parsers: dict[str, Any] = {_CIRCUIT: stim.Circuit, _DEM: stim.DetectorErrorModel}
-    name = input_name(path)
     # The last line feed matters: Stim never returns from a tag that the end of the text cuts off.
-    given = read_text(path) + "\n"
+    given += "\n"
     require_shallow(given, name)
     text = "".join([f"{line.rstrip()}\n" for line in _LINE.findall(given)])
     try:

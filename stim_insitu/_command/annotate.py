@@ -16,7 +16,7 @@ _MOST_LISTED = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group(required=True)
-    add_input(either, "--circuit", help="a Stim circuit; - is standard input")
+    add_input(either, "--circuit", help="Stim, OpenQASM or Cirq JSON; - is standard input")
     add_input(either, "--in", dest="in_path", help="the same as --circuit")
     add_input(
         parser,
@@ -38,22 +38,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import write_outputs
-    from stim_insitu._base.stim_text import circuit_text, read_circuit
+    from stim_insitu._base.stim_text import circuit_text
     from stim_insitu._codes.annotate import annotate
     from stim_insitu._codes.noise import add_noise
+    from stim_insitu._convert.checks import with_checks
+    from stim_insitu._convert.files import read_any_circuit
 
     if (args.noise is None) != (args.p is None):
         raise InputError("--noise and --p go together, as in --noise si1000 --p 0.001.")
     if args.noise_only and (args.noise is None or args.input_code or args.no_logicals):
         raise InputError("--noise_only needs --noise, and takes no --input_code or --no_logicals.")
-    before = read_circuit(args.circuit or args.in_path)
+    before, is_converted = read_any_circuit(args.circuit or args.in_path, annotate=False)
     if args.noise_only:
         after = add_noise(before, noise=args.noise, p=args.p)
     else:
         code = _read_code(args.input_code) if args.input_code else None
-        after = annotate(
-            before, input_code=code, noise=args.noise, p=args.p, find_logicals=not args.no_logicals
-        )
+        after, logicals = before, not args.no_logicals
+        if is_converted and code is None:
+            after = with_checks(before, find_logicals=logicals)
+        after = annotate(after, input_code=code, noise=args.noise, p=args.p, find_logicals=logicals)
     write_outputs({args.out: circuit_text(after)})
     say(args, _summary(args, before, after))
     return 0

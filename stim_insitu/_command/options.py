@@ -110,7 +110,7 @@ def add_source(parser: argparse.ArgumentParser, *, required: bool = True) -> Non
     """Adds `--circuit`, `--dem`, `--noise` and `--p`, which `load_source` reads."""
     group = parser.add_argument_group("the model")
     either = group.add_mutually_exclusive_group(required=required)
-    add_input(either, "--circuit", help="a Stim circuit; its noise is the model and the prior")
+    add_input(either, "--circuit", help="Stim, OpenQASM or Cirq JSON; its noise is the prior")
     add_input(either, "--dem", help="a detector error model, in place of a circuit")
     group.add_argument(
         "--noise", choices=NOISE_MODELS, help="put a standard noise model on a noiseless circuit"
@@ -130,7 +130,7 @@ def add_gauge(parser: Flags) -> None:
 
 def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorModel":
     """The circuit, with any `--noise` put on it, or the detector error model."""
-    from stim_insitu._base.stim_text import read_circuit, read_dem
+    from stim_insitu._base.stim_text import read_dem
 
     if args.circuit is None and args.dem is None:
         raise InputError("No model was given. Pass --circuit FILE or --dem FILE.")
@@ -140,15 +140,16 @@ def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorM
         if args.noise is not None:
             raise InputError("--noise needs gates to act on. Pass --circuit in place of --dem.")
         return read_dem(args.dem)
+    from stim_insitu._convert.files import read_any_circuit
     from stim_insitu._model.read.gauge import allowing_gauge
 
     if args.noise is None:
-        return allowing_gauge(read_circuit(args.circuit), args.allow_gauge_detectors)
+        return allowing_gauge(read_any_circuit(args.circuit)[0], args.allow_gauge_detectors)
     if args.p is None:
         raise InputError(f"--noise {args.noise} needs a strength. Add one, such as --p 0.001.")
     from stim_insitu._codes.noise import add_noise
 
-    noisy = add_noise(read_circuit(args.circuit), noise=args.noise, p=args.p)
+    noisy = add_noise(read_any_circuit(args.circuit)[0], noise=args.noise, p=args.p)
     return allowing_gauge(noisy, args.allow_gauge_detectors)
 
 

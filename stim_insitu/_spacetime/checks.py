@@ -28,7 +28,7 @@ def find_checks(
     With `logical_qubits`, a logical is a parity that relies on how those qubits start. Without,
     it is one that runs from the data's preparation to their readout and is no sum of shorter ones.
     """
-    rounds = _measurement_rounds(circuit)
+    rounds = measurement_rounds(circuit)
     data: set[int] = logical_qubits or set()
     opening: set[int] = set()
     closing: set[int] = set()
@@ -99,7 +99,7 @@ def _require_deterministic(circuit: FlatCircuit, span: Span[Parity]) -> None:
                 )
 
 
-def _measurement_rounds(circuit: FlatCircuit) -> list[int]:
+def measurement_rounds(circuit: FlatCircuit) -> list[int]:
     """Numbers the runs of measurements that no entangling operation interrupts.
 
     This is the time coordinate of new detectors, from which `_model/rounds.py` reads rounds.

@@ -1,0 +1,1 @@
+"""Results of Qiskit and Cirq as shots. Reading them needs neither library."""
