@@ -1,11 +1,8 @@
 """`report`: one HTML page that needs no network and runs no script."""
 
 from collections.abc import Iterator
-from importlib.metadata import version
-from importlib.resources import files
 from itertools import islice
 
-from stim_insitu._base.progress import progress
 from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.leakage.table import sentences
@@ -13,16 +10,10 @@ from stim_insitu._estimate.result import FitResult
 from stim_insitu._estimate.rounds import words
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._report import marks, markup, sections, verdicts
+from stim_insitu._report.document import card, document
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
 from stim_insitu._report.subject import Subject, Unavailable
-
-_HEAD = Html(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    '<meta http-equiv="Content-Security-Policy" '
-    "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
-    '<link rel="icon" href="data:,">'
-)
 
 
 def report(
@@ -69,35 +60,7 @@ def report(
         "budget": ("Error budget", verdicts.budget(subject, predicted, notes)),
         "learnability": ("Not learnable", verdicts.learnability(subject)),
     }
-    written = []
-    with progress("drawing", total=len(contents), unit="sections") as advance:
-        for name, (heading, parts) in contents.items():
-            written.append(tag("section", tag("h2", heading), *_or_reason(parts), id=name))
-            advance(1)
-    links = (tag("a", heading, href=f"#{name}") for name, (heading, _) in contents.items())
-    style = Html(files(__package__).joinpath("page.css").read_text(encoding="utf-8"))
-    page = tag(
-        "html",
-        tag("head", _HEAD, tag("title", title), tag("style", style)),
-        tag(
-            "body",
-            tag("header", *_header(subject, title, predicted)),
-            tag("nav", tag("div", *links)),
-            tag("main", *written),
-            tag("footer", f"Made by stim-insitu {version('stim-insitu')}."),
-        ),
-        lang="en",
-    )
-    # In ASCII, the page survives whatever encoding it is saved in.
-    return f"<!DOCTYPE html>\n{page}\n".encode("ascii", "xmlcharrefreplace").decode()
-
-
-def _or_reason(parts: Iterator[Html]) -> Iterator[Html]:
-    """A section's parts, and then the reason if the rest cannot be given."""
-    try:
-        yield from parts
-    except Unavailable as reason:
-        yield markup.absent(str(reason))
+    return document(title, _header(subject, title, predicted), contents)
 
 
 def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterator[Html]:
@@ -137,32 +100,26 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
     )
 
 
-def _card(section: str, name: str, value: str, detail: str, style: str = "") -> Html:
-    return tag("a", name, tag("strong", value), detail, href=f"#{section}", class_=f"card {style}")
-
-
 def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
     """The four headline figures, each a link to its section."""
     tested = subject.check or subject.fit
     tests = f"{len(tested.p_values)} {'tests' if subject.check else 'quick tests'}"
     if tested.consistent:
-        yield _card("agreement", "Shots and model", "Agree", f"in {tests}", "good")
+        yield card("agreement", "Shots and model", "Agree", f"in {tests}", "good")
     else:
         failed = sum(p < FALSE_ALARMS_PER_TEST for p in tested.p_values.values())
-        yield _card(
-            "agreement", "Shots and model", "Do not agree", f"in {failed} of {tests}", "bad"
-        )
+        yield card("agreement", "Shots and model", "Do not agree", f"in {failed} of {tests}", "bad")
 
     name = "Logical errors per shot, predicted"
     if isinstance(predicted, str):
-        yield _card("budget", name, "Not given", "the error budget says why")
+        yield card("budget", name, "Not given", "the error budget says why")
     else:
         shown = Interval(predicted.logical_error_rate, predicted.low, predicted.high)
         if predicted.extrapolated_from and predicted.per_round:
             name, shown = "Logical errors per round, predicted", predicted.per_round
         rate = f"{shown.value:.3g}" if predicted.converged else "Bounds only"
         span = f"95%: {shown.low:.3g} to {shown.high:.3g}, {predicted.decoder}"
-        yield _card("budget", name, rate, span)
+        yield card("budget", name, rate, span)
 
     name = "Site furthest from its prior"
     if len(subject.unusual_sites):
@@ -170,10 +127,10 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
         factor = marks.with_error(site["ratio"], site["stderr"] / site["prior"])
         factor = "Saturated" if site["decided_by"] == "saturated" else f"{factor} times"
         where = markup.join([marks.short(site["name"]), " ", sections.mark(site["decided_by"])])
-        yield _card("sites", name, factor, where)
+        yield card("sites", name, factor, where)
     else:
-        yield _card("sites", name, "None", "differs by two standard errors")
+        yield card("sites", name, "None", "differs by two standard errors")
 
     count, total = subject.classes_decided_by("data"), int(subject.classes["copies"].sum())
     share, part = f"{100 * count // total}%", f"{count:,} of {total:,}"
-    yield _card("learnability", "Classes that the data decided", share, part)
+    yield card("learnability", "Classes that the data decided", share, part)
