@@ -177,6 +177,11 @@ def _other_experiments(args: argparse.Namespace) -> list[argparse.Namespace]:
         raise InputError(
             "A joint fit cannot condition on post-selection. Fit each experiment by itself."
         )
+    if paths and args.in_index is not None:
+        raise InputError(
+            "--in_index would choose the same result for every experiment. Reduce each with "
+            "`stim-insitu count`, and pass the files to --counts and --jointly_with."
+        )
     if paths and args.sweep:
         raise InputError(
             "--sweep holds the bits of one experiment only. Reduce each with `stim-insitu count`, "

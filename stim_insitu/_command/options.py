@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 # A parser, or one of its groups.
 Flags = argparse._ActionsContainer
 
-FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets", "npy", "npz", "csv", "tsv")
+FORMATS: tuple[str, ...] = ("01", "b8", "r8", "ptb64", "hits", "dets", "npy", "npz", "csv", "tsv")
+FORMATS += ("qiskit", "cirq", "json")
 BIT_ORDERS = ("forward", "reversed")
 NOISE_MODELS = ("uniform", "si1000", "paper")
 SOLVERS = tuple(registry.SOLVERS)
@@ -169,6 +170,12 @@ def add_shots(parser: argparse.ArgumentParser, *, required: bool = False) -> Non
         "--in_format", **formats, help=f"{', '.join(FORMATS)} (default: the extension, else 01)"
     )
     group.add_argument(
+        "--in_index",
+        type=whole_number(0),
+        metavar="N",
+        help="which circuit's result to read from a saved Qiskit or Cirq job; the first is 0",
+    )
+    group.add_argument(
         "--in_includes_appended_observables",
         action="store_true",
         help="each shot ends with its observable flips",
@@ -196,6 +203,7 @@ def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
     """The shots that the flags describe, not yet read, or None without `--in`."""
     needs = {
         "in_format": "in_paths",
+        "in_index": "in_paths",
         "in_includes_appended_observables": "in_paths",
         "obs_in": "in_paths",
         "measurements": "in_paths",
@@ -226,6 +234,7 @@ def load_shots(args: argparse.Namespace) -> "ShotFiles | None":
         bit_order=args.bit_order or "forward",
         obs_bit_order=args.obs_in_bit_order,
         sweep_bit_order=args.sweep_bit_order,
+        index=args.in_index,
     )
 
 

@@ -15,6 +15,8 @@ from stim_insitu._shots.align import aligned, check_counts, check_partners
 from stim_insitu._shots.arguments import Path
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._shots.layout import BIT_ORDERS, ShotLayout, counted
+from stim_insitu._shots.outside.guards import require_ordered
+from stim_insitu._shots.outside.objects import is_result
 from stim_insitu._shots.shot_files import ShotFiles
 from stim_insitu._shots.stream import names_files, open_side_bits
 from stim_insitu._shots.tables.first_row import settle_first_rows
@@ -49,6 +51,8 @@ def split_flags(measurements: ArrayLike) -> tuple[Bools, Bools]:
 def holds_flags(measurements: Any) -> bool:
     """Whether raw measurements, not bit-packed, are an array with a mask or with three levels."""
     if not isinstance(measurements, np.ndarray | list | tuple) or names_files(measurements):
+        return False
+    if is_result(measurements):
         return False
     try:
         array = np.ma.asarray(measurements)
@@ -89,6 +93,8 @@ def flag_batches(
     )
     column = open_side_bits("The array of flags", flags, layout, bit_packed)
     settle_first_rows([column])
+    if beside is not None:
+        require_ordered(beside._shots, "flags")
     # Several files of flags beside one of shots are laid end to end.
     partners = [] if beside is None or 1 in (len(column), len(beside._shots)) else beside._shots
     if partners:

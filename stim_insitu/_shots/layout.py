@@ -28,6 +28,7 @@ class ShotLayout:
         skipped_observables: How many observables a dets file may list though they are not wanted.
         reversed: Each row is stored from its last bit to its first.
         source: The circuit or DEM, for a format that needs it to put the bits in order.
+        result_index: Which circuit's result to read, from a saved job that ran several.
     """
 
     what: str
@@ -39,6 +40,7 @@ class ShotLayout:
     source: stim.Circuit | stim.DetectorErrorModel | None = field(
         default=None, compare=False, repr=False
     )
+    result_index: int | None = None
 
     @staticmethod
     def of_bits(bits: int) -> "ShotLayout":

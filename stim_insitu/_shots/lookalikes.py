@@ -9,6 +9,7 @@ import numpy as np
 
 from stim_insitu._base.errors import option
 from stim_insitu._shots.layout import ShotLayout
+from stim_insitu._shots.outside.files import RESULT_FORMATS
 from stim_insitu._shots.tables.arrays import NPY, ZIP
 from stim_insitu._shots.tables.cells import cell_bits
 
@@ -28,6 +29,11 @@ def other_file_type(data: bytes, format: str, layout: ShotLayout) -> str | None:
         kind = "npz" if is_npz else "npy"
         advice = f"It is a NumPy .{kind} file: pass {layout.how_to_state(kind)}."
         return None if format in ("npy", "npz") else advice
+    if format not in RESULT_FORMATS and layout.role in ("detectors", "measurements"):
+        if re.match(rb'\s*\[?\s*{\s*"cirq_type"', data):
+            return f"Cirq saved it: pass {layout.how_to_state('cirq')}."
+        if re.match(rb'\s*\[?\s*{\s*"(__type__|backend_name|results|[01 ]+|0x[0-9a-f]+)":', data):
+            return f"It looks like a result of Qiskit: pass {layout.how_to_state('qiskit')}."
     signatures = {
         rb"\x89HDF\r\n": f"It is an HDF5 file. {convert}",
         rb"MATLAB \d": f"It is a MATLAB file. {convert}",
@@ -45,6 +51,7 @@ def other_file_type(data: bytes, format: str, layout: ShotLayout) -> str | None:
         rb"\x28\xb5\x2f\xfd": f"It is compressed with zstd. {decompress}",
         rb"BZh[1-9]1AY": f"It is compressed with bzip2. {decompress}",
         rb".{257}ustar[ \0]": "It is a tar archive. Unpack it.",
+        rb"QISKIT[\x01-\x1f]": "It is a QPY file, which holds circuits and no shots.",
         rb"version https://git-lfs": "It is a Git LFS pointer. Fetch the file with `git lfs pull`.",
     }
     return next((text for start, text in signatures.items() if re.match(start, data, re.S)), None)

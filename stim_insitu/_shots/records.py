@@ -21,6 +21,7 @@ from stim_insitu._base.files import input_name, reading
 from stim_insitu._shots import sniff
 from stim_insitu._shots.formats import MalformedError, Stream, Unit, check_size, unit_of
 from stim_insitu._shots.layout import ShotLayout, counted
+from stim_insitu._shots.outside.files import RESULT_FORMATS, load_result
 from stim_insitu._shots.registry import FORMATS
 from stim_insitu._shots.tables.text import may_start_with_header, read_table
 
@@ -189,6 +190,14 @@ class FileRecords:
         self.spool()
         with self._open() as stream:
             return not self._piece.skip and may_start_with_header(stream, self.layout)
+
+    def is_histogram(self) -> bool:
+        """Whether it is a saved dict of counts. A pipe must not have been read yet."""
+        if self.format not in RESULT_FORMATS:
+            return False
+        self.spool()
+        with self._open() as stream:
+            return load_result(self.format, stream, self.layout).is_histogram()
 
     def drop_first_row(self) -> None:
         """Takes the first row for a header."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._shots.formats import STIM_READERS, Stream
 from stim_insitu._shots.layout import ShotLayout
+from stim_insitu._shots.outside.files import RESULT_FORMATS, read_result
 from stim_insitu._shots.tables.arrays import read_arrays
 from stim_insitu._shots.tables.text import read_table
 
@@ -31,4 +33,5 @@ FORMATS: dict[str, Format] = {
     "npz": Format(read_arrays),
     "csv": Format(read_table),
     "tsv": Format(read_table),
+    **{name: Format(partial(read_result, name), raw_measurements=True) for name in RESULT_FORMATS},
 }

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import stim
 
-from stim_insitu._base.arguments import require_one_of
+from stim_insitu._base.arguments import require_one_of, require_whole
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._base.files import PathLike
 from stim_insitu._shots.layout import (
@@ -30,7 +30,8 @@ class ShotFiles:
 
     Args:
         paths: One file, or several that make one data set. `-` is standard input.
-        format: 01, b8, r8, ptb64, hits, dets, npy, npz, csv or tsv. By default each file's
+        format: 01, b8, r8, ptb64, hits, dets, npy, npz, csv or tsv; or for a saved result, which
+            holds raw measurements, qiskit, cirq, or json for either. By default each file's
             extension (before any `.gz`), else 01.
         appended_observables: Each shot ends with its observable flips.
         obs_path: The observable flips: one file for all the shots, or one for each of `paths`.
@@ -41,6 +42,7 @@ class ShotFiles:
         sweep_format: Their format, with the same default.
         bit_order: `reversed` if each shot starts with its last bit, as Qiskit prints them.
         obs_bit_order, sweep_bit_order: The same for the other files. By default `forward`.
+        index: Which circuit's result to read, from a saved job that ran several. The first is 0.
 
     >>> ShotFiles("events.b8", obs_path="flips.01")
     ShotFiles(('events.b8',), obs_path='flips.01')
@@ -57,6 +59,7 @@ class ShotFiles:
     bit_order: str
     obs_bit_order: str | None
     sweep_bit_order: str | None
+    index: int | None
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class ShotFiles:
         bit_order: str = "forward",
         obs_bit_order: str | None = None,
         sweep_bit_order: str | None = None,
+        index: int | None = None,
     ) -> None:
         self.__dict__.update(
             paths=path_tuple(paths),
@@ -85,6 +89,7 @@ class ShotFiles:
             bit_order=bit_order,
             obs_bit_order=obs_bit_order,
             sweep_bit_order=sweep_bit_order,
+            index=None if index is None else require_whole("index", index, 0),
         )
         require_one_of("bit_order", bit_order, BIT_ORDERS)
         require_one_of("obs_bit_order", obs_bit_order or "forward", BIT_ORDERS)
@@ -96,6 +101,11 @@ class ShotFiles:
                 raise InputError(f"{stated!r} is not a shot format. Use {', '.join(FORMATS)}.")
         if any(FORMATS[whole_file(path, format).format].raw_measurements for path in self.paths):
             self.__dict__.update(measurements=True)
+        elif index is not None:
+            raise InputError(
+                f"{option('--in_index', 'index')} chooses among the circuits of a saved Qiskit or "
+                "Cirq job, but no file is one. Leave it out, or state the format."
+            )
         if (self.paths + path_tuple(self.obs_path) + path_tuple(self.sweep_path)).count("-") > 1:
             raise InputError("Standard input (-) is named twice, but holds one input. Use a file.")
         if appended_observables and self.measurements:
@@ -108,6 +118,8 @@ class ShotFiles:
         given = {key: value for key, value in vars(self).items() if value and key != "paths"}
         if self.bit_order == "forward":
             del given["bit_order"]
+        if self.index is not None:
+            given["index"] = self.index
         options = [f", {key}={value!r}" for key, value in given.items()]
         return f"ShotFiles({self.paths!r}{''.join(options)})"
 

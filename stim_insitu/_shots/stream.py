@@ -20,6 +20,10 @@ from stim_insitu._shots.layout import (
     measurements_option,
     reversed_option,
 )
+from stim_insitu._shots.outside.files import RESULT_FORMATS
+from stim_insitu._shots.outside.guards import doubt_reversal, require_ordered
+from stim_insitu._shots.outside.objects import are_bit_strings, reads_as_result, records_of_results
+from stim_insitu._shots.outside.outcomes import require_circuit
 from stim_insitu._shots.records import FileRecords, Piece, Records
 from stim_insitu._shots.shot_files import (
     Shard,
@@ -51,7 +55,7 @@ def open_shots(
     Args:
         source: The circuit or detector error model that the shots belong to.
         shots: An array with a row for each shot, a path, a list of paths, a `ShotFiles`, one of
-            its `shards`, or a stream that is open already.
+            its `shards`, a Qiskit or Cirq result, or a stream that is open already.
         bit_packed: Arrays of uint8 hold eight bits an entry, as Stim packs them.
         observable_flips: An array, or one file, or one for each file of shots.
         measurements: The shots are raw measurements.
@@ -94,7 +98,7 @@ def _is_path(value: object) -> bool:
 def names_files(shots: object) -> bool:
     """Whether the shots are given as a path or a list of paths."""
     if isinstance(shots, list | tuple) and shots:
-        return _is_path(shots[0])
+        return _is_path(shots[0]) and not are_bit_strings(shots)
     return _is_path(shots)
 
 
@@ -110,10 +114,13 @@ def _open(
     if names_files(shots):
         shots = ShotFiles(shots)
     pieces: list[Piece] = []
+    results = records_of_results(source, shots) if reads_as_result(source, shots) else []
+    measurements, index = measurements or bool(results), None
     appended, is_reversed = False, bit_order == "reversed"
     if isinstance(shots, ShotFiles | Shard):
         files = shots.files if isinstance(shots, Shard) else shots
         pieces, own_flips, own_sweeps = _pieces(shots)
+        index = files.index
         appended, measurements = files.appended_observables, measurements or files.measurements
         is_reversed = is_reversed or files.bit_order == "reversed"
         if [appended, own_flips is not None, flips is not None].count(True) > 1:
@@ -125,6 +132,10 @@ def _open(
         if own_sweeps and sweeps is not None:
             raise InputError("The sweep bits are given twice. Use sweep_path or sweep_bits.")
         flips, sweeps = own_flips or flips, own_sweeps or sweeps
+    if results or any(piece.format in RESULT_FORMATS for piece in pieces):
+        require_circuit(source)
+        if is_reversed:
+            doubt_reversal(source)
     _check_model_takes(source, flips is not None, measurements, sweeps is not None)
     if is_reversed and appended and any(piece.format == "dets" for piece in pieces):
         raise InputError(
@@ -132,13 +143,19 @@ def _open(
             f"other order. Leave out {reversed_option()}."
         )
     layout = shot_layout(source, appended=appended, measurements=measurements, in_file=bool(pieces))
-    layout = replace(layout, reversed=is_reversed)
+    layout = replace(layout, reversed=is_reversed, result_index=index)
     name = "The array of " + ("measurements" if measurements else "detection events")
     main: list[Records]
     if pieces:
         main = [FileRecords(piece, layout) for piece in pieces]
+    elif results:
+        for records in results:
+            records.layout = layout
+        main = [*results]
     else:
         main = [ArrayRecords(name, shots, layout, bit_packed=bit_packed)]
+    if flips is not None or sweeps is not None:
+        require_ordered(main, "sweep bits" if flips is None else "observable flips")
     if flips is not None:
         flips = open_side_bits("observable_flips", flips, observable_layout(source), bit_packed)
     if sweeps is not None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._shots.batches import ShotBatch, ShotStream
+from stim_insitu._shots.outside.guards import is_histogram
 
 REASON = "the shots are sorted or grouped, as from a histogram, and so in no order of time"
 
@@ -118,6 +119,8 @@ def _rises(rows: Bytes, changes: Bytes) -> list[int]:
 
 def order_is_lost(stream: ShotStream) -> bool:
     """Reads the shots once, and says whether they are sorted or grouped."""
+    if len(stream._shots) == 1 and is_histogram(stream._shots[0]):
+        return True  # Its reader shuffles it. Several can still differ from each other.
     order = ShotOrder()
     for batch in stream.batches():
         order.add(batch)

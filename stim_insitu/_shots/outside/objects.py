@@ -8,8 +8,9 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bools
-from stim_insitu._base.errors import InputError
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._shots.outside.outcomes import (
+    Measured,
     Outcomes,
     Register,
     ResultRecords,
@@ -34,7 +35,8 @@ def _is_a(value: object, library: str, *names: str) -> bool:
     )
 
 
-def _are_bit_strings(value: object) -> bool:
+def are_bit_strings(value: object) -> bool:
+    """Whether it is a list or an array of shots as strings, and not of paths."""
     is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
     first = next(iter(value), None) if is_list else None  # type: ignore[call-overload]
     # A file may be named 01. No name has more than 255 bytes.
@@ -46,7 +48,7 @@ def _is_one_result(value: object) -> bool:
         isinstance(value, Mapping)
         or _is_a(value, "qiskit", *_QISKIT_CLASSES, "ExperimentResult", *_QISKIT_JOBS)
         or _is_a(value, "cirq", "Result")
-        or _are_bit_strings(value)
+        or are_bit_strings(value)
     )
 
 
@@ -58,6 +60,16 @@ def is_result(value: object) -> bool:
     """
     is_list = isinstance(value, list | tuple)
     return _is_one_result(value) or (is_list and any(map(_is_one_result, value[:1])))  # type: ignore[index]
+
+
+def reads_as_result(source: object, value: Any) -> bool:
+    """Whether the shots are a result. Binary strings are one only beside a circuit from Qiskit.
+
+    Beside any other, they are rows of bits as in the 01 format.
+    """
+    if are_bit_strings(value) and not value[0].startswith("0x"):
+        return isinstance(source, stim.Circuit) and Measured(source).is_from_qiskit
+    return is_result(value)
 
 
 def records_of_results(source: object, value: Any) -> list[ResultRecords]:
@@ -77,6 +89,8 @@ def records_of_results(source: object, value: Any) -> list[ResultRecords]:
             records.append(ResultRecords(name, _outcomes(result, measured.num_bits), measured))
         except UnreadableError as error:
             raise InputError(f"{name} {error}") from None
+    if len(set(map(id, results))) < len(results):
+        warn("A result is given more than once, which makes the error bars too small.")
     return records
 
 
@@ -131,7 +145,7 @@ def _outcomes(value: Any, num_bits: int) -> Outcomes:
         if any(isinstance(bits, np.ndarray) and bits.ndim > 1 for bits in value.values()):
             return Outcomes("cirq", [register_of_key(*item) for item in value.items()])
         return outcomes_of_counts(value, num_bits)
-    if not _are_bit_strings(value):
+    if not are_bit_strings(value):
         raise UnreadableError(f"is a {type(value).__name__}, and no result of Qiskit or Cirq.")
     return Outcomes("qiskit", registers_of_strings(value, num_bits))
 

@@ -9,14 +9,19 @@ import stim
 
 from stim_insitu._base.arrays import Bytes, Ints, offsets
 from stim_insitu._base.errors import InputError, option
-from stim_insitu._shots.layout import BATCH_BYTES, counted
+from stim_insitu._shots.layout import BATCH_BYTES, ShotLayout, counted
 from stim_insitu._shots.outside.bit_map import BitMap, bit_map_of
 
 _MOST_LISTED = 6
 
 
 class UnreadableError(Exception):
-    """A result cannot be read. The message is a sentence that lacks its subject."""
+    """A result cannot be read. The message is a sentence that lacks its subject, then a remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        cause, stop, self.remedy = message.partition(". ")
+        self.cause = cause + stop.strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,10 @@ class Measured:
         return bit_map_of(self.circuit)
 
     @property
+    def is_from_qiskit(self) -> bool:
+        return self.bit_map is not None and self.bit_map.library == "qiskit"
+
+    @property
     def num_bits(self) -> int:
         """The classical bits of a shot, some of which may hold no measurement."""
         return self.bit_map.num_bits if self.bit_map else int(self.circuit.num_measurements)
@@ -62,9 +71,7 @@ class Measured:
 class ResultRecords:
     """The rows of a result, as raw measurements. It is checked against the circuit at once.
 
-    Attributes:
-        is_ordered: False for a histogram. Its shots come in a fixed random order, so that any run
-            of them is a fair sample.
+    The shots of a histogram come in a fixed random order, so that any run of them is a fair sample.
     """
 
     def __init__(self, name: str, outcomes: Outcomes, measured: Measured) -> None:
@@ -78,15 +85,18 @@ class ResultRecords:
                 f"has registers of {min(lengths)} and of {max(lengths)} shots. They must be the "
                 "same shots: is one from another run?"
             )
-        self.is_ordered = self._repeats is None
         self.num_shots: int | None = (
             lengths.pop() if self._repeats is None else int(self._repeats.sum())
         )
         self._places = _places(outcomes, measured)
+        self.layout = ShotLayout.of_bits(len(self._places))
+
+    def is_histogram(self) -> bool:
+        return self._repeats is not None
 
     def rows(self) -> Generator[Bytes, None, None]:
         width = sum(register.rows.shape[1] for register in self._registers)
-        for which in self._batches(max(BATCH_BYTES // width, 1)):
+        for which in self._batches(max(BATCH_BYTES // max(width, 1), 1)):
             packed = np.hstack([register.rows[which] for register in self._registers])
             bits = np.unpackbits(packed, axis=1, bitorder="little")
             yield np.packbits(bits.take(self._places, axis=1), axis=1, bitorder="little")

@@ -8,6 +8,8 @@ import base64
 import io
 import json
 import math
+import tokenize
+import warnings
 import zlib
 from typing import Any
 
@@ -16,48 +18,69 @@ import numpy as np
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import option
 from stim_insitu._shots.outside.objects import outcomes_of_experiment, register_of_bit_array
-from stim_insitu._shots.outside.outcomes import Outcomes, Register, UnreadableError, only_one
+from stim_insitu._shots.outside.outcomes import (
+    Measured,
+    Outcomes,
+    Register,
+    UnreadableError,
+    only_one,
+)
 from stim_insitu._shots.outside.strings import outcomes_of_counts, registers_of_strings
 
 # A result is held in memory. This bounds its text, and the sum of its arrays once inflated.
 MOST_BYTES = 1 << 28
 _MOST_HEADER_BYTES = 1024  # NumPy writes 128 for an array of bytes.
 _CIRQ_RESULTS = ("ResultDict", "Result", "TrialResult", "cirq.google.EngineResult")
+_HOW_TO_SAVE = (
+    "Save Qiskit's result with json.dump(result, file, cls=RuntimeEncoder), and Cirq's with "
+    "cirq.to_json."
+)
 # What plain data of the wrong shape raises. Decoding errors of text and base64 are ValueErrors.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, zlib.error)
 
 
-def outcomes_of_text(text: str, library: str, num_bits: int, index: int | None = None) -> Outcomes:
-    """The shots in a file of this library. `index` chooses among the circuits of a job."""
-    text = text.strip()
+def outcomes_of_text(text: str, format: str, measured: Measured, index: int | None) -> Outcomes:
+    """The shots in a file. `index` chooses among the circuits of a job.
+
+    The format is `qiskit`, `cirq`, or `json` for either. Bare bit strings do not say which end is
+    bit 0, so they are read only if the format or the circuit says that they are Qiskit's.
+    """
+    text, num_bits = text.strip(), measured.num_bits
     if not text:
         raise UnreadableError("holds no shots. At least one is needed.")
-    if library == "qiskit" and text[0] in "01":
+    if format == "qiskit" and text[0] in "01":
         _choose([text], index)
         lines = [line.strip() for line in text.split("\n")]
-        return Outcomes(library, registers_of_strings(lines, num_bits))
+        return Outcomes(format, registers_of_strings(lines, num_bits))
     try:
         value = json.loads(text)
     except (ValueError, RecursionError) as error:
-        save = "cirq.to_json" if library == "cirq" else "json.dump(..., cls=RuntimeEncoder)"
         cause = "nested too deeply" if isinstance(error, RecursionError) else str(error)[:100]
-        raise UnreadableError(
-            f"is not JSON ({cause}). Is it cut off? Save a result with {save}."
-        ) from None
+        remedy = f" Is it cut off? {_HOW_TO_SAVE}" if text[0] in "[{" else ""
+        raise UnreadableError(f"is not JSON ({cause}).{remedy}") from None
     first = value[0] if isinstance(value, list) and value else value
     is_cirq = isinstance(first, dict) and "cirq_type" in first
-    if is_cirq and library != "cirq":
-        state = option("--in_format cirq", "format='cirq' to ShotFiles")
-        raise UnreadableError(f"was saved by Cirq. Pass {state}.")
-    if library == "cirq" and not is_cirq:
-        state = option("--in_format qiskit", "format='qiskit' to ShotFiles")
-        raise UnreadableError(f"was not saved by cirq.to_json. If it is Qiskit's, pass {state}.")
+    as_qiskit = option("--in_format qiskit", "format='qiskit' to ShotFiles")
+    if is_cirq and format == "qiskit":
+        as_cirq = option("--in_format cirq", "format='cirq' to ShotFiles")
+        raise UnreadableError(f"was saved by Cirq. Pass {as_cirq}.")
+    if format == "cirq" and not is_cirq:
+        raise UnreadableError(
+            f"was not saved by cirq.to_json. If it is Qiskit's, pass {as_qiskit}."
+        )
+    is_labelled = is_cirq or (isinstance(first, dict) and first.keys() & {"__type__", "results"})
+    if format == "json" and not is_labelled and not measured.is_from_qiskit:
+        raise UnreadableError(
+            "does not say that Qiskit or Cirq saved it. If it holds counts or bit strings in "
+            f"which the last character is the first measurement, pass {as_qiskit}. Save other "
+            "shots as .npy or CSV."
+        )
     try:
         return _of_cirq(value, index) if is_cirq else _of_qiskit(value, num_bits, index)
     except _DAMAGE as error:
         raise UnreadableError(
-            f"is damaged, or is no result of {library.title()} ({type(error).__name__}: "
-            f"{str(error)[:100]}). Save it again."
+            f"is damaged, or is no result of {'Cirq' if is_cirq else 'Qiskit'} "
+            f"({type(error).__name__}: {str(error)[:100]}). {_HOW_TO_SAVE}"
         ) from None
 
 
@@ -99,6 +122,8 @@ def _of_qiskit(value: Any, num_bits: int, index: int | None) -> Outcomes:
         return _of_bit_arrays({"": value})
     if isinstance(value, list):
         return Outcomes("qiskit", registers_of_strings(value, num_bits))
+    if not isinstance(value, dict):
+        raise TypeError("it is one value")
     if "__type__" in value:
         raise UnreadableError(
             f"holds a {repr(value['__type__'])[:60]}, which has no shots. Save a Sampler's result."
@@ -150,7 +175,11 @@ def _inflated(text: str, room: int) -> Bytes:
 
 def _npy_header(head: io.BytesIO) -> Any:
     np.lib.format.read_magic(head)
-    return np.lib.format.read_array_header_1_0(head)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return np.lib.format.read_array_header_1_0(head)
+    except (SyntaxError, tokenize.TokenError, RecursionError):
+        raise ValueError("an array has a damaged header") from None
 
 
 def _of_cirq(value: Any, index: int | None) -> Outcomes:
