@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 # A parser, or one of its groups.
 Flags = argparse._ActionsContainer
 
-FORMATS: tuple[str, ...] = ("01", "b8", "r8", "ptb64", "hits", "dets", "npy", "npz", "csv", "tsv")
-FORMATS += ("qiskit", "cirq", "json")
+STIM_FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
+FORMATS = (*STIM_FORMATS, "npy", "npz", "csv", "tsv", "qiskit", "cirq", "json")
 BIT_ORDERS = ("forward", "reversed")
 NOISE_MODELS = ("uniform", "si1000", "paper")
 SOLVERS = tuple(registry.SOLVERS)

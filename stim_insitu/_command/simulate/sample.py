@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._command.options import FORMATS, add_input, add_output, add_seed, say, whole_number
+from stim_insitu._command.options import (
+    STIM_FORMATS,
+    add_input,
+    add_output,
+    add_seed,
+    say,
+    whole_number,
+)
 
 # Each output's flag, what it holds, and the argument by which Stim knows its columns.
 _OUTPUTS = {
@@ -28,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag in _OUTPUTS:
         parser.add_argument(
             f"--{flag}_format",
-            choices=FORMATS,
+            choices=STIM_FORMATS,
             metavar="FORMAT",
-            help=f"{', '.join(FORMATS)} (default: the extension of --{flag}, else 01)",
+            help=f"{', '.join(STIM_FORMATS)} (default: the extension of --{flag}, else 01)",
         )
 
 
@@ -62,7 +69,7 @@ def _format(args: argparse.Namespace, flag: str) -> str | None:
             raise InputError(f"--{flag}_format has no effect without --{flag}. Add --{flag} FILE.")
         return None
     extension = Path(path.removesuffix(".gz")).suffix[1:]
-    name: str = given or (extension if extension in FORMATS else "01")
+    name: str = given or (extension if extension in STIM_FORMATS else "01")
     if name == "ptb64" and args.shots % 64:
         raise InputError(
             f"--shots is {args.shots}, but the format ptb64 needs a multiple of 64. Change either."

@@ -128,6 +128,8 @@ def _of_qiskit(value: Any, num_bits: int, index: int | None) -> Outcomes:
         raise UnreadableError(
             f"holds a {repr(value['__type__'])[:60]}, which has no shots. Save a Sampler's result."
         )
+    if any(_is_encoded(field, "BitArray") for field in value.values()):
+        return _of_bit_arrays(value)
     if "data" in value:
         return outcomes_of_experiment(value, num_bits)
     return outcomes_of_counts(value, num_bits)
