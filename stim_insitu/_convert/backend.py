@@ -12,6 +12,8 @@ from stim_insitu._convert.steps import Step
 
 # A backend gives an error of 1 to what it could not calibrate. No channel starts above this.
 _LARGEST_PRIOR = 0.25
+# A reported readout error includes the error of the start in |0>. This share is a guess.
+_PREPARATION_SHARE = 0.1
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _MOST_LISTED = 5
 
@@ -52,6 +54,8 @@ class BackendRates:
         else:
             pulses = step.pulses
         total = sum(self._error(name, step.qubits) for name in pulses)
+        if not step.pulses and list(pulses) == ["measure"]:
+            total *= _PREPARATION_SHARE
         if step.kind in ("gate1", "gate2"):
             total *= 1 + 0.5 ** len(step.qubits)
         if total > _LARGEST_PRIOR:

@@ -227,7 +227,7 @@ def test_a_backend_gives_the_channels_that_aer_would():
     assert sum(found.pop(("wait", 7))) == total(thermal_relaxation_error(5e-5, 3e-5, 1.5e-6))
     assert sum(found.pop(("idle", 4))) == total(thermal_relaxation_error(5e-5, 3e-5, 5e-7))
     assert sum(found.pop(("idle", 7))) == total(thermal_relaxation_error(5e-5, 3e-5, 6e-8))
-    assert found == dict.fromkeys([("reset", 4, 7), ("measure", 4), ("measure", 4, 7)], [0.02])  # noqa: RUF024
+    assert found == {("reset", 4, 7): [0.002], ("measure", 4): [0.02], ("measure", 4, 7): [0.02]}
 
 
 def test_backends_that_give_no_prior():
