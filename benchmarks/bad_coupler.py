@@ -76,7 +76,7 @@ def on_cirq(seed, shots, folder):
 
     device = cirq.Circuit(map(noisy, circuit.all_operations()))
     path = Path(folder) / "result.json"
-    cirq.to_json(stimcirq.StimSampler(seed=seed).run(device, repetitions=shots), path)
+    cirq.to_json(stimcirq.StimSampler().run(device, repetitions=shots), path)
     model = stim_insitu.from_cirq(circuit, noise="si1000", p=0.003)
     return model, path, tuple(100 * qubit.row + qubit.col for qubit in bad)
 
@@ -95,9 +95,9 @@ def main(name, runs=4, shots=2000):
         place = is_bad.index(True)
         site, among_worse = sites[place], sum(other["ratio"] > 1 for other in sites[:place])
         print(
-            f"{name} seed {seed}: coupler {bad} is site {place + 1}, and {among_worse + 1} of those "
-            f"above their prior; {site['probability']:.4f} +- {site['stderr']:.4f}, prior "
-            f"{site['prior']:.4f}; consistent: {result.consistent}",
+            f"{name} seed {seed}: coupler {bad} is site {place + 1}, and {among_worse + 1} of "
+            f"those above their prior; {site['probability']:.4f} +- {site['stderr']:.4f}, "
+            f"prior {site['prior']:.4f}; consistent: {result.consistent}",
             flush=True,
         )
 
