@@ -80,7 +80,7 @@ def clifford_of(matrix: Any, endian: str) -> str | TwoQubitGate | None:
 
 @cache
 def _clifford_of(data: bytes, size: int, endian: str) -> str | TwoQubitGate | None:
-    matrix = np.frombuffer(data, np.complex128).reshape(size, size)
+    matrix: Any = np.frombuffer(data, np.complex128).reshape(size, size)
     if not np.isfinite(matrix).all():
         return None
     # Stim rounds a matrix to a Clifford one that is far from it, so the answer is checked.

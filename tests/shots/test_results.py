@@ -203,6 +203,13 @@ def test_the_commands_take_openqasm_and_a_saved_result(tmp_path, monkeypatch, ca
     run.refuses(f"predict --circuit c.stim --in a.b8 --obs_in {JOB}", "holds no observables")
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_array_in_the_order_of_the_classical_bits_is_named(step):
+    with pytest.warns(InsituWarning) as said:
+        assert not stim_insitu.fit(CIRCUIT, SAMPLED[:, ::step], measurements=True).consistent
+    assert any("order of Qiskit's classical bits" in str(each.message) for each in said)
+
+
 def test_reversing_a_result_without_a_map_is_doubted():
     with pytest.warns(InsituWarning, match="reverses that"):
         assert np.array_equal(read(PLAIN, pub(BITS), bit_order="reversed"), BITS[:, ::-1])

@@ -18,6 +18,7 @@ from scipy import special
 
 from stim_insitu._base.arrays import Bytes, Floats, Ints, label
 from stim_insitu._base.errors import warn
+from stim_insitu._check.order import classical
 from stim_insitu._check.order.links import END_DETECTORS, Links, Sample
 from stim_insitu._check.order.mirror import observables_are_mirrored, rates_are_mirrored
 from stim_insitu._model.model import Model
@@ -85,6 +86,9 @@ def misreading(model: Model, stream: ShotStream | None) -> Misreading | None:
     links, layout = Links.of(model), stream._layout
     remedy = f"{'pass' if stream.bit_order == 'forward' else 'leave out'} {reversed_option()}."
     if layout.has_measurements:
+        for mapped in classical.as_classical_bits(stream, given):
+            if _is_shorter(mapped, given, links, stream):
+                return Misreading(classical.message())
         other = stream.first_shots(most, other_order=True)
         if other is None or not _is_shorter(other, given, links, stream):
             return None

@@ -143,7 +143,7 @@ def _places(outcomes: Outcomes, measured: Measured) -> Ints:
                 f"has registers of {_listed(sizes)} bits, but the circuit's have "
                 f"{_listed(wanted)}. Does it belong to another circuit?"
             )
-    places = np.concatenate([starts[k] + np.arange(sizes[k]) for k in order])
+    places: Ints = np.concatenate([starts[k] + np.arange(sizes[k]) for k in order])
     return places[list(bit_map.bits)] if bit_map else places
 
 

@@ -176,10 +176,11 @@ def _inflated(text: str, room: int) -> Bytes:
 
 
 def _npy_header(head: io.BytesIO) -> Any:
-    np.lib.format.read_magic(head)
+    npy: Any = np.lib.format  # Older releases of NumPy give it no types.
+    npy.read_magic(head)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return np.lib.format.read_array_header_1_0(head)
+            return npy.read_array_header_1_0(head)
     except (SyntaxError, tokenize.TokenError, RecursionError):
         raise ValueError("an array has a damaged header") from None
 
