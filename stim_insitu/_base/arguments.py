@@ -35,3 +35,15 @@ def require_one_of(name: str, value: object, allowed: Iterable[str]) -> None:
     names = list(allowed)
     if value not in names:
         raise InputError(f"{name} is {value!r}, but must be one of {', '.join(names)}.")
+
+
+def how_to_get_a_circuit(value: object) -> str:
+    """The remedy for a value that should have been a `stim.Circuit`.
+
+    >>> how_to_get_a_circuit("memory.stim")
+    'To read a file, use stim.Circuit.from_file.'
+    """
+    libraries = {base.__module__.partition(".")[0] for base in type(value).__mro__}
+    for library in libraries & {"qiskit", "cirq"}:
+        return f"Convert a circuit of {library.title()} with stim_insitu.from_{library}."
+    return "To read a file, use stim.Circuit.from_file."

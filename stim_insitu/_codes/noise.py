@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import stim
 
+from stim_insitu._base.arguments import how_to_get_a_circuit
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._codes.loop_edges import Layer, LoopEdges
@@ -102,7 +103,10 @@ def add_noise(circuit: stim.Circuit, *, noise: str, p: float) -> stim.Circuit:
 def add_noise_at(circuit: stim.Circuit, rates: ChannelRates) -> stim.Circuit:
     """Adds noise at the given rates."""
     if not isinstance(circuit, stim.Circuit):
-        raise InputError(f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}.")
+        raise InputError(
+            f"Noise can be added to a stim.Circuit, not a {type(circuit).__name__}. "
+            f"{how_to_get_a_circuit(circuit)}"
+        )
     require_shallow(str(circuit), "The circuit")
     prepared: dict[int, bool] = {}
     noisy: set[int] = set()

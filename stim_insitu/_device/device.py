@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import stim
 
-from stim_insitu._base.arguments import require_seed
+from stim_insitu._base.arguments import how_to_get_a_circuit, require_seed
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import PathLike, write_outputs
 from stim_insitu._base.json_text import json_text
@@ -261,7 +261,7 @@ def _require_circuit(circuit: object) -> stim.Circuit:
     if not isinstance(circuit, stim.Circuit):
         raise InputError(
             f"A device applies to a stim.Circuit, but got {type(circuit).__name__}. "
-            "To read a file, use stim.Circuit.from_file."
+            f"{how_to_get_a_circuit(circuit)}"
         )
     return circuit
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import stim
 
+from stim_insitu._base.arguments import how_to_get_a_circuit
 from stim_insitu._base.arrays import Array, Bools, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError, command, option
 from stim_insitu._model.exclusive import Slots
@@ -55,7 +56,7 @@ class Model:
         else:
             raise InputError(
                 f"Expected a stim.Circuit or a stim.DetectorErrorModel, but got "
-                f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
+                f"{type(source).__name__}. {how_to_get_a_circuit(source)}"
             )
         self.source: Source = source.copy()
         self.num_detectors: int = source.num_detectors

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 import stim
 
+from stim_insitu._base.arguments import how_to_get_a_circuit
 from stim_insitu._base.arrays import Array, Bytes, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.errors import InputError, option
 from stim_insitu._device.dem import dem_text_of
@@ -67,7 +68,7 @@ def long_source(source: "NoiseSource | Model | NoiseSampler") -> Source:
     if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
         raise InputError(
             "Expected a stim.Circuit, a stim.DetectorErrorModel or the result of fit, but got "
-            f"{type(source).__name__}. To read a file, use stim.Circuit.from_file."
+            f"{type(source).__name__}. {how_to_get_a_circuit(source)}"
         )
     require_observables(source)
     return source

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError
-from stim_insitu._shots.layout import ShotLayout, counted, first_padded
+from stim_insitu._shots.layout import ShotLayout, counted, first_padded, reversed_option
 from stim_insitu._shots.records import Rows
 from stim_insitu._shots.tables.cells import LOST_QUBITS, BadEntryError, shown, string_bits
 from stim_insitu._shots.tables.frames import frame_bits, is_frame
@@ -61,9 +61,13 @@ class ArrayRecords:
         try:
             return string_bits(strings, self.layout.bits)
         except BadEntryError as error:
+            length = len(strings[0].replace(" ", ""))
+            remedies = [f" {text}" for bits, text in self.layout.alternatives if bits == length]
+            if remedies:
+                remedies.append(f" If Qiskit wrote them, pass {reversed_option()} too.")
             raise InputError(
                 f"{self.name} has {shown(error.value)} as shot {error.index[0]}, but a string of "
-                f"0s and 1s with one for each of {self.layout.what} is expected."
+                f"0s and 1s with one for each of {self.layout.what} is expected.{''.join(remedies)}"
             ) from None
 
     def _check_type(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import stim
 
-from stim_insitu._base.arguments import require_one_of
+from stim_insitu._base.arguments import how_to_get_a_circuit, require_one_of
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.files import file_identity
 from stim_insitu._shots.batches import ShotBatch, ShotStream
@@ -70,7 +70,7 @@ def open_shots(
     if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
         raise InputError(
             f"Expected a stim.Circuit or stim.DetectorErrorModel, but got a "
-            f"{type(source).__name__}. To load a file, use stim.Circuit.from_file."
+            f"{type(source).__name__}. {how_to_get_a_circuit(source)}"
         )
     require_one_of("bit_order", bit_order, BIT_ORDERS)
     if not isinstance(shots, ShotStream):

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import stim
 
+from stim_insitu._base.arguments import how_to_get_a_circuit
 from stim_insitu._base.errors import InputError
 from stim_insitu._base.stim_text import require_shallow
 from stim_insitu._spacetime.parities import EMPTY, Parity
@@ -66,7 +67,7 @@ def require_circuit(circuit: object, what: str) -> None:
     if not isinstance(circuit, stim.Circuit):
         raise InputError(
             f"{what} needs a stim.Circuit, but got a {type(circuit).__name__}. "
-            "Read one with stim.Circuit.from_file(path)."
+            f"{how_to_get_a_circuit(circuit)}"
         )
     require_shallow(str(circuit), "The circuit")
     if circuit.num_measurements > _MOST_MEASUREMENTS:

@@ -122,6 +122,8 @@ def test_without_a_map_measurement_k_is_classical_bit_k(tmp_path):
         assert np.array_equal(read(PLAIN, shots), BITS)
     # Bare strings do not say whose they are.
     assert np.array_equal(read(PLAIN, strings, measurements=True, bit_order="reversed"), BITS)
+    with pytest.raises(InputError, match=r"measurements=True.*bit_order='reversed'"):
+        read(PLAIN, strings)
     path = saved(strings, tmp_path)
     with pytest.raises(InputError, match="format='qiskit'"):
         read(PLAIN, path)
@@ -142,7 +144,14 @@ def test_a_cirq_result_lines_up(tmp_path):
     records = {"a": BITS[:, None, [2]], "z": BITS[:, [[0, 1], [3, 4]]]}
     result = cirq.ResultDict(params=cirq.ParamResolver({}), records=records)
     path = saved(cirq.to_json(result), tmp_path)
-    for shots in (result, result.records, [result], path, ShotFiles(path, format="cirq")):
+    for shots in (
+        result,
+        result.records,
+        [result],
+        [[result]],
+        path,
+        ShotFiles(path, format="cirq"),
+    ):
         assert np.array_equal(read(circuit, shots), BITS[:, :5])
     with pytest.raises(InputError, match="came from Qiskit"):
         read(CIRCUIT, result)
@@ -176,6 +185,8 @@ def test_every_function_takes_a_result():
     quick = {"seed": 1, "precision": 0.5}
     ours = stim_insitu.predict(fitted, detection_events=result, **quick)
     assert str(ours) == str(stim_insitu.predict(fitted, detection_events=RAW, **raw, **quick))
+    decode, flags = stim_insitu.FlagDecoder(CIRCUIT).decode, np.zeros_like(RAW[:20])
+    assert np.array_equal(decode(pub(SAMPLED[:20]), flags), decode(RAW[:20], flags, **raw))
     # The map survives what is made of the circuit.
     applied = stim_insitu.Device.from_fit(fitted).apply(CIRCUIT)
     for circuit in (fitted.circuit, applied, CIRCUIT.flattened().without_noise()):
@@ -208,6 +219,14 @@ def test_an_array_in_the_order_of_the_classical_bits_is_named(step):
     with pytest.warns(InsituWarning) as said:
         assert not stim_insitu.fit(CIRCUIT, SAMPLED[:, ::step], measurements=True).consistent
     assert any("order of Qiskit's classical bits" in str(each.message) for each in said)
+
+
+def test_a_circuit_that_was_not_converted_is_told_how():
+    for function in (stim_insitu.analyze, stim_insitu.annotate, stim_insitu.predict):
+        with pytest.raises(InputError, match="from_qiskit"):
+            function(ring())
+    with pytest.raises(InputError, match="from_cirq"):
+        stim_insitu.fit(cirq.Circuit(), RAW)
 
 
 def test_reversing_a_result_without_a_map_is_doubted():

@@ -43,11 +43,17 @@ def are_bit_strings(value: object) -> bool:
     return is_bit_string(first) and not (len(str(first)) < 256 and Path(str(first)).exists())
 
 
+def _is_sweep(value: object) -> bool:
+    """Whether it is a list of one Cirq result, as `run_batch` gives for each circuit."""
+    return isinstance(value, list) and len(value) == 1 and _is_a(value[0], "cirq", "Result")
+
+
 def _is_one_result(value: object) -> bool:
     return (
         isinstance(value, Mapping)
         or _is_a(value, "qiskit", *_QISKIT_CLASSES, "ExperimentResult", *_QISKIT_JOBS)
         or _is_a(value, "cirq", "Result")
+        or _is_sweep(value)
         or are_bit_strings(value)
     )
 
@@ -76,6 +82,7 @@ def records_of_results(source: object, value: Any) -> list[ResultRecords]:
     """The shots of one result, or of each in a list."""
     measured = require_circuit(source)
     results = [value] if _is_one_result(value) else list(value)
+    results = [result[0] if _is_sweep(result) else result for result in results]
     swept = [result.params for result in results if _is_a(result, "cirq", "Result")]
     if any(params != swept[0] for params in swept):
         raise InputError(

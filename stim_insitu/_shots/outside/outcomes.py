@@ -122,7 +122,7 @@ def _places(outcomes: Outcomes, measured: Measured) -> Ints:
     order: Iterable[int] = range(len(registers))
     if bit_map is not None and bit_map.library != outcomes.library:
         raise UnreadableError(
-            f"is a {outcomes.library.title()} result, but the circuit came from "
+            f"looks like a {outcomes.library.title()} result, but the circuit came from "
             f"{bit_map.library.title()}. Pass the result of that circuit, as it was returned."
         )
     if bit_map is not None and registers[0].name and bit_map.registers[0][0]:
