@@ -79,6 +79,9 @@ def _along(device: Device, draw: int) -> Device:
         return {k: max(p + _SMALL_STEP * float(moves[k][draw]), p / 2) for k, p in rates.items()}
 
     def entry(each: _Entry) -> _Entry:
+        # A step that no detector saw is known by its rate, which is its prior, and must stay so.
+        if isinstance(each, Step) and abs(each.probability / each.prior - 1) < 1e-12:
+            return each
         return replace(each, paulis=stepped(each.paulis, each.moves))
 
     def qubit(each: LeakyQubit) -> LeakyQubit:
