@@ -20,15 +20,18 @@ _HOMES = {
     "CheckResult": "_check.result",
     "Counted": "_predict.prediction",
     "Counts": "_counts.counts",
-    "Demo": "_demo.demo",
     "DemChoice": "_estimate.dem.choice",
+    "Demo": "_demo.demo",
     "Device": "_device.device",
+    "DistanceRate": "_scaling.result",
+    "ExperimentRate": "_scaling.result",
     "Fidelity": "_predict.studies.fidelity",
     "FitHealth": "_estimate.health",
     "FitResult": "_estimate.result",
     "FlagCounts": "_leakage.flags.counts",
     "FlagDecoder": "_decode.flagged",
     "FlagFit": "_leakage.flags.estimate",
+    "Forecast": "_scaling.result",
     "InputError": "_base.errors",
     "InsituWarning": "_base.errors",
     "Interval": "_predict.prediction",
@@ -37,12 +40,15 @@ _HOMES = {
     "LogicalClasses": "_predict.studies.classes",
     "Prediction": "_predict.prediction",
     "ScalePoint": "_predict.studies.sliding",
+    "Scaling": "_scaling.result",
     "Share": "_predict.prediction",
     "ShotFiles": "_shots.shot_files",
     "Shots": "_leakage.sample",
     "SpacetimeCode": "_spacetime.code",
     "StaticCode": "_codes.static",
+    "Suppression": "_scaling.result",
     "Table": "_base.table",
+    "Target": "_scaling.result",
     "TuneResult": "_tune.result",
     "add_channel": "_codes.channels",
     "add_noise": "_codes.noise",
@@ -68,6 +74,7 @@ _HOMES = {
     "predict": "_predict.predict",
     "report": "_report.page",
     "sample": "_leakage.sample",
+    "scaling": "_scaling.scaling",
     "simulate_device": "_codes.simulate",
     "sinter_decoders": "_sinter.decoders",
     "sinter_stats": "_sinter.tasks",
@@ -135,6 +142,13 @@ if TYPE_CHECKING:
     from stim_insitu._predict.studies.sliding import sliding_scale as sliding_scale
     from stim_insitu._report.page import report as report
     from stim_insitu._report.plots import plot as plot
+    from stim_insitu._scaling.result import DistanceRate as DistanceRate
+    from stim_insitu._scaling.result import ExperimentRate as ExperimentRate
+    from stim_insitu._scaling.result import Forecast as Forecast
+    from stim_insitu._scaling.result import Scaling as Scaling
+    from stim_insitu._scaling.result import Suppression as Suppression
+    from stim_insitu._scaling.result import Target as Target
+    from stim_insitu._scaling.scaling import scaling as scaling
     from stim_insitu._shots.flags import split_flags as split_flags
     from stim_insitu._shots.outside.objects import measurements_of as measurements_of
     from stim_insitu._shots.shot_files import ShotFiles as ShotFiles

@@ -30,12 +30,13 @@ COMMANDS = {
     "check": "Test whether the shots agree with the model, once fitted",
     "tune": "Fit, then adjust the detector error model for one decoder",
     "predict": "Estimate the logical error rate",
+    "scaling": "Give the error per round, Lambda and its budget, and forecast larger codes",
     "apply": "Put a saved device's noise on another circuit",
     "compare": "List what changed between two saved devices",
     "sample": "Draw shots of a calibrated circuit, its leakage included",
 }
 # The commands whose modules lie in a folder.
-_MODULES = {"sample": "simulate.sample"}
+_MODULES = {"scaling": "memory.scaling", "sample": "simulate.sample"}
 
 _BAD_INPUT = 2
 # EX_SOFTWARE of sysexits.h. Python's own status, 1, is that of a negative verdict.

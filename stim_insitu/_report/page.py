@@ -13,11 +13,13 @@ from stim_insitu._report import marks, markup, sections, verdicts
 from stim_insitu._report.document import card, document
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
+from stim_insitu._report.scaling.page import scaling_report
 from stim_insitu._report.subject import Subject, Unavailable
+from stim_insitu._scaling.result import Scaling
 
 
 def report(
-    result: FitResult | CheckResult,
+    result: FitResult | CheckResult | Scaling,
     *,
     title: str | None = None,
     prediction: Prediction | None = None,
@@ -26,7 +28,8 @@ def report(
 
     Args:
         result: What `fit` returned or, to add the unexplained correlations and the drift, what
-            `check` returned. The result of `tune` stands for its fit.
+            `check` returned. The result of `tune` stands for its fit. That of `scaling` has a
+            page of its own.
         title: The page's heading.
         prediction: What `predict` returned for this fit, as the error budget. By default a few
             seconds go into one under PyMatching, or under BP+OSD where matching cannot decode.
@@ -38,6 +41,8 @@ def report(
     >>> "<h1>Monday &amp; Tuesday</h1>" in report(result, title="Monday & Tuesday")
     True
     """
+    if isinstance(result, Scaling):
+        return scaling_report(result, title, prediction)
     subject, title = Subject(result), str(title or "Learned noise")
     require_prediction(prediction)
     predicted: Prediction | str  # Or the reason why there is none.

@@ -15,7 +15,9 @@ from stim_insitu._report.draw import budget as draw_budget
 from stim_insitu._report.draw import chip as draw_chip
 from stim_insitu._report.draw import leakage as draw_leakage
 from stim_insitu._report.draw import rates as draw_rates
+from stim_insitu._report.scaling.draw import PLOTS as SCALING_PLOTS
 from stim_insitu._report.subject import Subject, Unavailable
+from stim_insitu._scaling.result import Scaling
 
 PLOTS: dict[str, Callable[..., None]] = {
     "chip": draw_chip.chip,
@@ -35,7 +37,7 @@ PLOTS: dict[str, Callable[..., None]] = {
 
 
 def plot(
-    result: FitResult | CheckResult,
+    result: FitResult | CheckResult | Scaling,
     name: str = "chip",
     *,
     ax: Axes | None = None,
@@ -50,10 +52,11 @@ def plot(
     leans on the prior. A plot that the result cannot give raises `InputError`, with the reason.
 
     Args:
-        result: What `fit`, `check` or `tune` returned.
+        result: What `fit`, `check`, `tune` or `scaling` returned.
         name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
             `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`;
             for a folded fit also `rounds`; for a fit with leakage also `leakage`, `leakage_map`.
+            The result of `scaling` has `rounds`, `distances` and `budget`.
         ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
         relative: For the first four, show learned over prior. For `detection_fractions`, show
             each detector's distance from the model.
@@ -68,14 +71,17 @@ def plot(
     >>> ax.get_yticklabels()[0].get_text()
     'X_ERROR 0'
     """
-    subject = Subject(result)
-    if not isinstance(name, str) or name not in PLOTS:
-        raise InputError(f"name is {name!r}, but the plots are {', '.join(PLOTS)}.")
+    subject = result if isinstance(result, Scaling) else Subject(result)
+    plots = SCALING_PLOTS if isinstance(result, Scaling) else PLOTS
+    if not isinstance(name, str) or name not in plots:
+        raise InputError(f"name is {name!r}, but the plots are {', '.join(plots)}.")
     given: dict[str, Any] = {"kind": kind, "by": by, "prediction": prediction}
     given = {option: value for option, value in given.items() if value is not None}
     if relative:
         given["relative"] = True
     for option in given:
+        if plots is not PLOTS:
+            raise InputError(f"{option} is for the plots of a fit, not of scaling. Leave it out.")
         accepted_by = [
             n for n, draw in PLOTS.items() if option in inspect.signature(draw).parameters
         ]
@@ -85,21 +91,21 @@ def plot(
     if ax is not None:
         if not isinstance(ax, Axes):
             raise InputError(f"ax is a {type(ax).__name__}, but must be one Matplotlib Axes.")
-        _draw(name, subject, ax, given)
+        _draw(plots[name], subject, ax, given)
         return ax
     from matplotlib import pyplot
 
     figure, own = pyplot.subplots(layout="constrained")
     try:
-        _draw(name, subject, own, given)
+        _draw(plots[name], subject, own, given)
     except InputError:
         pyplot.close(figure)
         raise
     return own
 
 
-def _draw(name: str, subject: Subject, ax: Axes, options: dict[str, Any]) -> None:
+def _draw(draw: Callable[..., None], subject: object, ax: Axes, options: dict[str, Any]) -> None:
     try:
-        PLOTS[name](subject, ax, **options)
+        draw(subject, ax, **options)
     except Unavailable as reason:
         raise InputError(reason.in_python) from None

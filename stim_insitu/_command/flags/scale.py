@@ -25,12 +25,18 @@ def load_scale(args: argparse.Namespace, source: "Source") -> dict[str, float]:
     """The factors by name. Names that the circuit or DEM cannot have are refused."""
     from stim_insitu._predict.whatif.scale import Scale
 
+    factors = factors_of(args)
+    Scale.of(factors, source)
+    return factors
+
+
+def factors_of(args: argparse.Namespace) -> dict[str, float]:
+    """The factors by name, not yet checked against a model."""
     factors: dict[str, float] = {}
     for what, factor in args.scale or ():
         if what in factors:
             raise InputError(f"--scale names {what!r} twice. Give it one factor.")
         factors[what] = factor
-    Scale.of(factors, source)
     return factors
 
 

@@ -1,0 +1,1 @@
+"""Several memory experiments together: the error per round, Λ, its budget, and forecasts."""
