@@ -26,13 +26,13 @@ class Outcomes:
         self, predictions: Mapping[Memory, Prediction], counts: Mapping[Memory, tuple[int, int]]
     ) -> None:
         self._predictions, self._counts = predictions, counts
-        # These samples only carry errors along, so equal counts always get equal intervals.
+        # These samples only carry errors along, so they need no seed of the user.
         rng = np.random.default_rng(0)
+        self._points = {m: predicted_point(p, m.rounds, rng) for m, p in predictions.items()}
         counted = {
             each: counted_point(*count, each.rounds, each.source.num_observables, rng)
             for each, count in counts.items()
         }
-        self._points = {m: predicted_point(p, m.rounds, rng) for m, p in predictions.items()}
         self._saturated = [
             each.name
             for each, point in self._points.items()

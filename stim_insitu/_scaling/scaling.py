@@ -12,20 +12,17 @@ from stim_insitu._base.progress import progress
 from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_decoder
 from stim_insitu._device.device import Device
 from stim_insitu._model.read.gauge import allowing_gauge
-from stim_insitu._predict.counted import count_failures
 from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
-from stim_insitu._predict.noise import Tuned
-from stim_insitu._predict.predict import predict
-from stim_insitu._predict.shot_decoder import ShotDecoder
 from stim_insitu._scaling import agreement
+from stim_insitu._scaling.decoding import decoded
 from stim_insitu._scaling.experiments import Memory, Notes, fit_all, one_for_each, opened, parts_of
 from stim_insitu._scaling.factors import Factors
-from stim_insitu._scaling.larger import forecast_on, with_channels
+from stim_insitu._scaling.forecast.larger import forecast_on, with_channels
+from stim_insitu._scaling.forecast.trend import SETTINGS, Trend
 from stim_insitu._scaling.levels import require_alike
 from stim_insitu._scaling.outcomes import Outcomes
 from stim_insitu._scaling.result import Scaling
 from stim_insitu._scaling.suppression import budget_of
-from stim_insitu._scaling.trend import SETTINGS, Trend
 from stim_insitu._shots.arguments import SideBits
 
 
@@ -63,7 +60,7 @@ def scaling(
         distances, rounds: One for each experiment, and then perhaps for each circuit to forecast.
             For None, the distance is that of the shortest graphlike logical error, and the rounds
             are the most measurements that any qubit has.
-        decoder: As for `predict`. Its prior is each experiment's fit.
+        decoder: As for `predict`. Its prior is each experiment's fitted noise, or its tuned DEM.
         scale: Factors on the noise behind every predicted figure, as for `predict`. `qubit:N` is an
             index in the first circuit of the largest distance, found in the others by coordinates.
         forecast: Codes that were not run. A circuit gets the learned device, leakage included. For
@@ -115,21 +112,9 @@ def scaling(
     with progress("predicting", total=len(memories), unit="experiments") as advance:
         for each in memories:
             with notes.of(each.name):
-                predictions[each] = predict(
-                    each.noise,
-                    decoder=decoder,
-                    scale=factors.of(each),
-                    method=method,
-                    precision=precision,
-                    max_decodes=max_decodes,
-                    rounds=each.rounds,
-                    seed=int(rng.integers(2**63)),
-                    threads=threads,
-                )
-                if each.flips is not None:
-                    shot_decoder = ShotDecoder(_decoder_dem(each), decoder)
-                    _, kept, failures = count_failures(each.flips, shot_decoder, threads)
-                    counts |= {each: (failures, kept)} if kept else {}
+                drawn = int(rng.integers(2**63))
+                predictions[each], count = decoded(each, decoder, factors.of(each), options, drawn)
+                counts |= {each: count} if count else {}
             advance(1)
     outcomes, disagreements = Outcomes(predictions, counts), agreement.disagreements(memories)
     with notes.of():
@@ -203,11 +188,3 @@ def _require_basis(
             "A forecast for a circuit needs a learned device, so every experiment must be a "
             "circuit with shots, or its fit. Forecast a distance in its place."
         )
-
-
-def _decoder_dem(memory: Memory) -> stim.DetectorErrorModel:
-    """The prior that `predict` gives the decoder, for the noise as it ran."""
-    if isinstance(memory.noise, Tuned):
-        return memory.noise.dem
-    assert memory.fit is not None
-    return memory.fit.dem
