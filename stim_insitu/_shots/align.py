@@ -78,6 +78,8 @@ def check_counts(
         )
         if any(records.format.endswith("hits") for column in columns for records in column):
             message += " In the hits format, each empty line is a shot."
+        if abs(count - first_count) == 1 and any(c[0].format in ("csv", "tsv") for c in columns):
+            message += " A table's header may have passed for a shot, or the reverse."
         raise InputError(message)
 
 

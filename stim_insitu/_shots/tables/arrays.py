@@ -88,7 +88,7 @@ def _header(start: bytes, stream: Stream) -> _Header:
             raise ValueError(version)
         size = stream.read(2 if version == b"\1\0" else 4)
         text = stream.read(min(int.from_bytes(size, "little"), 1 << 14))
-        read = np.lib.format.read_array_header_2_0
+        read: Any = np.lib.format.read_array_header_2_0
         with warnings.catch_warnings(action="ignore"):
             header = _Header(*read(io.BytesIO(size.ljust(4, b"\0") + text)))
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError, RecursionError, IndexError):

@@ -14,8 +14,8 @@ _WORDS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"), "1"),
     **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), "0"),
 }
-# 1.0, 1,00 and NumPy's 1.000e+00. With three zeros after the mark, it could be a thousand.
-_DECIMAL = re.compile(r"(0)[.,]0*(?:e[+-]?0+)?|(1)[.,](?:0*e[+-]?0+|0{0,2}|0{4,})|(1)\.000")
+# 1.0, 1,00 and NumPy's 1.000e+00. But 1,000 could be a thousand.
+_DECIMAL = re.compile(r"(?!1,000$)([01])(?:[.,]0*)?(?:e[+-]?0+)?")
 _BIT_STRING = re.compile(r"[01][01\s]*")
 LOST_QUBITS = (
     "If those are measurements of lost or leaked qubits, stim_insitu.split_flags gives the bits "
@@ -41,7 +41,7 @@ def cell_bits(cell: str) -> str:
     if _BIT_STRING.fullmatch(text):
         return "".join(text.split())
     if decimal := _DECIMAL.fullmatch(text):
-        return decimal[1] or "1"
+        return decimal[1]
     return _WORDS.get(text, "")
 
 

@@ -51,11 +51,14 @@ def bit_columns_of(
 ) -> BitColumns:
     """The columns of bits, from a table's header, if it has one, and its first rows."""
     found: dict[int, int] = {}
+    empty: list[str] = []
     for position, cells in enumerate(zip(*rows, strict=True)):
         name = None if names is None else names[position].strip()
         if name and _COUNT_NAME.fullmatch(name.lower()) and not _counts_up(cells):
             raise MalformedError(f"has a column {shown(name)}.", _HISTOGRAM)
         filled = [cell for cell in cells if cell.strip()]
+        if name and not filled:
+            empty.append(name)
         if not filled or _is_label(name, cells, is_first=position == 0):
             continue
         lengths = [len(bits) for bits in map(cell_bits, filled) if bits]
@@ -68,7 +71,9 @@ def bit_columns_of(
             raise MalformedError(f"has {shown(value.strip())} in column {where}.", remedy)
         # The longest string is the one that lost no zeros. A column of single bits may hold a typo.
         found[position] = 1 if 2 * lengths.count(1) > len(lengths) else max(lengths)
-    if (total := sum(found.values())) != layout.bits:
+    if (total := sum(found.values())) < layout.bits and empty:
+        raise MalformedError(f"has no values in column {shown(empty[0])}.", remedy_for("", layout))
+    if total != layout.bits:
         raise MalformedError(
             f"has {counted(total, 'bit')} in a row, but shots of {layout.what} need {layout.bits}.",
             _width_remedy(total, [[row[p] for row in rows] for p in found], layout),
@@ -114,9 +119,11 @@ def _width_remedy(total: int, columns: list[list[str]], layout: ShotLayout) -> s
     remedies = [remedy for bits, remedy in layout.alternatives if bits == total]
     if not remedies and columns and len(columns[0]) == min(layout.bits, SAMPLE_ROWS):
         remedies.append("If each column is a shot, transpose the table.")
-    return " ".join(remedies or ["Does it belong to another circuit?"]) + (
-        "" if total < layout.bits else " Any other columns of 0s and 1s must be deleted."
-    )
+    if total > layout.bits:
+        remedies.append("Delete any columns of 0s and 1s that are not the shot's bits.")
+    elif not remedies:
+        remedies.append("Is a column empty or missing?")
+    return " ".join([*remedies, "Or does it belong to another circuit?"])
 
 
 def _order(names: Sequence[str], layout: ShotLayout) -> list[int]:

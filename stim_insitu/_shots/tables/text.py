@@ -139,7 +139,10 @@ def _survey(head: bytes, layout: ShotLayout) -> _Table | None:
             remedy_for(value, layout) if len(rows) > 1 else "Is it cut off after its header?",
         )
     header, may_be_header = _header([cells for _, cells in rows[:start]], width), False
-    if header is None and len(rows) > start + 1:
+    # What stands above pandas' names is a title, and a title is set apart from the shots.
+    above = rows[start - 1]
+    is_named = header is not None and above[0] + 1 == rows[start][0] and "sep=" not in above[1][0]
+    if not is_named and len(rows) > start + 1:
         first, second = rows[start][1], rows[start + 1][1]
         count = _pandas_names(first)
         if count and _differs(first, second, count):
