@@ -94,6 +94,7 @@ TABLES = {
     "appended": lambda d: frame(d)[:200].to_csv() + frame(d)[200:].to_csv(),
     "sorted names": lambda d: named(d).sort_index(axis=1).to_csv(),
     "last name first": lambda d: named(d).iloc[:, ::-1].to_csv(),
+    "exponents": lambda d: named(d).replace({0: "-0E-01", 1: "1.0E+00"}).to_csv(),
     "printed": lambda d: named(d).to_string(),
     "title": lambda d: "Run 1 of May\n\n" + named(d).to_csv() + ",,\n\n",
     "excel": lambda d: (
@@ -205,6 +206,13 @@ def _histogram(data):
         ("x.csv", lambda d: pd.Series(map(int, strings(d))).to_csv(), "leading zeros"),
         ("x.csv", lambda d: frame(d).add_prefix("m").to_csv(), "Pass measurements=True"),
         ("x.csv", lambda d: named(d)[:0].to_csv(), "cut off after its header"),
+        ("x.csv", lambda d: named(d[:, 1:]).assign(L0=0).to_csv(), "'L0' in place of one"),
+        ("x.csv", lambda d: named(d).assign(kept=1).to_csv(), "Delete .* such as 'kept'"),
+        ("x.csv", lambda d: named(d).assign(t=np.sin(range(SHOTS))).to_csv(), "'t'.* drop it"),
+        ("x.csv", lambda d: pd.Series(list(d * 1)).to_csv(), "Printed lists"),
+        ("x.csv", lambda d: "\n".join(map(str, (d * 1).tolist())), "Printed lists"),
+        ("x.csv", lambda d: frame(d).stack().to_csv(), "Give each shot one row"),
+        ("x.csv", lambda d: "\n".join(["bits", "NaN", *strings(d)]), "'NaN' on line 2"),
         ("x.csv", lambda d: "", "holds no shots"),
         ("x.npy", lambda d: saved(np.save, d.astype(object)), "never loaded"),
         ("x.npy", lambda d: saved(np.save, d.T), "transpose"),
@@ -236,6 +244,27 @@ def test_what_the_file_cannot_settle_gets_a_warning():
         read(backward, 5)
     for table in (backward, named(bits(5)).iloc[:, ::-1]):
         assert read(table, 5, bit_order="reversed") == bits(5).tolist()
+
+
+@pytest.mark.parametrize("shape", [(3, 8), (2, 12), (12, 2), (2, 3, 4)])
+@pytest.mark.parametrize("index", [True, False])
+def test_columns_with_several_levels_of_numbers(shape, index):
+    levels = pd.MultiIndex.from_product(list(map(range, shape)))
+    frame(bits(24)).set_axis(levels, axis=1).to_csv("x.csv", index=index)
+    assert read("x.csv", 24) == bits(24).tolist()
+
+
+def test_names_place_a_column_only_where_they_leave_no_doubt():
+    data, files = bits(21), ShotFiles("x.csv", appended_observables=True)
+    named(data).sort_index(axis=1).assign(flip=1).to_csv("x.csv")
+    assert read(files, 21) == data.tolist()
+    named(data).rename_axis("setting").rename(index=lambda k: k % 2).to_csv("x.csv")
+    with pytest.raises(InputError, match="'setting' in place of one"):
+        read(files, 21)
+    for names in (["d9", "d3", "d5"], ["a1", "a10", "a2", "b1"], ["r0_q10", "r0_q2", "r1_q2"]):
+        data = bits(len(names))
+        with pytest.warns(InsituWarning, match="in the order in which they stand"):
+            assert read(frame(data).set_axis(names, axis=1), len(names)) == data.tolist()
 
 
 def test_data_frames():

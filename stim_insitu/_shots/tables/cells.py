@@ -15,7 +15,10 @@ _WORDS = {
     **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), "0"),
 }
 # 1.0, 1,00 and NumPy's 1.000e+00. But 1,000 could be a thousand.
-_DECIMAL = re.compile(r"(?!1,000$)([01])(?:[.,]0*)?(?:e[+-]?0+)?")
+_ONE = re.compile(r"(?!1,000$)1(?:[.,]0*)?(?:e[+-]?0+)?")
+_ZERO = re.compile(r"-?0(?:[.,]0*)?(?:e[+-]?[0-9]+)?")
+_MISSING = ("", "nan", "<na>", "na", "n/a", "#n/a", "none", "null")
+_PART_OF_LIST = re.compile(r"\[+ *(?:[01]|true|false)\b.*|(?:[01]|true|false)\]+", re.I | re.S)
 _BIT_STRING = re.compile(r"[01][01\s]*")
 LOST_QUBITS = (
     "If those are measurements of lost or leaked qubits, stim_insitu.split_flags gives the bits "
@@ -40,9 +43,19 @@ def cell_bits(cell: str) -> str:
     text = cell.strip().lower()
     if _BIT_STRING.fullmatch(text):
         return "".join(text.split())
-    if decimal := _DECIMAL.fullmatch(text):
-        return decimal[1]
-    return _WORDS.get(text, "")
+    if _ZERO.fullmatch(text):
+        return "0"
+    return "1" if _ONE.fullmatch(text) else _WORDS.get(text, "")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return cell.strip().lower() in _MISSING
+
+
+def is_list_of_bits(cell: str) -> bool:
+    """Whether a cell is a printed list or array of bits, or one of its ends."""
+    return bool(_PART_OF_LIST.fullmatch(cell.strip()))
 
 
 def digits(strings: list[str], width: int) -> Bytes:
@@ -81,8 +94,10 @@ def shown(value: object) -> str:
 def remedy_for(value: object, layout: ShotLayout) -> str:
     """What to do about a value that is no bit."""
     text = str(value).strip().lower()
-    if text in ("", "nan", "<na>", "na", "n/a", "#n/a", "none", "null"):
+    if is_missing(text):
         return "Fill in the missing values, or leave those shots out of every file."
+    if is_list_of_bits(text):
+        return "Printed lists are not read. Give each bit a column, or save the array with np.save."
     if text in ("2", "2.0") and layout.has_measurements:
         return LOST_QUBITS
     if text in ("-1", "-1.0"):

@@ -5,11 +5,12 @@ The first lines give the separator, the header and the columns of bits. Every la
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._shots.formats import MalformedError, Stream, text_lines
 from stim_insitu._shots.layout import ShotLayout, counted
-from stim_insitu._shots.tables.cells import cell_bits, digits, remedy_for, shown
+from stim_insitu._shots.tables.cells import cell_bits, digits, is_missing, remedy_for, shown
 from stim_insitu._shots.tables.columns import SAMPLE_ROWS, BitColumns, bit_columns_of
 
 _BLOCK = 1 << 18
@@ -124,6 +125,7 @@ def _survey(head: bytes, layout: ShotLayout) -> _Table | None:
     """The layout of the table that starts with these lines, or None if it is empty."""
     separator = _separator(head)
     rows = list(islice(_rows(head, 1, separator), _MOST_TITLES + SAMPLE_ROWS))
+    del rows[: _numbered_levels([cells for _, cells in rows[:4]], layout.bits)]
     if not rows:
         if head.count(b"\n") >= 2 * (_MOST_TITLES + SAMPLE_ROWS):
             raise MalformedError("starts with hundreds of empty lines.", "Delete them.")
@@ -163,6 +165,22 @@ def _survey(head: bytes, layout: ShotLayout) -> _Table | None:
     return _Table(separator, rows[start][0], width, header, columns, may_be_header)
 
 
+def _numbered_levels(rows: list[list[str]], bits: int) -> int:
+    """How many first rows are the levels of pandas' names, such as a round and then a check."""
+    for depth in range(2, len(rows)):
+        levels = [cells[-bits:] for cells in rows[:depth]]
+        distinct = [list(dict.fromkeys(level)) for level in levels]
+        if (
+            {len(level) for level in levels} == {bits} == {math.prod(map(len, distinct))}
+            and min(map(len, distinct)) > 1
+            and max(map(len, distinct)) > 2
+            and all(name.isdigit() for names in distinct for name in names)
+            and list(zip(*levels, strict=True)) == list(product(*distinct))
+        ):
+            return depth
+    return 0
+
+
 def _header(above: list[list[str]], width: int) -> list[str] | None:
     """Of the rows above the shots, the wide one with most numbered names."""
 
@@ -191,6 +209,8 @@ def _is_shot(cells: Sequence[str], width: int, layout: ShotLayout) -> bool:
     are_names = numbers[:3] == ["0", "1", "2"] or {"1", "2", "3"} <= set(numbers)
     if are_names or _is_comment(cells):
         return False
+    if len(cells) == width <= 2 and is_missing(cells[-1]):
+        return True
     bits = [found for found in map(cell_bits, cells) if found]
     return 2 * len(bits) > len(cells) or (len(cells) == width and len("".join(bits)) >= layout.bits)
 
@@ -252,7 +272,7 @@ def _any_bits(rows: Iterator[Row], table: _Table, layout: ShotLayout) -> Bytes:
         if not last < len(cells) <= table.width:
             raise MalformedError(
                 f"has {counted(len(cells), 'cell')} on line {line}, but its other rows have "
-                f"{table.width}.",
+                f"{table.width}. It starts with {shown(cells[0])}.",
                 "Is a value missing, or the file cut off? Only shots may follow the first one.",
             )
         found = [cell_bits(cells[position]) for position in positions]
