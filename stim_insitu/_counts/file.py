@@ -13,10 +13,13 @@ from stim_insitu._counts.counts import MOST_READINGS, Counts
 from stim_insitu._counts.fold.folding import Folding
 from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._model.fold.period import Period
+from stim_insitu._model.limits import machine_memory
 from stim_insitu._shots.tables.arrays import BAD_ZIP, open_zip
 
 FORMAT_VERSION = 2
 _FORMAT = "stim-insitu counts"
+# A stored byte may become an integer of eight, and is held beside it for a while.
+_BYTES_PER_BYTE = 9
 
 
 def to_bytes(counts: Counts) -> bytes:
@@ -63,6 +66,7 @@ def from_bytes(data: bytes, name: str) -> Counts:
     counts = None
     try:
         with open_zip(io.BytesIO(data)) as archive:
+            _require_room(archive, name)
             header = json.loads(archive.read("header.json"))
             if header["format"] != _FORMAT:
                 raise ValueError(header["format"])
@@ -71,6 +75,8 @@ def from_bytes(data: bytes, name: str) -> Counts:
                 counts = _read_version_1(archive, header, name)
             elif version == 2:
                 counts = _read_version_2(archive, header, name)
+    except InputError:
+        raise
     except (*BAD_ZIP, KeyError, ValueError, TypeError):
         raise InputError(
             f"{name} is cut off, damaged or not a counts file. Copy it again, or make it "
@@ -78,12 +84,22 @@ def from_bytes(data: bytes, name: str) -> Counts:
         ) from None
     if counts is None:
         raise InputError(
-            f"{name} has counts format {version}, but this release reads 1 to {FORMAT_VERSION}. "
-            "Upgrade stim-insitu."
+            f"{name} has counts format {str(version)[:20]}, but this release reads 1 to "
+            f"{FORMAT_VERSION}. Upgrade stim-insitu."
         )
     if not _adds_up(counts):
         raise InputError(f"{name} is damaged: its counts do not add up to {counts.shots} shots.")
     return counts
+
+
+def _require_room(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuses an archive by the size that it states, since a member may inflate a thousandfold."""
+    size = sum(member.file_size for member in archive.infolist())
+    if size * _BYTES_PER_BYTE > machine_memory():
+        raise InputError(
+            f"{name} unpacks to {size:,} bytes of counts, too many for the memory here. Is it the "
+            "right file? If so, read it on a larger machine."
+        )
 
 
 def _width(array: Ints) -> int:

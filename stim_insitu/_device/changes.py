@@ -97,7 +97,7 @@ def changes(pairs: Sequence[RatePair], *, significance: float, draws: int) -> Ta
     before, after = np.array([(p.before.probability, p.after.probability) for p in pairs]).T
     errors = np.array([(p.before.stderr, p.after.stderr) for p in pairs], np.float64).T
     # The error of a log rate grows as the rate falls, so each scale alone can overstate a change.
-    with np.errstate(divide="ignore", invalid="ignore"):  # Only leakage can be zero.
+    with np.errstate(all="ignore"):  # Only leakage can be zero, or next to it.
         ratio = after / before
         on_log_scale = np.abs(np.log(ratio)) / (np.hypot(*(errors / [before, after])) + 1e-12)
     on_log_scale[(before == 0) | (after == 0)] = np.inf

@@ -1,5 +1,6 @@
 """The sizes past which a model is refused, before it is unrolled."""
 
+import math
 import os
 from contextlib import suppress
 from functools import cache
@@ -15,6 +16,8 @@ BYTES_PER_LINE = 600
 # What a model keeps for each detector and observable, folded or not.
 BYTES_PER_DETECTOR = 200
 MAX_OBSERVABLES = 2_000_000
+# What Stim's analysis, or leakage, keeps for each index up to a circuit's highest qubit.
+BYTES_PER_QUBIT = 500
 # What the search for a period, or Stim's analysis, keeps for each instruction or target.
 BYTES_PER_OPERATION = 100
 # An exclusive channel with this many independent faults has 2**12 - 1 pseudo-faults.
@@ -52,6 +55,7 @@ def check_size(
     detectors: int = 0,
     observables: int = 0,
     operations: int = 0,
+    qubits: int = 0,
     bytes_per_fault: int = MODEL_BYTES_PER_FAULT,
     remedy: str | None = None,
 ) -> None:
@@ -63,13 +67,24 @@ def check_size(
         ("faults", faults, bytes_per_fault),
         ("detectors", detectors, BYTES_PER_DETECTOR),
         ("operations", operations, BYTES_PER_OPERATION),
+        ("qubits", qubits, BYTES_PER_QUBIT),
     ):
         if found * each > memory:
             need = f"It would take about {_gib(found * each)} of memory, of {_gib(memory)} here."
             raise _too_large(found, what, memory // each, f"{need} {remedy or _remedy(what)}")
 
 
+def check_tableau(qubits: int) -> None:
+    """Refuses a circuit whose tableau, of 4 n² bits, would not fit. Stim would crash."""
+    most = math.isqrt(2 * machine_memory())
+    if qubits > most:
+        need = f"Raw measurements would take a tableau of {_gib(qubits**2 // 2)}."
+        raise _too_large(qubits, "qubits", most, f"{need} {_remedy('qubits')}")
+
+
 def _remedy(what: str) -> str:
+    if what == "qubits":
+        return "Every index below the highest counts, so number the qubits from 0 up."
     shorten = "fit fewer rounds, and apply the learned device to the longer circuit."
     if what != "faults":
         return f"Lower the REPEAT count: {shorten}"

@@ -9,9 +9,12 @@ import stim
 
 from stim_insitu._base.arrays import Ints, Ragged, label
 
+# Beyond this, the differences of coordinates in 1024ths would overflow.
+_FARTHEST = 2.0**52
+
 
 def detector_grid(source: stim.Circuit | stim.DetectorErrorModel) -> Ints | None:
-    """Each detector's coordinates in 1024ths, or None unless all have at least two.
+    """Each detector's coordinates in 1024ths, or None unless all have two or more that fit.
 
     The last column is time: the third coordinate, or the second of two.
 
@@ -22,7 +25,10 @@ def detector_grid(source: stim.Circuit | stim.DetectorErrorModel) -> Ints | None
     width = min(3, min(map(len, coordinates), default=0))
     if width < 2:
         return None
-    return np.asarray(np.round(np.array([c[:width] for c in coordinates]) * 1024), np.int64)
+    places = np.array([c[:width] for c in coordinates])
+    if not np.all(np.abs(places) < _FARTHEST):
+        return None
+    return np.asarray(np.round(places * 1024), np.int64)
 
 
 def detector_rounds(source: stim.Circuit | stim.DetectorErrorModel) -> Ints | None:

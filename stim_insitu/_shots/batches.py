@@ -11,6 +11,7 @@ import stim
 
 from stim_insitu._base.arrays import Bytes, Ints
 from stim_insitu._base.errors import option, warn
+from stim_insitu._model.limits import check_tableau
 from stim_insitu._model.read.gauge import Gauges
 from stim_insitu._shots.align import aligned, check_counts, check_partners, names, total_if_known
 from stim_insitu._shots.layout import ShotLayout, appended_option, bit_columns, mirrored
@@ -190,6 +191,7 @@ class ShotStream:
         events, flips = rows[0], None
         if self._measurements:
             if self._converter is None:
+                check_tableau(self._source.num_qubits)
                 self._converter = self._source.compile_m2d_converter()
             events, flips = self._converter.convert(
                 measurements=events,

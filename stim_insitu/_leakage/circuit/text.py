@@ -19,6 +19,7 @@ from stim_insitu._base.stim_text import escape_tag, instruction_text, require_sh
 from stim_insitu._leakage.circuit.stand_ins import stand_ins
 from stim_insitu._leakage.rates import NAMES, Leakage
 from stim_insitu._leakage.timeline import Timeline, require_circuit
+from stim_insitu._model.limits import check_size
 
 VERSION = 1
 _VERSION_TAG, _RATE_TAG, _STAND_IN_TAG = "leakage_format=", "leakage=", "leakage_stand_in;fixed"
@@ -117,6 +118,7 @@ def split_leakage(circuit: stim.Circuit) -> tuple[stim.Circuit, Leakage | None]:
         )
     for item in declared:
         _read_declaration(item, plain.num_qubits, stated)
+    check_size(qubits=plain.num_qubits)
     table = Leakage.of(plain.num_qubits).table.copy()
     for (qubit, name), value in stated.items():
         table[qubit, NAMES.index(name)] = value
@@ -145,7 +147,7 @@ def _read_declaration(
     if item.tag.startswith(_VERSION_TAG):
         if name != str(VERSION):
             raise InputError(
-                f"The circuit's leakage is in format {name}, but this release reads format "
+                f"The circuit's leakage is in format {name[:20]}, but this release reads format "
                 f"{VERSION}. Upgrade stim-insitu."
             )
         return

@@ -26,6 +26,7 @@ def read_channels(
         detectors=circuit.num_detectors,
         observables=circuit.num_observables,
         operations=root.operations,
+        qubits=circuit.num_qubits,
         bytes_per_fault=bytes_per_fault,
     )
     origin, layer, link, _ = _unroll(root)

@@ -26,13 +26,12 @@ class Repetition:
 
     steps: Steps
     order: Array
-    num_qubits: int
     start: int
     length: int
     units: int
 
     @staticmethod
-    def of(steps: Steps, num_qubits: int) -> "Repetition | None":
+    def of(steps: Steps) -> "Repetition | None":
         order = steps.root.order()
         declares = (steps.detectors > 0)[order]
         stretch = longest_stretch(steps.key[order], declares)
@@ -41,12 +40,12 @@ class Repetition:
         # A round ends with its detectors.
         start = stretch.start + int(declares[stretch.start - 1 :].argmax()) if stretch.start else 0
         units = (stretch.end - start) // stretch.length
-        return Repetition(steps, order, num_qubits, start, stretch.length, units)
+        return Repetition(steps, order, start, stretch.length, units)
 
     def grouped(self, times: int) -> "Repetition":
         """The same stretch, with `times` of these units as one."""
         length, units = self.length * times, self.units // times
-        return Repetition(self.steps, self.order, self.num_qubits, self.start, length, units)
+        return Repetition(self.steps, self.order, self.start, length, units)
 
     def position(self, unit: int) -> int:
         return self.start + unit * self.length
@@ -109,7 +108,7 @@ class Repetition:
             else:
                 targets = "".join([line[2] for line in step.lines])
                 texts.append(_noiseless(step.name, step.lines[0][1], targets))
-        errors = [(pauli, qubit) for qubit in range(self.num_qubits) for pauli in "XZ"]
+        errors = [(pauli, qubit) for qubit in self.steps.qubits for pauli in "XZ"]
         probes = 0
         for at in (self.position(unit) + place for unit in range(units) for place in places):
             lines = [f"{p}_ERROR[{k}](0.125) {q}\n" for k, (p, q) in enumerate(errors, probes)]

@@ -44,8 +44,8 @@ def fold_circuit(
     """
     check_size(detectors=circuit.num_detectors, observables=circuit.num_observables)
     steps = Steps(circuit)
-    check_size(operations=steps.root.length)
-    found = None if steps.has_stray_link else Repetition.of(steps, circuit.num_qubits)
+    check_size(operations=steps.root.length, qubits=circuit.num_qubits)
+    found = None if steps.has_stray_link else Repetition.of(steps)
     if found is None:
         return None
     if period is not None:

@@ -6,7 +6,7 @@ difference whether channels stand on one line or on many.
 
 import re
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import stim
@@ -19,6 +19,7 @@ from stim_insitu._model.read.template import FAULTS_OF, head
 from stim_insitu._model.write.noise_line import GENERAL_FORM, all_equal
 
 _LOOKBACK = re.compile(r"rec\[-(\d+)\]")
+_QUBIT = re.compile(r"(?<![-\[\d])\d+")  # Not the number of a record or a sweep bit.
 _ONLY_COORDINATES = ("DETECTOR", "QUBIT_COORDS", "SHIFT_COORDS")
 _LINKS = ("E", "ELSE_CORRELATED_ERROR")
 
@@ -133,6 +134,12 @@ class Steps:
     def num_faults(self) -> int:
         """Those of the unrolled circuit, with the ones of probability zero."""
         return self.root.total(self.faults.tolist())
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        """Those that some step names, which may be few of the indices below the highest."""
+        targets = {line[2] for step in self.steps for line in step.lines}
+        return sorted(map(int, set(_QUBIT.findall(" ".join(targets)))))
 
     def text(self, step: int) -> str:
         """A step's lines at full precision."""
