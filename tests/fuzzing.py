@@ -5,9 +5,11 @@
 A case fails by any exception but `InputError`, by a warning that is not ours, by a refusal that
 does not name its file, or by passing a limit. What was read is then used, since damage that slips
 through a reader shows only there. The cases depend on the seed, the reader and their number alone.
+It needs Linux.
 """
 
 import argparse
+import base64
 import faulthandler
 import gzip
 import io
@@ -22,21 +24,32 @@ import time
 import traceback
 import warnings
 import zipfile
+import zlib
 from collections import Counter
+from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
+from unittest import mock
 
+import cirq
 import numpy as np
 import stim
+from qiskit import QuantumCircuit, qasm2, qasm3
 
 import stim_insitu
-from stim_insitu import InputError, InsituWarning
+from stim_insitu import InputError, InsituWarning, ShotFiles
 from stim_insitu._base.stim_text import read_circuit, read_dem
+from stim_insitu._convert.files import read_any_circuit
 from stim_insitu._counts.from_shots import plan_for
+from stim_insitu._model import limits
 from stim_insitu._shots.layout import first_padded
+from stim_insitu._shots.outside.bit_map import BitMap
 from stim_insitu._shots.stream import open_shots
 
-CPU_SECONDS, MEMORY_BYTES, LONGEST_MESSAGE = 10, 2 << 30, 1500
+CPU_SECONDS, MEMORY_BYTES, LONGEST_MESSAGE = 10, 1 << 30, 1500
+# Qiskit's parser of OpenQASM 3 is slow, so it gets one case in so many.
+SLOW = {"qasm3": 10}
 TESTS = Path(__file__).parent
 NUMBERS = [
     *b"0 1 2 3 -1 0.5 0.75 1.0 1e-320 1e308 1e999 nan NaN Infinity 007 64 255 16777215".split(),
@@ -93,7 +106,10 @@ def damage_json(data, rng):
             break
         node = node[key]
     choice = rng.random()
-    if choice < 0.7:
+    if isinstance(node[key], str) and node[key].startswith("eJ"):  # A deflated array of Qiskit's.
+        array = damage(zlib.decompress(base64.b64decode(node[key])), rng)
+        node[key] = base64.b64encode(zlib.compress(array)).decode()
+    elif choice < 0.7:
         node[key] = rng.choice(VALUES)
     elif isinstance(node, list):
         node[key : key + 1] = [node[key]] * rng.choice([0, 2])
@@ -198,6 +214,77 @@ def read_flips(path):
     assert flips.shape == (len(BITS), 1) and flips.max() <= 1
 
 
+def read_result(library, circuit, path):
+    index = 0 if b"PrimitiveResult" in path.read_bytes() else None
+    files = ShotFiles(path, format=library, index=index)
+    for batch in islice(open_shots(circuit, files).batches(), 2):
+        assert batch.records.shape[1] == 2 and first_padded(batch.records, 12) is None
+
+
+def mapped(library):
+    """A circuit as if converted, with the registers of the saved Runtime job."""
+    bit_map = BitMap(library, (("data", 3), ("checks", 9)), (*range(3, 12), 0, 1, 2))
+    return stim.Circuit(f"{bit_map.line()}\nM(0.1){' 0 1 2' * 4}\nDETECTOR rec[-1] rec[-4]")
+
+
+JOB = TESTS / "shots/saved/runtime_job.json"
+
+
+def use_bit_map(circuit):
+    open_shots(circuit, ShotFiles(JOB, index=0)).read_all()
+
+
+def results():
+    bits = np.random.default_rng(0).integers(2, size=(20, 12))
+    strings = [f"{''.join(map(str, row[:9]))} {''.join(map(str, row[9:]))}" for row in bits]
+    memory = [hex(int(string.replace(" ", ""), 2)) for string in strings]
+    header = {"memory_slots": 12, "creg_sizes": [["data", 3], ["checks", 9]]}
+    values = [strings, Counter(strings)]
+    for data in ({"memory": memory}, {"counts": Counter(memory)}):
+        values.append({"results": [{"shots": 20, "success": True, "header": header, "data": data}]})
+    texts = [JOB.read_text(), "\n".join(strings), *map(json.dumps, values)]
+    records = {"data": bits[:, None, :3], "checks": bits[:, 3:].reshape(20, 3, 3)}
+    return {
+        name: [
+            (
+                "json",
+                [text.encode() for text in each],
+                partial(read_result, name, mapped(name)),
+                None,
+            )
+        ]
+        for name, each in (
+            ("qiskit", texts),
+            ("cirq", [cirq.to_json(cirq.ResultDict(records=records))]),
+        )
+    }
+
+
+def outside_circuits():
+    circuit = QuantumCircuit(3, 5)
+    for bit in range(2):
+        circuit.cx([0, 2], [1, 1])
+        circuit.rz(np.pi, 0)
+        circuit.delay(16, 2)
+        circuit.measure(1, bit)
+        circuit.reset(1)
+        circuit.barrier()
+    circuit.measure([0, 2], [3, 4])
+    gate = "gate twice a, b { cx a, b; cx a, b; }\ntwice q[0], q[2];\n"
+    two = f"{qasm2.dumps(circuit)}\n{gate}creg f[1];\nmeasure q[1] -> f[0];\nif (f == 1) x q[1];\n"
+    three = f"{qasm3.dumps(circuit)}{gate}for int k in [0:2] {{ sx q[1]; }}\nif (c[0]) x q[1];\n"
+    a, b, c = cirq.GridQubit.rect(1, 3)
+    layers = cirq.CNOT(a, b), cirq.CNOT(c, b), cirq.depolarize(0.01)(a), cirq.measure(b, key="m")
+    loop = cirq.CircuitOperation(cirq.FrozenCircuit(layers, cirq.reset(b)), repetitions=2)
+    last = cirq.measure(b, key="k"), cirq.X(b).with_classical_controls("k"), (cirq.Z**0.5)(a)
+    text = cirq.to_json(cirq.Circuit(loop, last, cirq.measure(a, c, key="data")), indent=None)
+    return {
+        "qasm2": [("qasm", [two.encode()], read_any_circuit, None)],
+        "qasm3": [("qasm", [three.encode()], read_any_circuit, None)],
+        "cirq_circuit": [("json", [text.encode()], read_any_circuit, None)],
+    }
+
+
 def use_counts(counts):
     counts += counts
     source = SHORT if counts.period is None else LONG
@@ -229,11 +316,17 @@ def cases(folder):
         stim_insitu.count(circuit, events, **options).to_file(folder / "valid")
         counts += [(folder / "valid").read_bytes()] * 2
     devices = [path.read_bytes() for path in sorted(TESTS.glob("device/version_*.json"))]
+    with warnings.catch_warnings(action="ignore", category=InsituWarning):
+        fitted = stim_insitu.Device.from_fit(stim_insitu.fit(SHORT, BITS, leakage="off"))
+    devices += [json.dumps(fitted.to_json()).encode()] * 2
     leakage = stim_insitu.Leakage.of(SHORT.num_qubits, start=0.01, gate=0.002)
     leaky = str(stim_insitu.with_leakage(SHORT, leakage)).encode()
     dems = [str(c.detector_error_model(decompose_errors=True)).encode() for c in (SHORT, LONG)]
     dems += [path.read_bytes() for path in sorted(TESTS.glob("awkward/*.dem"))]
     return found | {
+        **results(),
+        **outside_circuits(),
+        "bit_map": [("stim", [str(mapped("qiskit")).encode()], read_circuit, use_bit_map)],
         "counts": [("counts", counts, stim_insitu.Counts.from_file, use_counts)],
         "device": [("json", devices, stim_insitu.Device.from_file, use_device)],
         "leakage": [("stim", [leaky], read_circuit, use_leaky)],
@@ -257,46 +350,73 @@ def outcome(path, read, use):
     return "read"
 
 
-def within_limits(work):
-    """The result of some work. A loop in compiled code ignores signals, and ends the process."""
+@contextmanager
+def little_memory():
+    """Lets the process grow by `MEMORY_BYTES`, and sizes the limits on models to match."""
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    limits.machine_memory()  # It is cached, and must not learn of this limit.
+    resource.setrlimit(resource.RLIMIT_AS, (used + MEMORY_BYTES, before[1]))
+    try:
+        with mock.patch.object(limits, "machine_memory", lambda: MEMORY_BYTES):
+            yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+class OutOfTime(BaseException):
+    """No `except Exception` of a reader may take this for a refusal."""
+
+
+@contextmanager
+def little_time():
+    """A loop in compiled code ignores signals, and so ends the process."""
 
     def stop(*_):
-        raise AssertionError(f"more than {CPU_SECONDS} s")
+        raise OutOfTime(f"more than {CPU_SECONDS} s")
 
-    signal.signal(signal.SIGPROF, stop)
+    before = signal.signal(signal.SIGPROF, stop)
     signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
-    faulthandler.dump_traceback_later(12 * CPU_SECONDS, exit=True)
+    faulthandler.dump_traceback_later(12 * CPU_SECONDS, exit=True, file=sys.__stderr__)
     try:
-        return work()
+        yield
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
         faulthandler.cancel_dump_traceback_later()
 
 
 def fuzz(name, kinds, count, seed, folder):
     """How many cases were read, refused and failed. Those that fail stay in the folder."""
     tally, slowest = Counter(), 0.0
-    for extension, contents, read, use in kinds:  # This also compiles what the cases need.
-        for content in contents:
-            (path := folder / f"valid.{extension}").write_bytes(content)
-            value = read(path)
-            if use and content is contents[-1]:
-                use(value)
-    for number in range(count):
-        rng = random.Random(f"{seed} {name} {number}")
-        extension, contents, read, use = rng.choice(kinds)
-        path = folder / f"{name}_{seed}_{number}.{extension}"
-        path.write_bytes(damage(rng.choice(contents), rng))
-        start = time.process_time()
-        try:
-            tally[within_limits(partial(outcome, path, read, use))] += 1
-            path.unlink()
-        except Exception as error:
-            tally["failed"] += 1
-            frames = traceback.extract_tb(error.__traceback__)
-            last = [frame for frame in frames if "stim_insitu" in frame.filename] or frames
-            print(f"{path.name}: {error!r:.200} at {last[-1].filename}:{last[-1].lineno}")
-        slowest = max(slowest, time.process_time() - start)
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", InsituWarning)
+        for extension, contents, read, use in kinds:  # This also compiles what the cases need.
+            for content in contents:
+                (path := folder / f"valid.{extension}").write_bytes(content)
+                value = read(path)
+                if use and content is contents[-1]:
+                    use(value)
+        for number in range(count // SLOW.get(name, 1)):
+            rng = random.Random(f"{seed} {name} {number}")
+            extension, contents, read, use = rng.choice(kinds)
+            path = folder / f"{name}_{seed}_{number}.{extension}"
+            path.write_bytes(damage(rng.choice(contents), rng))
+            start = time.process_time()
+            try:
+                with little_memory(), little_time():
+                    tally[outcome(path, read, use)] += 1
+                path.unlink()
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:  # A panic of Qiskit's Rust is no Exception.
+                tally["failed"] += 1
+                frames = traceback.extract_tb(error.__traceback__)
+                last = ([frame for frame in frames if "stim_insitu" in frame.filename] or frames)[
+                    -1
+                ]
+                print(f"{path.name}: {error!r:.200} at {last.filename}:{last.lineno}")
+            slowest = max(slowest, time.process_time() - start)
     counted = ", ".join(f"{tally[kind]} {kind}" for kind in ("read", "refused", "failed"))
     print(f"{name}: {counted}; the slowest took {slowest:.2f} s", flush=True)
     return tally
@@ -314,9 +434,8 @@ def main():
         folder = args.keep or Path(scratch)
         folder.mkdir(exist_ok=True)
         readers = cases(folder)
-        resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", InsituWarning)
+        if unknown := set(args.readers) - set(readers):
+            parser.error(f"{unknown.pop()} is none of {', '.join(readers)}")
         names = args.readers or readers
         tallies = [fuzz(name, readers[name], args.cases, args.seed, folder) for name in names]
     return any(tally["failed"] for tally in tallies)

@@ -16,6 +16,7 @@ _VERSION = re.compile(r"\s*OPENQASM\s+([0-9])")
 _START = re.compile(r'\s*(OPENQASM\b|include\s*"|qubit\s*\[)')
 _QUBITS = re.compile(r"\b(?:qreg\s+\w+|qubit)\s*\[\s*([0-9]+)")
 _BITS = re.compile(r"\b(?:creg\s+\w+|bit)\s*\[\s*([0-9]+)")
+_HUGE_INDEX = re.compile(r"\[\s*([0-9]{19,})")
 _PHYSICAL_QUBIT = re.compile(r"\$([0-9]+)")
 
 
@@ -39,6 +40,8 @@ def circuit_of_qasm(text: str) -> Any:
     _require_few_bits(code)
     version = _VERSION.match(code)
     is_2 = version is not None and version[1] == "2"
+    if is_2 and (huge := _HUGE_INDEX.search(code)):  # Qiskit would print a panic of its Rust.
+        raise InputError(f"The index {huge[1][:30]} is too large for any register. Correct it.")
     parser = import_extra("qiskit", "qiskit.qasm2" if is_2 else "qiskit_qasm3_import")
     complaints = StringIO()  # The parser of OpenQASM 3 prints where the error is.
     try:
@@ -49,7 +52,9 @@ def circuit_of_qasm(text: str) -> Any:
             return parser.loads(text, include_path=(), custom_instructions=legacy)
         with redirect_stderr(complaints):
             return parser.parse(text)
-    except Exception as error:  # The parsers pass on whatever building the circuit raises.
+    except BaseException as error:  # The parsers pass on whatever building the circuit raises.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         cause = complaints.getvalue() or str(error) or _first_bad_token(error)
         raise InputError(
             f"Qiskit cannot read this OpenQASM {2 if is_2 else 3}: {' '.join(cause.split())[:300]}"

@@ -37,6 +37,7 @@ def other_file_type(data: bytes, format: str, layout: ShotLayout) -> str | None:
     signatures = {
         rb"\x89HDF\r\n": f"It is an HDF5 file. {convert}",
         rb"MATLAB \d": f"It is a MATLAB file. {convert}",
+        rb"\s*\[\s*\[(\s*([01]|true|false),){4}": f"It is a JSON list of rows. {convert}",
         rb"PAR1\x15": f"It is a Parquet file. {convert}",
         rb"ARROW1": f"It is an Arrow or Feather file. {convert}",
         rb"SQLite format": f"It is an SQLite database. {convert}",
