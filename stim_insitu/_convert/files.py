@@ -14,11 +14,27 @@ def read_any_circuit(path: PathLike, *, annotate: bool = True) -> tuple[stim.Cir
     text, name = read_text(path), input_name(path)
     if not is_qasm(text) and not is_cirq_json(text):
         return circuit_of_text(text, name), False
-    from stim_insitu._convert.circuits import from_cirq, from_qiskit
+    from stim_insitu._convert.circuits import from_qiskit
 
     try:
         if is_qasm(text):
             return from_qiskit(text, annotate=annotate), True
-        return from_cirq(circuit_of_json(text), annotate=annotate), True
+        return _from_cirq_json(text, annotate), True
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def _from_cirq_json(text: str, annotate: bool) -> stim.Circuit:
+    from stim_insitu._convert.circuits import from_cirq
+
+    circuit = circuit_of_json(text)
+    try:
+        return from_cirq(circuit, annotate=annotate)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError) as error:
+        # Cirq's classes keep fields of any type, which fail only once they are used.
+        raise InputError(
+            f"It holds a value that no Cirq circuit has ({type(error).__name__}: "
+            f"{str(error)[:200]}). Save it again with cirq.to_json."
+        ) from None

@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bytes, Ints
-from stim_insitu._base.errors import option, warn
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._model.limits import check_tableau
 from stim_insitu._model.read.gauge import Gauges
 from stim_insitu._shots.align import aligned, check_counts, check_partners, names, total_if_known
@@ -190,16 +190,7 @@ class ShotStream:
         """A batch from rows of each column: the shots, then any flips, then any sweep bits."""
         events, flips = rows[0], None
         if self._measurements:
-            if self._converter is None:
-                check_tableau(self._source.num_qubits)
-                self._converter = self._source.compile_m2d_converter()
-            events, flips = self._converter.convert(
-                measurements=events,
-                sweep_bits=rows[-1] if self._sweeps else None,
-                separate_observables=True,
-                bit_packed=True,
-            )
-            events, flips = np.ascontiguousarray(events), np.ascontiguousarray(flips)
+            events, flips = self._converted(events, rows[-1] if self._sweeps else None)
         elif self._appended:
             flips = bit_columns(events, self.num_detectors, self.num_observables)
             events = bit_columns(events, 0, self.num_detectors)
@@ -208,6 +199,26 @@ class ShotStream:
         if self._gauges is not None:
             events = self._gauges.reduced_shots(events)
         return ShotBatch(events, flips if self.has_observables else None, rows[0])
+
+    def _converted(self, measurements: Bytes, sweeps: Bytes | None) -> tuple[Bytes, Bytes]:
+        """The detection events and observable flips of raw measurements."""
+        if self._converter is None:
+            check_tableau(self._source.num_qubits)
+        try:
+            if self._converter is None:
+                self._converter = self._source.compile_m2d_converter()
+            events, flips = self._converter.convert(
+                measurements=measurements,
+                sweep_bits=sweeps,
+                separate_observables=True,
+                bit_packed=True,
+            )
+        except (ValueError, IndexError) as error:
+            raise InputError(
+                "Stim cannot convert raw measurements with this circuit: "
+                f"{str(error).splitlines()[0]} Correct the circuit."
+            ) from None
+        return np.ascontiguousarray(events), np.ascontiguousarray(flips)
 
     def first_shots(self, most: int, *, other_order: bool = False) -> ShotBatch | None:
         """Evenly spaced shots of the last pass's first batch, which even a pipe still has."""

@@ -160,13 +160,13 @@ def _places_by_name(registers: list[Register], starts: Ints, bit_map: BitMap) ->
             continue
         if index is None:
             raise UnreadableError(
-                f"lacks the circuit's {word} {name!r}. It has "
+                f"lacks the circuit's {word} {name[:60]!r}. It has "
                 f"{_listed([register.name for register in registers])}. Does it belong to "
                 "another circuit?"
             )
         if registers[index].size != size:
             raise UnreadableError(
-                f"has {counted(registers[index].size, 'bit')} in the {word} {name!r}, but the "
+                f"has {counted(registers[index].size, 'bit')} in the {word} {name[:60]!r}, but the "
                 f"circuit has {size}. Does it belong to another circuit?"
             )
         places[own] = starts[index] + np.arange(size)
