@@ -141,6 +141,11 @@ class Analysis:
         return self._summary_tables.kinds()
 
     @cached_property
+    def operations(self) -> Table:
+        """`kinds`, for each `operation` of the hardware."""
+        return self._summary_tables.operations()
+
+    @cached_property
     def parities(self) -> Table:
         """The paper's Algorithm 1: one set of `detectors` a class, whose parities fix them all."""
         return self._tables.parities()
@@ -169,6 +174,7 @@ class Analysis:
             "precision": self.precision,
             "unrolled_rows": self._tables.subject.model.fold is None,
             "kinds": self.kinds.to_records(),
+            "operations": self.operations.to_records(),
             "classes": classes,
             "channels": self.channels.to_records(),
             "undetectable": self.undetectable.select(
@@ -224,9 +230,11 @@ class Analysis:
                 f"{copies[span == 2].sum():,} span two, and the longest spans {span.max():,}."
             )
         parts += ["The faults of each kind, by how the data fix their rates:", self.kinds]
+        if is_circuit:
+            parts += ["The same for each operation:", self.operations]
         parts += [self._shots_sentence(), self._verdict()]
         if self.witness is not None:
-            where = ("qubits", "layer", "pauli") if is_circuit else ()
+            where = ("operation", "qubits", "coordinates", "layer", "pauli") if is_circuit else ()
             shown = ("channel", "instruction", "tag", *where, "detectors", "observables")
             parts.append(self.witness.select(*shown))
         return parts

@@ -13,6 +13,8 @@ from stim_insitu._base.arrays import Bools, Floats, Ints, Ragged, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._counts.plan import Plan
 from stim_insitu._model.exclusive import probability_of
+from stim_insitu._model.names import Names
+from stim_insitu._model.operations import OPERATIONS, operation_of_channels
 from stim_insitu._solve.unpooled.minimal import minimal_parities
 
 _Item = TypeVar("_Item")
@@ -23,7 +25,7 @@ class Tables:
 
     def __init__(self, subject: Subject, precision: float) -> None:
         self.subject, self._model, self._precision = subject, subject.model, precision
-        self._constraints = subject.constraints
+        self._constraints, self._names = subject.constraints, Names.of(subject.model)
 
     def _copies(self, copies: Ints) -> dict[str, Ints]:
         return {} if self._model.fold is None else {"copies": copies}
@@ -31,6 +33,10 @@ class Tables:
     @cached_property
     def _plan(self) -> Plan:
         return Plan(without_fold(self._model))
+
+    @cached_property
+    def _operation(self) -> Ints:
+        return operation_of_channels(self._model)
 
     @cached_property
     def _learnability(self) -> Learnability:
@@ -103,6 +109,18 @@ class Tables:
         return [faults.paulis[k] for k in faults.pauli[index].tolist()]
 
     def kinds(self) -> Table:
+        channels = self._model.channels
+        names = {
+            name: [getattr(k, name) for k in channels.kinds] for name in ("instruction", "tag")
+        }
+        return Table({**names, **self._fault_counts(channels.kind, len(channels.kinds))})
+
+    def operations(self) -> Table:
+        counts = self._fault_counts(self._operation, len(OPERATIONS))
+        return Table({"operation": list(OPERATIONS), **counts}).take(counts["faults"] > 0)
+
+    def _fault_counts(self, group: Ints, size: int) -> dict[str, Ints]:
+        """For each group of channels, its `faults`, and how many have each status."""
         model, status = self._model, self._learnability.status
         copies = self.subject.fault_copies
         counts = {name: copies * (status == k) for k, name in enumerate(STATUSES)}
@@ -110,18 +128,10 @@ class Tables:
         untied = np.array([k.tie is None for k in model.channels.kinds])[model.channels.kind]
         twins = self.subject.fault_twins * (counts["alone"] > 0) * untied[model.faults.channel]
         counts["alone"], counts["shared"] = counts["alone"] - twins, counts["shared"] + twins
-        kinds, kind = model.channels.kinds, model.channels.kind[model.faults.channel]
-        return Table(
-            {
-                "instruction": [k.instruction for k in kinds],
-                "tag": [k.tag for k in kinds],
-                "faults": sum_by(kind, copies, len(kinds)).astype(np.int64),
-                **{
-                    name: sum_by(kind, each, len(kinds)).astype(np.int64)
-                    for name, each in counts.items()
-                },
-            }
-        )
+        return {
+            name: sum_by(group[model.faults.channel], each, size).astype(np.int64)
+            for name, each in {"faults": copies, **counts}.items()
+        }
 
     def parities(self) -> Table:
         sets = self._plan.parities.sets.take(minimal_parities(self._plan))
@@ -135,6 +145,11 @@ class Tables:
             "tag": lambda: [kinds[k].tag for k in kind.tolist()],
             "qubits": lambda: channels.qubits.take(index).to_lists(),
             "layer": channels.layer[index],
+            "operation": lambda: [OPERATIONS[k] for k in self._operation[index].tolist()],
+            "coordinates": lambda: [
+                list(map(self._names.coordinates, row))
+                for row in channels.qubits.take(index).to_lists()
+            ],
         }
 
     def faults(self, index: Ints) -> Table:

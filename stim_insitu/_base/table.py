@@ -4,7 +4,8 @@ import csv
 import html
 import io
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,14 +14,15 @@ from numpy.typing import ArrayLike
 from stim_insitu._base.files import PathLike, write_outputs
 from stim_insitu._base.json_text import plain_json
 
-_SHOWN_ROWS = 12
+_SHOWN_ROWS, _WIDEST_CELL = 12, 72
 
 
 class Table:
     """Named columns of equal length.
 
     `table["probability"]` and `table.probability` are a column: a NumPy array if it holds numbers,
-    else a list. `table[3]` is a row as a dict, and iterating gives every row.
+    else a list. `table[3]` is a row as a dict, and iterating gives every row. Where it is
+    printed, a qubit's index reads `q5`, coordinates `(2, 7)` and a detector `D5`.
 
     >>> table = Table({"tag": ["=1+1", "cz"], "probability": np.array([0.25, 0.5])})
     >>> table[1]
@@ -72,6 +74,12 @@ class Table:
         """The table of these columns."""
         return Table({name: self[name] for name in names})
 
+    def with_columns(self, **columns: Any) -> "Table":
+        """The table with more columns, or with others in place of those of the same names."""
+        return Table(
+            {**{name: partial(self.__getitem__, name) for name in self._columns}, **columns}
+        )
+
     def take(self, rows: ArrayLike | slice) -> "Table":
         """The table of these rows, given by indices, a slice or a mask."""
         index = np.arange(len(self))[cast(Any, rows)]
@@ -99,12 +107,15 @@ class Table:
         return text.getvalue()
 
     def _cells(self, most: int) -> list[list[str]]:
-        rows = (self[index].values() for index in range(min(most, len(self))))
-        return [self.columns, *([cell_text(v, "{:.3g}".format) for v in row] for row in rows)]
+        rows = (self[index].items() for index in range(min(most, len(self))))
+        return [self.columns, *([shown_text(*cell) for cell in row] for row in rows)]
 
     def to_text(self, most: int = _SHOWN_ROWS) -> str:
         """The first rows, in aligned columns."""
-        cells = [[c if len(c) <= 44 else c[:41] + "..." for c in row] for row in self._cells(most)]
+        cells = [
+            [c if len(c) <= _WIDEST_CELL else c[: _WIDEST_CELL - 3] + "..." for c in row]
+            for row in self._cells(most)
+        ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
         if len(self) > most:
@@ -147,6 +158,34 @@ def cell_text(value: Any, number: Callable[[float], str]) -> str:
     if isinstance(value, float):
         return number(value) if math.isfinite(value) else ""
     return "" if value is None else str(value)
+
+
+def point_name(coordinates: Iterable[float]) -> str:
+    return f"({', '.join(f'{x:.10g}' for x in coordinates)})"
+
+
+def shown_text(column: str, value: Any) -> str:
+    """A cell as people are shown it, in which an index cannot be taken for a coordinate.
+
+    >>> shown_text("qubits", [2, 7]), shown_text("qubits", [[2.0, 7.0]])
+    ('q2 q7', '(2, 7)')
+    >>> shown_text("coordinates", [2.0, 7.0]), shown_text("coordinates", [[], [1.5]])
+    ('(2, 7)', '- (1.5)')
+    """
+    is_list = isinstance(value, list | tuple)
+    is_point = is_list and column == "coordinates" and any(np.isscalar(x) for x in value)
+    if column in ("qubit", "detector") or is_point:
+        value = [value]
+    elif not is_list or column not in ("qubits", "coordinates", "detectors", "observables"):
+        return cell_text(value, "{:.3g}".format)
+    letter = {"d": "D", "o": "L"}.get(column[0], "q")
+
+    def name(item: Any) -> str:
+        if isinstance(item, list | tuple):
+            return point_name(item) if item else "-"
+        return f"{letter}{item}" if isinstance(item, int) else cell_text(item, "{:.3g}".format)
+
+    return "" if all(item in ([], ()) for item in value) else " ".join(map(name, value))
 
 
 def _csv_cell(value: Any) -> str:

@@ -163,7 +163,7 @@ def check(
             *([order.message] if order else ()),
             *((*on_shots.of_drift, MAY_BE_DRIFT) if drift_first else ()),
             *(findings.of_leakage(leaky_qubits, rounds, is_undeclared) if leaked else ()),
-            *findings.of_detectors(stuck),
+            *findings.of_detectors(stuck, fit._names),
             *findings.of_outliers(outliers, counts.events),
             *findings.of_selection(agreement),
             *(() if drift_first else on_shots.of_drift),
@@ -179,14 +179,14 @@ def check(
         skipped=skipped,
         findings=(*sentences, *findings.of_skipped(skipped)),
         leakage=leaky_qubits,
-        unmodelled=on_shots.unmodelled,
+        unmodelled=fit._names.with_places(on_shots.unmodelled),
         outlier_shots=on_shots.outlier_shots,
         blocks=on_shots.blocks,
         block_fits=on_shots.block_fits,
-        drifting_detectors=on_shots.drifting_detectors,
+        drifting_detectors=fit._names.with_places(on_shots.drifting_detectors),
         layers=layers.table,
         layer_drift=layers.differ,
-        stuck_detectors=stuck,
+        stuck_detectors=fit._names.with_places(stuck),
         mismatch=mismatch,
     )
 
@@ -211,7 +211,7 @@ def _check_postselected(fit: FitResult, own_shots: bool, mismatch: str | None) -
     nothing, agreement = TestsOnShots(), fit._agreement
     p_values = {**fit.p_values, "detectors": float(not fit._aside.dead.any())}
     sentences = [
-        *fit._aside.sentences(),
+        *fit._aside.sentences(fit._names),
         *findings.of_selection(agreement),
         *findings.of_agreement(agreement, own_shots),
     ]
@@ -222,14 +222,16 @@ def _check_postselected(fit: FitResult, own_shots: bool, mismatch: str | None) -
         skipped=skipped,
         findings=(*([mismatch] if mismatch else sentences), *findings.of_skipped(skipped)),
         leakage=fit.leakage,
-        unmodelled=nothing.unmodelled,
+        unmodelled=fit._names.with_places(nothing.unmodelled),
         outlier_shots=nothing.outlier_shots,
         blocks=nothing.blocks,
         block_fits=(),
-        drifting_detectors=nothing.drifting_detectors,
+        drifting_detectors=fit._names.with_places(nothing.drifting_detectors),
         layers=RoundsAndLayers.of(fit).table,
         layer_drift=False,
-        stuck_detectors=empty_table("detector", "state", "measured", "prior"),
+        stuck_detectors=fit._names.with_places(
+            empty_table("detector", "state", "measured", "prior")
+        ),
         mismatch=mismatch,
     )
 

@@ -1,7 +1,7 @@
 """What a check found, in sentences. Each function gives none if there is nothing to say."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from stim_insitu._check.layers import LayerDrift
 from stim_insitu._check.outliers import Outliers
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST, Agreement
 from stim_insitu._estimate.leakage.table import sentences
+from stim_insitu._model.names import Names
 
 _STATES = {
     "silent": "Never firing, though the other detectors say that it should: {}. Look for a "
@@ -37,18 +38,6 @@ _UNHEALTHY = {
 }
 
 
-def named(detectors: Iterable[int], most: int = 8) -> str:
-    """The first few detectors by name.
-
-    >>> named(range(5), most=2)
-    'D0 D1 and 3 more'
-    """
-    names = [f"D{detector}" for detector in detectors]
-    if len(names) <= most:
-        return " ".join(names)
-    return f"{' '.join(names[:most])} and {len(names) - most:,} more"
-
-
 def of_leakage(leakage: Table, rounds: int, is_undeclared: bool) -> Iterator[str]:
     """The worst qubits, and what their leakage means for the verdict."""
     yield from sentences(leakage)
@@ -65,11 +54,11 @@ def of_leakage(leakage: Table, rounds: int, is_undeclared: bool) -> Iterator[str
         )
 
 
-def of_detectors(stuck: Table) -> Iterator[str]:
+def of_detectors(stuck: Table, names: Names) -> Iterator[str]:
     """A sentence for each state in which detectors are stuck."""
     for state, sentence in _STATES.items():
         if len(found := stuck["detector"][stuck["state"] == state]):
-            yield sentence.format(named(found))
+            yield sentence.format(names.detectors(found))
 
 
 def of_outliers(outliers: Outliers, histogram: Ints) -> Iterator[str]:
@@ -85,7 +74,7 @@ def of_outliers(outliers: Outliers, histogram: Ints) -> Iterator[str]:
         )
 
 
-def of_drift(drift: Drift) -> Iterator[str]:
+def of_drift(drift: Drift, names: Names) -> Iterator[str]:
     """Drift of all noise together, and then of single detectors."""
     factor, first = drift.blocks["factor"], drift.blocks["first_shot"]
     if drift.p_common < FALSE_ALARMS_PER_TEST and np.isfinite(factor).all():
@@ -99,14 +88,18 @@ def of_drift(drift: Drift) -> Iterator[str]:
         yield "The number of detection events drifts over the shots."
     if len(drift.detectors):
         worst = drift.detectors[0]
+        drifting = names.detectors(drift.detectors["detector"])
+        name = (
+            "It" if len(drift.detectors) == 1 else f"Of these, {names.detector(worst['detector'])}"
+        )
         yield (
-            f"Drifting apart from the other detectors: {named(drift.detectors['detector'])}. "
-            f"D{worst['detector']} fires in {worst['lowest']:.2%} of one block's shots and in "
-            f"{worst['highest']:.2%} of another's."
+            f"Drifting apart from the other detectors: {drifting}. {name} fires in "
+            f"{worst['lowest']:.2%} of one block's shots and in {worst['highest']:.2%} of "
+            "another's."
         )
 
 
-def of_correlations(found: Unmodelled) -> Iterator[str]:
+def of_correlations(found: Unmodelled, names: Names) -> Iterator[str]:
     """A common factor on all noise, unmodelled errors, and anticorrelated pairs."""
     if found.common_variance:
         yield (
@@ -117,7 +110,7 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
     if len(found.table):
         first = found.table[0]
         at_least = "at least " if found.truncated else ""
-        flips = named(first["detectors"])
+        flips = names.detectors(first["detectors"])
         if first.get("copies", 1) > 1:
             flips += (
                 f", and likewise every {first['stride']:,} detectors later ({first['copies']:,} "
@@ -132,8 +125,8 @@ def of_correlations(found: Unmodelled) -> Iterator[str]:
     if len(found.anticorrelated):
         yield (
             f"{len(found.anticorrelated):,} pair(s) of detectors fire together too seldom, most of "
-            f"all {named(found.anticorrelated[0])}. No further error can explain that. Look for "
-            "post-selected shots, or for faults that exclude each other."
+            f"all {names.detectors(found.anticorrelated[0])}. No further error can explain that. "
+            "Look for post-selected shots, or for faults that exclude each other."
         )
 
 

@@ -19,6 +19,7 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import pair_moments
 from stim_insitu._model.exclusive import weight_of
+from stim_insitu._model.names import Names
 
 _REMEDY = "Check that the shots were taken with this circuit, and keep its order of detectors."
 
@@ -94,7 +95,7 @@ def diagnose(
         return (
             "The shots seem to belong to another circuit, or to have some detectors in another "
             f"order: {len(moved):,} pairs that the model flips together, such as "
-            f"D{a} D{b}, fire with other detectors instead. "
+            f"{Names.of(model).detectors([a, b])}, fire with other detectors instead. "
             f"{_REMEDY}"
         )
     return None

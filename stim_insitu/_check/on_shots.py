@@ -81,8 +81,8 @@ def run_on_shots(
         errors = find_unmodelled(plan, fit.estimate, shots, blocks, drift.variance, leakage)
     return TestsOnShots(
         p_values={"drift": drift.p_value, "pairs": errors.p_pairs, "triples": errors.p_triples},
-        findings=tuple(findings.of_correlations(errors)),
-        of_drift=(*findings.of_drift(drift), *_how_to_follow(drift)),
+        findings=tuple(findings.of_correlations(errors, fit._names)),
+        of_drift=(*findings.of_drift(drift, fit._names), *_how_to_follow(drift)),
         drift_variance=drift.variance,
         limits=tuple(findings.of_span(errors)),
         unmodelled=errors.table,

@@ -8,6 +8,7 @@ from stim_insitu._base.arrays import Ints
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.result import FitResult
+from stim_insitu._model.names import for_print
 
 FORMAT_VERSION = 1
 _TABLES = ("leakage", "unmodelled", "blocks", "drifting_detectors", "layers", "stuck_detectors")
@@ -17,7 +18,8 @@ _TABLES = ("leakage", "unmodelled", "blocks", "drifting_detectors", "layers", "s
 class CheckResult:
     """Whether shots agree with a fitted model, and if not, in what way.
 
-    A table is empty where nothing was found, or where its test is among the `skipped`.
+    A table is empty where nothing was found, or where its test is among the `skipped`. Those of
+    detectors have their `place` in words, their `qubits` with `coordinates`, and their `rounds`.
 
     Attributes:
         shots: The number of shots that were checked.
@@ -127,7 +129,7 @@ class CheckResult:
         if self.drift:
             tables.append(self.blocks)
         tables.append(self.unmodelled)
-        return [self.tests, *(table for table in tables if len(table))]
+        return [self.tests, *(for_print(table) for table in tables if len(table))]
 
     def __str__(self) -> str:
         findings = "\n".join(f"- {finding}" for finding in self.findings)

@@ -8,21 +8,11 @@ import numpy as np
 from stim_insitu._base.arrays import Bools, Floats, Ints
 from stim_insitu._base.errors import option
 from stim_insitu._base.table import Table
+from stim_insitu._model.names import Names
 
 # A detector's state. A `repeat` is left out only because it is folded with a dead one.
 STATES = ("live", "random", "inverted", "silent", "repeat", "postselected")
 LIVE, RANDOM, INVERTED, SILENT, REPEAT, POSTSELECTED = range(6)
-_NAMED = 6
-
-
-def detector_names(detectors: Ints) -> str:
-    """The first few, for a sentence.
-
-    >>> detector_names(np.arange(9))
-    'D0 D1 D2 D3 D4 D5 and 3 more'
-    """
-    more = f" and {len(detectors) - _NAMED:,} more" if len(detectors) > _NAMED else ""
-    return " ".join(f"D{d}" for d in detectors[:_NAMED]) + more
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +62,7 @@ class Aside:
         """
         return "".join(f"error(0.5) D{d}\n" for d in np.flatnonzero(self.marginalised))
 
-    def of_dead(self) -> Iterator[str]:
+    def of_dead(self, names: Names) -> Iterator[str]:
         if not self.dead.any():
             return
         verbs = {
@@ -81,16 +71,16 @@ class Aside:
             SILENT: "silent",
             REPEAT: "folded with those",
         }
-        found = "; ".join(
-            f"{verb}: {detector_names(at)}"
+        found = ". ".join(
+            f"{verb.capitalize()}: {names.detectors(at)}"
             for state, verb in verbs.items()
             if len(at := np.flatnonzero(self.states == state))
         )
         share = f"{self.dead.sum():,} of the {len(self.states):,} detectors"
         if self.kept:
-            yield f"{share} are dead ({found}). They could not be set aside: {self.kept}."
+            yield f"{share} are dead. {found}. They could not be set aside: {self.kept}."
         else:
-            yield f"{share} were set aside ({found}). Rates that only they see are saturated."
+            yield f"{share} were set aside. {found}. Rates that only they see are saturated."
         if (self.states == SILENT).any():
             options = option(
                 "--postselected_detectors or --postselect_detectors_with_non_zero_4th_coord",
@@ -101,7 +91,7 @@ class Aside:
                 f"shots were post-selected, name the detectors with {options}."
             )
 
-    def of_postselection(self) -> Iterator[str]:
+    def of_postselection(self, names: Names) -> Iterator[str]:
         if not self.postselected.any():
             return
         hidden, classes = self.hidden
@@ -112,11 +102,11 @@ class Aside:
             "elsewhere, with wide error bars: see `decided_by`."
         )
         yield (
-            f"Post-selection on {detector_names(np.flatnonzero(self.postselected))} hides "
+            f"Post-selection on {names.detectors(np.flatnonzero(self.postselected))} hides "
             f"{hidden:,} of the {classes:,} classes. {others}"
         )
 
-    def sentences(self) -> Iterator[str]:
+    def sentences(self, names: Names) -> Iterator[str]:
         """What the printed summary and the report say."""
-        yield from self.of_dead()
-        yield from self.of_postselection()
+        yield from self.of_dead(names)
+        yield from self.of_postselection(names)

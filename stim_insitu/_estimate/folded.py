@@ -21,6 +21,7 @@ from stim_insitu._estimate.unrolled import UnrolledRates
 from stim_insitu._model.fold.fold import Fold
 from stim_insitu._model.limits import FIT_BYTES_PER_FAULT, check_size
 from stim_insitu._model.model import Model
+from stim_insitu._model.names import Names
 
 
 def factors_of_ends(model: Model, probabilities: Floats, rounds: RoundFactors) -> Floats:
@@ -155,24 +156,30 @@ class FoldedFit:
         group = label(layers, estimate.model.channels.kind, copies)
         example = np.unique(group, return_index=True)[1]
 
-        def changed(table: Table, **columns: Any) -> Table:
-            return Table({**{name: table[name] for name in table.columns}, **columns})
-
         means = tables.mean_table(estimate, group, show="layer")
         detectors = self.first_classes.to_lists()
         return {
-            "layers": changed(means, layer=layers[example], copies=copies[example]),
-            "classes": changed(
-                tables.class_table(estimate), detectors=detectors, copies=self.class_copies
+            "layers": means.with_columns(layer=layers[example], copies=copies[example]),
+            "classes": tables.class_table(estimate).with_columns(
+                detectors=detectors, copies=self.class_copies
             ),
-            "channels": changed(tables.channel_table(estimate), layer=layers, copies=copies),
+            "channels": tables.channel_table(estimate).with_columns(layer=layers, copies=copies),
         }
+
+    @cached_property
+    def names(self) -> Names:
+        return Names.of(self.estimate.model)
+
+    @property
+    def findings(self) -> list[str]:
+        """A sentence for each way in which the rounds differ."""
+        return findings(self.found, self.fold.first_round, self.names)
 
     def sentences(self) -> list[str]:
         """What the printed summary says of the rounds."""
         first, last = self.fold.first_round, self.fold.first_round + self.fold.num_rounds - 1
         shared = f"Rounds {first} to {last} were folded: they share their rates."
-        return [shared, *findings(self.found, first)]
+        return [shared, *self.findings]
 
     def to_json(self) -> dict[str, Any]:
         period, scatter = self.fold.period, self.found.scatter

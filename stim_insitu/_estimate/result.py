@@ -105,7 +105,7 @@ class FitResult:
 
     @cached_property
     def _names(self) -> Names:
-        return Names.of(self._fitted.model)
+        return self.folded.names if self.folded else Names.of(self._fitted.model)
 
     def _mean_table(self, group: Ints, **options: Any) -> Table:
         if self.folded:
@@ -163,13 +163,17 @@ class FitResult:
 
     @cached_property
     def channels(self) -> Table:
-        """Each channel of the unrolled circuit, with its total probability and its `paulis`."""
+        """Each channel of the unrolled circuit, with its total probability and its `paulis`.
+
+        It has its `operation`, and its `qubits` as indices, with their `coordinates`.
+        """
         return tables.channel_table(self._rates)
 
     @cached_property
     def sites(self) -> Table:
-        """The mean channel of each kind on each set of qubits."""
-        return self._mean_table(self._fitted.model.channels.site, show="qubits")
+        """The mean channel of each kind on each set of `qubits`, with their `coordinates`."""
+        table = self._mean_table(self._fitted.model.channels.site, show="qubits")
+        return self._names.with_coordinates(table)
 
     @cached_property
     def kinds(self) -> Table:
@@ -257,9 +261,10 @@ class FitResult:
     def set_aside(self) -> Table:
         """Each `detector` that the fit left out, its `state`, and how often it fired (`measured`).
 
-        It is `random`, `inverted`, `silent`, a `repeat` of such a one, or `postselected`.
+        It is `random`, `inverted`, `silent`, a `repeat` of such a one, or `postselected`. Its
+        `place` says in words what `qubits`, `coordinates` and `rounds` hold.
         """
-        return self._aside.table(self._fractions)
+        return self._names.with_places(self._aside.table(self._fractions))
 
     @property
     def spreads(self) -> dict[str, float]:
@@ -370,7 +375,7 @@ class FitResult:
         rounds = self.folded.sentences() if self.folded else []
         return [
             self._headline(),
-            *self._aside.sentences(),
+            *self._aside.sentences(self._names),
             *self.health.sentences(),
             *rounds,
             *sentences(self.leakage),

@@ -9,6 +9,8 @@ from stim_insitu._base.table import Table
 from stim_insitu._estimate.estimate import HIDDEN, LOST, PLAIN, Rates, summing
 from stim_insitu._model.exclusive import probability_of
 from stim_insitu._model.model import Model
+from stim_insitu._model.names import Names
+from stim_insitu._model.operations import OPERATIONS, operation_of_channels
 
 _VERDICTS = np.array(["data", "prior", "fixed", "saturated"])
 # The prior has not decided a rate if the error that it leaves is below this share of the rate.
@@ -101,7 +103,7 @@ def channel_table(estimate: Rates) -> Table:
         starts = rows.starts.tolist()
         return [dict(pairs[starts[i] : starts[i + 1]]) for i in range(len(channels))]
 
-    return Table(
+    table = Table(
         {
             **_names(estimate, np.arange(len(channels))),
             "qubits": channels.qubits.to_lists,
@@ -111,8 +113,10 @@ def channel_table(estimate: Rates) -> Table:
             "paulis": lambda: by_pauli("probability"),
             "pauli_stderr": lambda: by_pauli("stderr"),
             "pauli_decided_by": lambda: by_pauli("decided_by"),
+            "operation": lambda: [OPERATIONS[k] for k in operation_of_channels(model).tolist()],
         }
     )
+    return Names.of(model).with_coordinates(table)
 
 
 def counted_channels(estimate: Rates, group: Ints) -> Bools:

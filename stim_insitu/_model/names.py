@@ -4,12 +4,14 @@ An index is always written `q5`, and coordinates always `(2, 7)`, so that neithe
 other. Data (tables, JSON) keeps plain numbers.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import stim
 
 from stim_insitu._base.arrays import Ints
+from stim_insitu._base.table import Table, point_name
 from stim_insitu._model.measurements import Measurements
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_rounds
@@ -19,6 +21,8 @@ _PHASES = {"readout": "idle during readout", "after": "state after measurement"}
 _MOST_QUBITS_OF_A_DETECTOR = 4
 # Ranking the times of more detectors than this takes seconds, so their time is given as it is.
 _MOST_RANKED_DETECTORS = 200_000
+# A sentence on more detectors than this says where the first few are.
+_MOST_PLACED_DETECTORS, _MOST_INDICES, _MOST_TIMES = 5000, 6, 4
 
 
 def operation_name(operation: str, phase: str = "") -> str:
@@ -28,10 +32,6 @@ def operation_name(operation: str, phase: str = "") -> str:
     ('two-qubit gate', 'idle during readout')
     """
     return _PHASES.get(phase) or _OPERATIONS.get(operation, operation)
-
-
-def point_name(coordinates: Iterable[float]) -> str:
-    return f"({', '.join(f'{x:.10g}' for x in coordinates)})"
 
 
 def qubit_name(qubit: int, coordinates: Sequence[float] = ()) -> str:
@@ -59,6 +59,43 @@ def listed(names: Sequence[str], total: int | None = None) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+class _Spot(NamedTuple):
+    """Where and when a detector is. The `unit` of its `time` is empty if that is unknown."""
+
+    qubits: list[int]
+    where: str
+    unit: str
+    time: float
+
+
+def _when(spots: Sequence[_Spot]) -> str:
+    unit = spots[0].unit
+    times = sorted({spot.time for spot in spots if spot.unit == unit})
+    words = [f"{time:.10g}" for time in times]
+    if not unit:
+        return ""
+    if len(times) == 1:
+        return f" in {unit} {words[0]}"
+    if len(times) > 2 and times[-1] - times[0] == len(times) - 1:
+        return f" in {unit}s {words[0]} to {words[-1]}"
+    return f" in {unit}s {listed(words[:_MOST_TIMES], len(times))}"
+
+
+def _place(spots: Sequence[_Spot], most: int = 4) -> str:
+    """The first few places of some detectors, each with its times."""
+    at: dict[str, list[_Spot]] = {}
+    for spot in spots:
+        if spot.where:
+            at.setdefault(spot.where, []).append(spot)
+    whens = {where: _when(each) for where, each in at.items()}
+    if len(set(whens.values())) == 1:
+        return listed(list(whens)[:most], len(whens)) + next(iter(whens.values()))
+    named = [where + when for where, when in whens.items()]
+    if len(named) > most:
+        named[most:] = [f"{len(named) - most:,} more place(s)"]
+    return "; ".join(named)
+
+
 class Names:
     """The names of a circuit's or a DEM's parts. The source is read only when a name needs it.
 
@@ -67,7 +104,7 @@ class Names:
     >>> names.site("two_qubit_gate", [5, 6])
     'two-qubit gate on q5 (2, 7) and q6'
     >>> names.detectors([0, 1])
-    'D0 [q5 (2, 7), round 0] and D1 [q6, round 1]'
+    'q5 (2, 7) in round 0; q6 in round 1 [D0 D1]'
     """
 
     def __init__(self, source: stim.Circuit | stim.DetectorErrorModel) -> None:
@@ -121,25 +158,76 @@ class Names:
         most = max((index.times[qubit] for qubit in read), default=0)
         return [qubit for qubit in read if index.times[qubit] == most]
 
-    def detector_place(self, detector: int) -> str:
-        """Where and when a detector is, as far as the source says. Else empty."""
-        detector = int(detector)
-        point = self._source.get_detector_coordinates([detector])[detector][:3]
-        where = self.qubits(self.detector_qubits(detector), _MOST_QUBITS_OF_A_DETECTOR)
-        if not where and point:
-            where = f"at {point_name(point[:-1] or point)}"
-        when = ""
-        if len(point) > 1:
-            rounds = self._rounds
-            when = f"time {point[-1]:.10g}" if rounds is None else f"round {rounds[detector]}"
-        elif self._measurements and (ticks := self._measurements.of_detector(detector)[1]):
-            when = f"layer {ticks}"
-        return ", ".join(filter(None, (where, when)))
+    def _spots(self, detectors: Sequence[int] | Ints) -> list[_Spot]:
+        detectors = list(map(int, detectors))
+        points = self._source.get_detector_coordinates(set(detectors)) if detectors else {}
+
+        def spot(detector: int) -> _Spot:
+            point, qubits = points[detector][:3], self.detector_qubits(detector)
+            where = " ".join(map(self.qubit, qubits[:_MOST_QUBITS_OF_A_DETECTOR]))
+            if len(qubits) > _MOST_QUBITS_OF_A_DETECTOR:
+                where += " ..."
+            if not where and point:
+                where = point_name(point[:-1] or point)
+            if len(point) > 1 and self._rounds is not None:
+                return _Spot(qubits, where, "round", int(self._rounds[detector]))
+            if len(point) > 1:
+                return _Spot(qubits, where, "time step", point[-1])
+            ticks = self._measurements.of_detector(detector)[1] if self._measurements else 0
+            return _Spot(qubits, where, "layer" if ticks else "", ticks)
+
+        return list(map(spot, detectors))
+
+    def place(self, detectors: Sequence[int] | Ints) -> str:
+        """Where and when some detectors are, as far as the source says. Else empty."""
+        if len(detectors) <= _MOST_PLACED_DETECTORS:
+            return _place(self._spots(detectors))
+        first = _place(self._spots(detectors[:_MOST_TIMES]))
+        return f"{first}, among others" if first else ""
 
     def detector(self, detector: int) -> str:
-        place = self.detector_place(detector)
-        return f"D{detector} [{place}]" if place else f"D{detector}"
+        return self.detectors([detector])
 
-    def detectors(self, detectors: Sequence[int] | Ints, most: int = 4) -> str:
-        """The first few detectors."""
-        return listed([self.detector(each) for each in detectors[:most]], len(detectors))
+    def detectors(self, detectors: Sequence[int] | Ints, most: int = _MOST_INDICES) -> str:
+        """Their `place`, and the indices of the first few."""
+        indices = " ".join(f"D{detector}" for detector in detectors[:most])
+        if len(detectors) > most:
+            indices += f" and {len(detectors) - most:,} more"
+        place = self.place(detectors)
+        return f"{place} [{indices}]" if place else indices
+
+    def with_coordinates(self, table: Table) -> Table:
+        """A table of `qubits`, with the `coordinates` of each."""
+        return table.with_columns(
+            coordinates=lambda: [list(map(self.coordinates, row)) for row in table["qubits"]]
+        )
+
+    def with_places(self, table: Table) -> Table:
+        """A table of a `detector` or of `detectors`, with where and when those of each row are.
+
+        The columns are `place` in words, `qubits` with their `coordinates`, and `rounds`.
+        """
+
+        @cache
+        def rows() -> list[list[_Spot]]:
+            is_single = "detector" in table.columns
+            sets = [[d] for d in table["detector"]] if is_single else table["detectors"]
+            spots = iter(self._spots([detector for each in sets for detector in each]))
+            return [[next(spots) for _ in each] for each in sets]
+
+        def qubits() -> list[list[int]]:
+            return [list(dict.fromkeys(q for spot in row for q in spot.qubits)) for row in rows()]
+
+        def rounds() -> list[list[Any]]:
+            return [[s.time if s.unit == "round" else None for s in row] for row in rows()]
+
+        named = table.with_columns(place=lambda: list(map(_place, rows())), qubits=qubits)
+        return self.with_coordinates(named).with_columns(rounds=rounds)
+
+
+def for_print(table: Table) -> Table:
+    """A table from `Names.with_places` without what its `place` repeats, or that if it is empty."""
+    if "place" not in table.columns:
+        return table
+    hidden = {"qubits", "coordinates", "rounds"} | (set() if any(table["place"]) else {"place"})
+    return table.select(*(name for name in table.columns if name not in hidden))

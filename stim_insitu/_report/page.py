@@ -7,7 +7,6 @@ from stim_insitu._check.result import CheckResult
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.leakage.table import sentences
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._estimate.rounds import words
 from stim_insitu._predict.prediction import Interval, Prediction
 from stim_insitu._report import marks, markup, sections, verdicts
 from stim_insitu._report.document import card, document
@@ -78,7 +77,7 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
         f"solver to {channels:,} channels in {classes:,} classes."
     )
     yield tag("div", *_cards(subject, predicted), class_="cards")
-    of_rounds = words.findings(fit.folded.found, fit.folded.fold.first_round) if fit.folded else []
+    of_rounds = fit.folded.findings if fit.folded else []
     findings = list(dict.fromkeys([*(check.findings if check else ()), *of_rounds]))
     if not (check or fit).consistent:
         findings.append(
@@ -86,7 +85,7 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
             if fit.health.misfit is not None
             else "The rates below may be far off, and their error bars too small."
         )
-    findings += [each for each in fit._aside.sentences() if each not in findings]
+    findings += [each for each in fit._aside.sentences(fit._names) if each not in findings]
     findings += fit.health.sentences()
     findings += [each for each in islice(sentences(fit.leakage), 1) if each not in findings]
     if findings:

@@ -17,9 +17,9 @@ _WIDEST_PAULI_SPREAD = 0.7
 def warn_of_problems(result: FitResult) -> None:
     """Says what a user must know before quoting the result."""
     folded, aside = result.folded, result._aside
-    for sentence in aside.of_postselection():
+    for sentence in aside.of_postselection(result._names):
         warn(sentence)
-    if sentences := [*aside.of_dead(), *_of_saturated_classes(result)]:
+    if sentences := [*aside.of_dead(result._names), *_of_saturated_classes(result)]:
         warn(" ".join(sentences))
     if folded:
         _warn_of_rounds(folded)
@@ -52,7 +52,7 @@ def _of_saturated_classes(result: FitResult) -> Iterator[str]:
     if folded:
         detectors = folded.first_classes[int(saturated[0])]
         number = folded.class_copies[saturated].sum()
-    first = " ".join(f"D{d}" for d in detectors)
+    first = result._names.detectors(detectors)
     yield (
         f"{number} class(es) are saturated, the first being {first}: a parity of their "
         "detectors is odd in about half of the shots or more, so these shots do not measure "
@@ -88,7 +88,7 @@ def _disagreement(result: FitResult) -> str:
 def _warn_of_rounds(folded: FoldedFit) -> None:
     found, first_round = folded.found, folded.fold.first_round
     if folded.rounds is not found:
-        if sentences := words.findings(found, first_round):
+        if sentences := folded.findings:
             warn(
                 f"{' '.join(sentences)} The rounds were tied, so the rates are their mean. To "
                 f"follow them, leave out {option('--tie_rounds', 'tie_rounds')}."
@@ -101,7 +101,7 @@ def _warn_of_rounds(folded: FoldedFit) -> None:
         )
     if found.scatter.matters:
         warn(
-            f"{words.of_scatter(found)} They were folded all the same, so a single round's rates "
-            "are less certain than their mean. To fit each round by itself, fit the shots with "
-            f"{option('--fold off', 'fold=' + repr('off'))}."
+            f"{words.of_scatter(found, folded.names)} They were folded all the same, so a single "
+            "round's rates are less certain than their mean. To fit each round by itself, fit the "
+            f"shots with {option('--fold off', 'fold=' + repr('off'))}."
         )

@@ -13,7 +13,6 @@ from stim_insitu._check.layers import LayerDrift, layer_of_fault
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.folded import FoldedFit
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._estimate.rounds import words
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ class RoundsAndLayers:
 
     def sentences(self, *, lacks_errors: bool) -> Iterator[str]:
         if self.folded:
-            yield from words.findings(self.folded.found, self.folded.fold.first_round)
+            yield from self.folded.findings
         if not (self.folded and self.folded.found.drifts):  # Then the ends differ as a symptom.
             yield from findings.of_layers(self.fitted, lacks_errors)
 

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Bools, Floats, sum_by
-from stim_insitu._base.table import Table
+from stim_insitu._base.table import Table, point_name
 from stim_insitu._estimate.estimate import root_mean_square
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._leakage import summary
 from stim_insitu._leakage.rates import GATE, MEASUREMENT, Leakage
 from stim_insitu._leakage.sweep import MEASURE_STEP
 from stim_insitu._leakage.timeline import Timeline
-from stim_insitu._model.names import point_name
 
 _NUMBERS = ("population", "stderr", "lifetime", "lifetime_stderr")
 _SMALL_STEP = 0.01  # Of a draw, to take a derivative along it.

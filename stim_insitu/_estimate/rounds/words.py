@@ -3,6 +3,7 @@
 import numpy as np
 
 from stim_insitu._estimate.rounds.factors import RoundFactors
+from stim_insitu._model.names import Names
 
 _MOST_NAMED = 5
 
@@ -30,18 +31,19 @@ def of_bursts(rounds: RoundFactors, first_round: int) -> str:
     return f"{len(marked):,} rounds stand out, in times the usual noise: {', '.join(named)}."
 
 
-def of_scatter(rounds: RoundFactors) -> str:
+def of_scatter(rounds: RoundFactors, names: Names) -> str:
     scatter, findings = rounds.scatter, []
     if scatter.of_detectors:
         findings.append(f"a detector's rate varies by {scatter.of_detectors:.1%} between them")
     if scatter.worst_detector is not None:
         findings.append(
-            f"D{scatter.worst_detector} fired {scatter.worst_ratio:.2g} times as often as expected"
+            f"{names.detector(scatter.worst_detector)} fired {scatter.worst_ratio:.2g} times as "
+            "often as expected"
         )
     return f"The rounds differ by more than a common factor: {', and '.join(findings)}."
 
 
-def findings(rounds: RoundFactors, first_round: int) -> list[str]:
+def findings(rounds: RoundFactors, first_round: int, names: Names) -> list[str]:
     """A sentence for each way in which the rounds differ."""
     sentences = []
     if rounds.drifts:
@@ -49,5 +51,5 @@ def findings(rounds: RoundFactors, first_round: int) -> list[str]:
     if rounds.stands_out.any():
         sentences.append(of_bursts(rounds, first_round))
     if rounds.scatter.matters:
-        sentences.append(of_scatter(rounds))
+        sentences.append(of_scatter(rounds, names))
     return sentences

@@ -19,13 +19,14 @@ from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.fold.long_classes import unrolled_detectors
 from stim_insitu._counts.fold.views import NotPeriodicError
 from stim_insitu._counts.plan import Plan
-from stim_insitu._estimate.aside import REPEAT, Aside, detector_names
+from stim_insitu._estimate.aside import REPEAT, Aside
 from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.rounds.find import find_round_factors
 from stim_insitu._estimate.solution import Experiment
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.masks import hides_every_class
+from stim_insitu._model.names import Names
 from stim_insitu._solve.options import Options
 from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._solve.restrict.cancelling import Cancelling
@@ -180,8 +181,9 @@ def _is_selected(plan: Plan, counts: Counts, postselected: Bools) -> bool:
     if not len(fired):
         return True
     if not hides_every_class(plan.model, postselected):
+        named = Names.of(plan.model).detectors(fired)
         raise InputError(
-            f"The post-selected detectors {detector_names(fired)} fire in {counts.name}, and shots "
+            f"The post-selected detectors {named} fire in {counts.name}, and shots "
             "cannot be taken out of counts. If no shot was discarded, name no detector: such shots "
             "measure every rate. Else name them when you count the shots, too."
         )

@@ -147,7 +147,7 @@ def test_an_accumulator_and_a_joint_fit_set_them_aside_too():
         results = stim_insitu.fit_jointly([(PRIOR, shots), (PRIOR, events(DEVICE, 3000, 2))])
     assert [each.set_aside["detector"].tolist() for each in results] == [[9], []]
     accumulator.add(shots[20:])
-    with pytest.warns(InsituWarning, match="coin tosses: D9"):
+    with pytest.warns(InsituWarning, match=r"Coin tosses: q\d+ \(.*\) in round 1 \[D9\]"):
         accumulator.fit()
 
 
