@@ -1,10 +1,14 @@
 """`stim-insitu compare`."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
+
+if TYPE_CHECKING:
+    from stim_insitu._base.table import Table
 
 _FORMAT_VERSION = 1
 
@@ -35,7 +39,18 @@ def run(args: argparse.Namespace) -> int:
     if args.csv_out:
         outputs[args.csv_out] = changes.to_csv()
     write_outputs(outputs)
-    shown = ("instruction", "tag", "qubits", "role", "before", "after", "ratio", "sigmas")
-    summary = f"{len(changes):,} significant change(s).\n\n{changes.select(*shown).to_text(20)}"
-    options.say(args, summary if len(changes) else "No rate changed significantly.")
+    options.say(args, _summary(changes))
     return int(args.strict and len(changes) > 0)
+
+
+def _summary(changes: "Table") -> str:
+    from stim_insitu._device.changes import MEAN
+
+    if not len(changes):
+        return "No rate changed significantly."
+    is_mean = [role == MEAN for role in changes["role"]]
+    means, steps = changes.take(is_mean), changes.take([not each for each in is_mean])
+    kind, numbers = ("name", "instruction", "tag"), ("before", "after", "ratio", "sigmas")
+    tables = means.select(*kind, *numbers), steps.select(*kind, "role", *numbers)
+    shown = [table.to_text(20) for table in tables if len(table)]
+    return "\n\n".join([f"{len(changes):,} significant change(s).", *shown])

@@ -21,6 +21,7 @@ from stim_insitu._device.changes import (
     leakage_against_none,
     shared_kinds,
     shared_leakage,
+    shared_operations,
     shared_steps,
 )
 from stim_insitu._device.dem import dem_text_of
@@ -196,11 +197,13 @@ class Device:
         return Transfer(self, TextChannels(plain), with_leakage=False).sources
 
     def compare(self, other: "Device", *, significance: float = 0.01) -> Table:
-        """The steps and kinds whose rate differs in the `other`, later device, by rising p-value.
+        """The steps and means whose rate differs in the `other`, later device, by rising p-value.
 
-        A row with the role `all` is the mean of a whole kind. One of the instruction `leakage`
-        has a column of the table `leakage` as its role. `p_value` allows for the number of tests,
-        and `significance` is the accepted chance of listing anything that did not change.
+        A row with the role `all` is the mean of a whole kind or, without an `instruction`, of an
+        `operation`. One of the instruction `leakage` has a column of the table `leakage` as its
+        role. `qubits` holds coordinates, or indices where there are none, and `name` says it all
+        in words. `p_value` allows for the number of tests, and `significance` is the accepted
+        chance of listing anything that did not change.
         """
         if not isinstance(other, Device):
             raise InputError(
@@ -222,7 +225,9 @@ class Device:
                 "The shots behind a device did not agree with the model, so its error bars may be "
                 "too small, and a listed change less sure than it seems."
             )
-        pairs += shared_kinds((self._steps, other._steps), self._kinds, other._kinds)
+        kinds = shared_kinds((self._steps, other._steps), self._kinds, other._kinds)
+        sites = self._sites, other._sites
+        pairs += kinds + shared_operations(sites, self._operations, other._operations, kinds)
         pairs += self._leakage_pairs(other)
         return changes(pairs, significance=significance, draws=min(self._draws, other._draws))
 
@@ -235,7 +240,7 @@ class Device:
         )
         leaky, other = (self, later) if self._leakage else (later, self)
         pairs = leakage_against_none(leaky._leakage, other._steps, leaky.shots / other.shots)
-        return [RatePair(key, b, a) for key, a, b in pairs] if self._leakage else pairs
+        return [RatePair(key, b, a, part) for key, a, b, part in pairs] if self._leakage else pairs
 
     def __repr__(self) -> str:
         qubits = {qubit for step in self._steps for qubit in step.key.qubits}

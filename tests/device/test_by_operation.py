@@ -108,5 +108,5 @@ def test_the_errors_of_a_fit_are_carried_to_another_circuit(truth, tmp_path):
     larger = applied_noise(device, memory(5, 2), draws=2)
     assert larger.of_new_sites.any(axis=1).mean() > 0.5
     device.to_file(tmp_path / "device.json")
-    with pytest.raises(InputError, match="Device.from_fit"):
+    with pytest.raises(InputError, match=r"Device\.from_fit"):
         applied_noise(Device.from_file(tmp_path / "device.json"), truth)

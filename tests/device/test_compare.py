@@ -47,6 +47,7 @@ def test_a_worse_coupler_comes_first_with_its_factor(before):
     after = device(worse, 3, prior=before.apply(PRIOR))
     first = next(row for row in before.compare(after) if row["qubits"])
     assert (first["qubits"], first["role"]) == (COUPLER, "after CX")
+    assert first["name"] == "two-qubit gate on (3, 3) and (2, 2)"
     assert first["ratio"] == pytest.approx(5, rel=0.35)
     assert first["sigmas"] > 5 and first["p_value"] < 1e-3
     assert next(row for row in after.compare(before) if row["qubits"])["sigmas"] < -5
@@ -56,6 +57,38 @@ def test_a_slight_change_everywhere_shows_in_the_mean_of_a_kind(before):
     first = before.compare(device(scaled(TRUTH, lambda *_: 1.3), 4))[0]
     assert (first["role"], first["qubits"]) == ("all", [])
     assert first["ratio"] == pytest.approx(1.3, abs=0.15)
+
+
+def test_many_steps_do_not_drown_a_mean():
+    def listed(role):
+        same, moved = (KindMean("X_ERROR", "", p, 1e-4 / 2**0.5, "data") for p in (0.01, 0.01047))
+        pairs = [RatePair(StepKey("X_ERROR", "", (q,), "start"), same, same) for q in range(1000)]
+        pairs += [RatePair(StepKey("M", str(k), (), "all"), same, same) for k in range(15)]
+        pairs.append(RatePair(StepKey("X_ERROR", "", (), role), same, moved))
+        return changes(pairs, significance=0.01, draws=32)["name"]
+
+    assert (listed("all"), listed("start")) == (["X_ERROR, mean"], [])
+
+
+def test_means_are_compared_between_lengths_and_by_operation():
+    # A shorter circuit has more of its X_ERRORs on data qubits, which alone moves their mean.
+    def noisy_data(circuit, factor=1):
+        def factor_of(name, where):
+            is_data = len(where) == 1 and where[0][0] % 2 == 1
+            return factor * (3 if is_data and name == "X_ERROR" else 1)
+
+        return scaled(circuit, factor_of)
+
+    short = memory(3, 2)
+    long = device(noisy_data(PRIOR), 6, noisy_data(PRIOR))
+    same, worse = (device(noisy_data(short, f), 7, noisy_data(short)) for f in (1, 1.5))
+    plain = [{k["instruction"]: k for k in d.to_json()["kinds"]}["X_ERROR"] for d in (long, same)]
+    gap = plain[1]["probability"] - plain[0]["probability"]
+    assert gap > 5 * np.hypot(plain[0]["stderr"], plain[1]["stderr"])
+    assert len(long.compare(same, significance=1e-4)) == 0
+    means = {row["name"]: row["ratio"] for row in long.compare(worse) if row["role"] == "all"}
+    assert means["measurement, mean"] == pytest.approx(1.5, abs=0.25)
+    assert means["X_ERROR, mean"] == pytest.approx(1.5, abs=0.25)
 
 
 @pytest.mark.filterwarnings("ignore:.*saturated", "ignore:The shots")
