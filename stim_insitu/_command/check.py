@@ -6,7 +6,7 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
-from stim_insitu._command.flags import postselection
+from stim_insitu._command.flags import postselection, report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,13 +46,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_threads(parser)
     group = parser.add_argument_group("outputs")
     options.add_output(group, "--json_out", help="the verdict, the p-values and all that was found")
-    options.add_output(group, "--report_out", help="one HTML page that needs no network")
+    report.add_report(parser)
     parser.set_defaults(scheduler=None)
 
 
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._check.check import check
+    from stim_insitu._shots.stream import open_shots
 
+    report.check_flags(args)
     if args.fit_blocks and not args.json_out:
         raise InputError("--fit_blocks has no effect without --json_out. Add --json_out FILE.")
     source = options.load_source(args)
@@ -62,9 +64,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             "Pass either the shots with --in FILE, or their counts with --counts FILE."
         )
+    stream = open_shots(source, shots, replay=True) if shots and args.report_out else None
     result = check(
         source,
-        data,
+        stream or data,
         postselection_mask=postselection.load_detectors(args, source),
         blocks=args.blocks,
         fit_blocks=args.fit_blocks,
@@ -77,9 +80,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json_out:
         outputs[args.json_out] = json_text(result.to_json())
     if args.report_out:
-        from stim_insitu._report.page import report
-
-        outputs[args.report_out] = report(result, title=args.circuit or args.dem)
+        outputs[args.report_out] = report.page(args, result, stream)
     write_outputs(outputs)
     options.say(args, str(result))
     return int(args.strict and not result.consistent)

@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from stim_insitu._decode.registry import DecoderLike
 
 
-def add_decoder(parser: Flags) -> None:
+def add_decoder(parser: Flags, default: str | None = "pymatching") -> None:
     """Adds `--decoder` and `--custom_decoders_module_function`, which `load_decoder` reads."""
     parser.add_argument(
         "--decoder",
-        default="pymatching",
+        default=default,
         metavar="NAME",
         help=f"pymatching (default), pymatching-correlated, {', '.join(PACKAGES)}, or another of "
         "Sinter's names",

@@ -7,7 +7,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._base.files import write_outputs
 from stim_insitu._base.json_text import json_text
 from stim_insitu._command import options
-from stim_insitu._command.flags import postselection
+from stim_insitu._command.flags import postselection, report
 from stim_insitu._solve.registry import DEFAULT_SOLVER, SOLVERS, SPLITS
 
 if TYPE_CHECKING:
@@ -101,8 +101,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_output(group, "--dem_out", help="the learned detector error model")
     options.add_output(group, "--json_out", help="every rate, with its standard error")
     options.add_output(group, "--csv_out", help="the channels' rates, for a spreadsheet")
-    options.add_output(group, "--report_out", help="one HTML page that needs no network")
     options.add_output(group, "--device_out", help="the learned device, for apply and compare")
+    report.add_report(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -118,6 +118,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--loss_in_format has no effect without --loss_in. Add --loss_in FILE.")
     if args.loss_in and args.jointly_with:
         raise InputError("--loss_in is for one experiment. Leave it out, or --jointly_with.")
+    report.check_flags(args)
     experiments = [args, *_other_experiments(args)]
     (source, data, shots), *others = map(_load, experiments)
     common = {
@@ -225,7 +226,6 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any, Any]:
 
 def _report(args: argparse.Namespace, result: "FitResult", shots: Any) -> str:
     from stim_insitu._check.check import check
-    from stim_insitu._report.page import report
 
     has_more_tests = shots is not None and not postselection.is_given(args)
     shown = check(result, shots, seed=args.seed, threads=args.threads) if has_more_tests else result
@@ -234,4 +234,4 @@ def _report(args: argparse.Namespace, result: "FitResult", shots: Any) -> str:
             "The shots pass the fit's quick tests, but not the full check behind the report. "
             f"{args.report_out} says what the model lacks."
         )
-    return report(shown, title=args.circuit or args.dem)
+    return report.page(args, shown, shots)

@@ -24,7 +24,7 @@ def document(
     written = []
     with progress("drawing", total=len(contents), unit="sections") as advance:
         for name, (heading, parts) in contents.items():
-            written.append(tag("section", tag("h2", heading), *_or_reason(parts), id=name))
+            written.append(tag("section", tag("h2", heading), *or_reason(parts), id=name))
             advance(1)
     links = (tag("a", heading, href=f"#{name}") for name, (heading, _) in contents.items())
     style = Html(files(__package__).joinpath("page.css").read_text(encoding="utf-8"))
@@ -44,7 +44,7 @@ def document(
     return f"<!DOCTYPE html>\n{page}\n".encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _or_reason(parts: Iterator[Html]) -> Iterator[Html]:
+def or_reason(parts: Iterator[Html]) -> Iterator[Html]:
     """A section's parts, and then the reason if the rest cannot be given."""
     try:
         yield from parts

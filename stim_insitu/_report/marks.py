@@ -20,6 +20,8 @@ _COLOURS = (
 )
 # Beyond this many marks, a vector drawing grows large and slow.
 MOST_VECTOR = 1500
+# In characters. The end of a row's name has room for two qubits with their coordinates.
+_WIDEST_ROW_NAME, _ROW_NAME_END = 48, 28
 # The ticks within a decade, for axes of up to so many decades.
 _TICKS = {0.5: (), 0.7: (1, 1.5, 2, 3, 5, 7), 1.1: (1, 2, 3, 5), 1.9: (1, 2, 5), 3: (1, 3)}
 _SHAPES = {"data": "o", "prior": "o", "fixed": "s", "saturated": "X"}
@@ -41,14 +43,14 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def short(text: str, most: int = 34) -> str:
+def short(text: str, most: int = 34, end: int = 7) -> str:
     """A label that fits. Its end is kept, since that tells sites apart.
 
     >>> short("DEPOLARIZE2[a very long tag] 3 4", 20)
     'DEPOLARIZE2…ag] 3 4'
     """
     text = printable(text)
-    return text if len(text) <= most else f"{text[: most - 9]}…{text[-7:]}"
+    return text if len(text) <= most else f"{text[: most - end - 2]}…{text[-end:]}"
 
 
 def with_error(value: float, stderr: float) -> str:
@@ -104,7 +106,9 @@ def finish_axes(ax: Axes, *, log: str = "", grid: Literal["both", "x", "y"] = "b
 
 def name_rows(ax: Axes, names: Sequence[str]) -> None:
     """Labels rows from the top down. A dollar sign in a tag stays one."""
-    ax.set_yticks(range(len(names)), map(short, names), parse_math=False, usetex=False)
+    labels = [short(name, _WIDEST_ROW_NAME, _ROW_NAME_END) for name in names]
+    size = "small" if max(map(len, labels), default=0) > _ROW_NAME_END else "medium"
+    ax.set_yticks(range(len(names)), labels, parse_math=False, usetex=False, size=size)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 

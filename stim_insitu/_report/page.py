@@ -3,18 +3,23 @@
 from collections.abc import Iterator
 from itertools import islice
 
+from stim_insitu._base.errors import InputError, warn
 from stim_insitu._check.result import CheckResult
+from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._estimate.leakage.table import sentences
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._predict.prediction import Interval, Prediction
+from stim_insitu._predict.prediction import Counted, Interval, Prediction
 from stim_insitu._report import marks, markup, sections, verdicts
-from stim_insitu._report.document import card, document
+from stim_insitu._report.document import card, document, or_reason
 from stim_insitu._report.draw.budget import quick_prediction, require_prediction
 from stim_insitu._report.markup import Html, tag
+from stim_insitu._report.retune import retune
 from stim_insitu._report.scaling.page import scaling_report
 from stim_insitu._report.subject import Subject, Unavailable
 from stim_insitu._scaling.result import Scaling
+from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._shots.stream import ShotStream, open_shots
 
 
 def report(
@@ -22,6 +27,10 @@ def report(
     *,
     title: str | None = None,
     prediction: Prediction | None = None,
+    decoder: "DecoderLike | None" = None,
+    detection_events: Shots | None = None,
+    observable_flips: SideBits = None,
+    bit_packed: bool = False,
 ) -> str:
     """The report of a fit, as the text of one HTML file. Save it as UTF-8.
 
@@ -30,9 +39,12 @@ def report(
             `check` returned. The result of `tune` stands for its fit. That of `scaling` has a
             page of its own.
         title: The page's heading.
-        prediction: What `predict` returned for this fit, as the error budget. By default a few
-            seconds go into one under PyMatching, or under BP+OSD where matching cannot decode.
-            That one has a fixed seed.
+        prediction: What `predict` returned for this fit: the retune list, the error budget, and
+            any counted failures. By default a few seconds go into one, with a fixed seed.
+        decoder: The decoder of that default, as for `predict`. By default PyMatching, or BP+OSD
+            where matching cannot decode.
+        detection_events, observable_flips, bit_packed: As for `predict`: shots whose failures are
+            counted, to stand beside that default. Of very many, only the first are decoded.
 
     >>> import stim, stim_insitu
     >>> circuit = stim.Circuit("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")
@@ -41,20 +53,34 @@ def report(
     True
     """
     if isinstance(result, Scaling):
+        if any(each is not None for each in (decoder, detection_events, observable_flips)):
+            raise InputError("The result of scaling has its own decoder and shots. Leave them out.")
         return scaling_report(result, title, prediction)
     subject, title = Subject(result), str(title or "Learned noise")
     require_prediction(prediction)
+    if prediction is not None and not (decoder is None and detection_events is None):
+        raise InputError(
+            "The prediction has its own decoder and counted failures. Pass decoder and "
+            "detection_events to predict, or leave out prediction."
+        )
+    if decoder is not None:
+        resolve_decoder(decoder)
+    shots = _shots_to_count(subject, detection_events, observable_flips, bit_packed)
     predicted: Prediction | str  # Or the reason why there is none.
     notes: list[str] = []
     try:
         if prediction is None:
-            prediction, notes = quick_prediction(subject)
+            prediction, notes = quick_prediction(subject, decoder, shots)
         predicted = prediction
     except Unavailable as reason:
         predicted = str(reason)
+        if decoder is not None:
+            warn(f"The report has no logical error rate. {reason}")
+    of_circuit = {"operations": ("Operations", sections.operations(subject))}
     contents = {
         "chip": ("The chip" if subject.is_circuit else "The detectors", sections.chip(subject)),
         **({"leakage": ("Leakage", sections.leakage(subject))} if len(subject.fit.leakage) else {}),
+        **(of_circuit if subject.is_circuit else {}),
         "kinds": ("Learned against prior", sections.kinds(subject)),
         "layers": ("Layers", sections.layers(subject)),
         **({"rounds": ("Rounds", sections.rounds(subject))} if subject.fit.folded else {}),
@@ -67,6 +93,24 @@ def report(
     return document(title, _header(subject, title, predicted), contents)
 
 
+def _shots_to_count(
+    subject: Subject, events: Shots | None, flips: SideBits, bit_packed: bool
+) -> ShotStream | None:
+    if events is None:
+        if flips is not None:
+            raise InputError("observable_flips needs the detection_events of the same shots.")
+        return None
+    model = subject.fit._fitted.model
+    source = model.source if model.fold is None else model.fold.source
+    shots = open_shots(source, events, observable_flips=flips, bit_packed=bit_packed)
+    if not shots.has_observables:
+        raise InputError(
+            shots.why_no_observables
+            or "detection_events is for counting failures, which needs observable_flips too."
+        )
+    return shots
+
+
 def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterator[Html]:
     fit, check = subject.fit, subject.check
     channels, classes = subject.copies.sum(), subject.classes["copies"].sum()
@@ -76,6 +120,8 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
         f"{fit.shots:,} shots of {len(fit.detectors):,} detectors, fitted by the {fit.solver} "
         f"solver to {channels:,} channels in {classes:,} classes."
     )
+    listed = or_reason(retune(subject, predicted))
+    yield tag("section", tag("h2", "What to retune"), *listed, id="retune")
     yield tag("div", *_cards(subject, predicted), class_="cards")
     of_rounds = fit.folded.findings if fit.folded else []
     findings = list(dict.fromkeys([*(check.findings if check else ()), *of_rounds]))
@@ -104,8 +150,18 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
     )
 
 
+def _counted_card(counted: Counted) -> Html:
+    rate, verdict = counted.rate, "agrees" if counted.agrees else "DISAGREES"
+    detail = (
+        f"95%: {rate.low:.3g} to {rate.high:.3g}; {counted.failures:,} of {counted.kept:,} shots: "
+        f"{verdict}"
+    )
+    name, style = "Logical errors per shot, counted", "" if counted.agrees else "bad"
+    return card("budget", name, f"{rate.value:.3g}", detail, style)
+
+
 def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
-    """The four headline figures, each a link to its section."""
+    """The headline figures, each a link to its section."""
     tested = subject.check or subject.fit
     tests = f"{len(tested.p_values)} {'tests' if subject.check else 'quick tests'}"
     if tested.consistent:
@@ -124,13 +180,17 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
         rate = f"{shown.value:.3g}" if predicted.converged else "Bounds only"
         span = f"95%: {shown.low:.3g} to {shown.high:.3g}, {predicted.decoder}"
         yield card("budget", name, rate, span)
+        if predicted.counted:
+            yield _counted_card(predicted.counted)
 
     name = "Site furthest from its prior"
     if len(subject.unusual_sites):
         site = subject.unusual_sites[0]
         factor = marks.with_error(site["ratio"], site["stderr"] / site["prior"])
         factor = "Saturated" if site["decided_by"] == "saturated" else f"{factor} times"
-        where = markup.join([marks.short(site["name"]), " ", sections.mark(site["decided_by"])])
+        where = markup.join(
+            [marks.short(site["name"], 60, 28), " ", sections.mark(site["decided_by"])]
+        )
         yield card("sites", name, factor, where)
     else:
         yield card("sites", name, "None", "differs by two standard errors")

@@ -22,6 +22,7 @@ from stim_insitu._scaling.result import Scaling
 PLOTS: dict[str, Callable[..., None]] = {
     "chip": draw_chip.chip,
     "kinds": draw_rates.kinds,
+    "operations": draw_rates.operations,
     "layers": draw_rates.layers,
     "rounds": draw_rates.rounds,
     "worst_sites": draw_rates.worst_sites,
@@ -53,15 +54,16 @@ def plot(
 
     Args:
         result: What `fit`, `check`, `tune` or `scaling` returned.
-        name: `chip`, `kinds`, `layers`, `worst_sites`, `detection_fractions`, `budget` or
-            `learnability`; for the result of `check` also `unmodelled`, `unmodelled_map`, `drift`;
-            for a folded fit also `rounds`; for a fit with leakage also `leakage`, `leakage_map`.
-            The result of `scaling` has `rounds`, `distances` and `budget`.
+        name: `chip`, `kinds`, `operations`, `layers`, `worst_sites`, `detection_fractions`,
+            `budget` or `learnability`; for the result of `check` also `unmodelled`,
+            `unmodelled_map`, `drift`; for a folded fit also `rounds`; for a fit with leakage also
+            `leakage`, `leakage_map`. The result of `scaling` has `rounds`, `distances` and
+            `budget`.
         ax: Where to draw. By default on a new figure of `matplotlib.pyplot`.
-        relative: For the first four, show learned over prior. For `detection_fractions`, show
+        relative: For the first five, show learned over prior. For `detection_fractions`, show
             each detector's distance from the model.
-        kind: For `chip`, show only these channels, as in `DEPOLARIZE2[cz]`.
-        by: For `budget`, one of `kinds` (the default), `sites` and `qubits`.
+        kind: For `chip`, show only these channels, as in `DEPOLARIZE2[cz]` or `measurement`.
+        by: For `budget`, one of `kinds` (the default), `sites`, `qubits` and `operations`.
         prediction: For `budget`, what `predict` returned. By default a quick one is made.
 
     >>> import matplotlib.figure, stim, stim_insitu
@@ -69,7 +71,7 @@ def plot(
     >>> result = stim_insitu.fit(circuit, [[1]] * 200 + [[0]] * 800)
     >>> ax = plot(result, "worst_sites", ax=matplotlib.figure.Figure().add_subplot())
     >>> ax.get_yticklabels()[0].get_text()
-    'X_ERROR 0'
+    'X_ERROR q0'
     """
     subject = result if isinstance(result, Scaling) else Subject(result)
     plots = SCALING_PLOTS if isinstance(result, Scaling) else PLOTS

@@ -14,7 +14,7 @@ from stim_insitu._report.draw import rates as draw_rates
 from stim_insitu._report.markup import Html, figure, pair, tag, text
 from stim_insitu._report.subject import Subject, Unavailable
 
-MOST_TABLE_ROWS = 40
+MOST_TABLE_ROWS, _WORST_OF_AN_OPERATION = 40, 3
 # Up to so many nodes two maps fit side by side. A page has room for about so many shapes in all.
 _MOST_NODES_BESIDE, _MOST_TOOLTIPS = 300, 16_000
 
@@ -81,7 +81,8 @@ def chip(subject: Subject) -> Iterator[Html]:
         ]
         return markup.join(plots) if wide else pair(*plots)
 
-    kinds = subject.kinds["name"] if len(subject.kinds) > 1 else []
+    groups = subject.operations if subject.kinds_lump_operations else subject.kinds
+    kinds = groups["name"] if len(groups) > 1 else []
     panes = [(marks.short(kind), maps(kind, _MOST_TOOLTIPS // 4 // len(kinds))) for kind in kinds]
     yield markup.tabs("map", [("All kinds", maps(None, _MOST_TOOLTIPS // 4)), *panes])
 
@@ -111,6 +112,26 @@ def leakage(subject: Subject) -> Iterator[Html]:
     heads = ["Qubit", "Leaked, % of the time", "For so many rounds", "Decided by"]
     yield markup.folded("The qubits that leak", markup.table(heads, rows, total=len(table)))
     yield markup.download("leakage.csv", table)
+
+
+def operations(subject: Subject) -> Iterator[Html]:
+    yield text(
+        "The error of one gate, reset or measurement, or of a qubit that idles for a layer or "
+        "through a readout, however the circuit writes it. The large mark is the mean, and each "
+        "small dot is one qubit or coupler."
+    )
+    table, sites = subject.operations, subject.operation_sites
+    draw, height = partial(draw_rates.operations, subject), 1.1 + 0.5 * max(2, len(table))
+    yield pair(
+        figure(draw, "Learned error of each operation", height=height),
+        figure(partial(draw, relative=True), "Each operation against its prior", height=height),
+    )
+    yield _rate_table("Operation", table)
+    order = np.lexsort([-sites["probability"], sites["family"]])
+    family = sites["family"][order]
+    worst = order[np.arange(len(order)) - np.searchsorted(family, family) < _WORST_OF_AN_OPERATION]
+    yield markup.folded("The worst of each operation", _rate_table("Site", sites.take(worst)))
+    yield markup.download("operations.csv", subject.fit.operation_sites)
 
 
 def kinds(subject: Subject) -> Iterator[Html]:

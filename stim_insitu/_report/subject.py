@@ -1,8 +1,8 @@
 """What a report is about: a fit, perhaps with its check, and its rates grouped for display."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._estimate.tables import class_table, ranked_sites, rate_columns
 from stim_insitu._model.kinds import Kind
+from stim_insitu._model.names import operation_name
+from stim_insitu._model.operations import (
+    OPERATIONS,
+    PHASES,
+    occasion_shares,
+    operation_of_channels,
+    phase_of_channels,
+)
 from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._report.layout import ChipLayout, detector_times, layout_of
 
@@ -68,21 +76,25 @@ class Subject:
         self.families, self.family_of_kind = _families(self.model.channels.kinds)
         self.family_of_channel: Ints = self.family_of_kind[self.model.channels.kind]
 
-    def means(self, group: Ints, *, by_class: bool = False) -> Table:
+    def means(self, group: Ints, *, by_class: bool = False, by_occasion: bool = False) -> Table:
         """The mean rate of each group of channels that has any noise; -1 is no group.
 
         The column `example` is a channel of the group. With `by_class`, the mean is over the
         group's classes and not its channels, since a DEM may spread one class over many lines.
+        With `by_occasion`, the channels of one gate, or of one stretch of idling, count as one.
         """
         model, estimate = self.model, self.estimate
         size, of_fault = int(group.max(initial=-1)) + 1, group[model.faults.channel]
         # Below, groups are shifted by one so that -1 has a bin, which is dropped.
-        members, times, of_faults = group, self.copies, self.copies[model.faults.channel]
+        times: Array = self.copies
+        members, of_faults = group, self.copies[model.faults.channel]
         if by_class:
             units = label(of_fault + 1, model.class_of_fault + 1)
             first = np.unique(units, return_index=True)[1]
             members, times = of_fault[first], of_faults[first]
-        count = sum_by(members + 1, times, size + 1)[1:].astype(np.int64)
+        if by_occasion and model.template:
+            times = times * occasion_shares(model.template)[model.channels.origin]
+        count = sum_by(members + 1, times, size + 1)[1:].round().astype(np.int64)
         shares = of_faults * np.append(1 / np.maximum(count, 1), 0)[of_fault]
         coefficients = shares * self._factors[model.faults.channel]
         learned, prior = (
@@ -129,7 +141,44 @@ class Subject:
         """The mean channel of each family."""
         table = self.means(self.family_of_channel)
         family = self.family_of_channel[table["example"]]
-        return extended(table, family=family, name=[self.families[k] for k in family.tolist()])
+        return table.with_columns(family=family, name=[self.families[k] for k in family.tolist()])
+
+    def qubits_name(self, qubits: Sequence[int]) -> str:
+        return " ".join(map(self.fit._names.qubit, qubits))
+
+    def site_name(self, name: str, qubits: Sequence[int]) -> str:
+        """The name of a site in a prediction, which ends in bare indices, as the page gives it."""
+        return name.removesuffix(" ".join(map(str, qubits))) + self.qubits_name(qubits)
+
+    @cached_property
+    def operations(self) -> Table:
+        """The fit's `operation_phases` that have any noise, each with a `family` for its colour."""
+        table = self.fit.operation_phases
+        table = table.take(table["prior"] > 0)  # Leakage has no prior, and a section of its own.
+        return table.with_columns(family=np.arange(len(table)))
+
+    @cached_property
+    def operation_sites(self) -> Table:
+        """The sites of `operations`, with the `family` of each."""
+        family = {(row["operation"], row["phase"]): row["family"] for row in self.operations}
+        table = self.fit.operation_sites
+        parts = zip(table["operation"], table["phase"], strict=True)
+        table = table.with_columns(family=np.array([family.get(part, -1) for part in parts]))
+        return table.take((table["prior"] > 0) & (table["family"] >= 0))
+
+    @cached_property
+    def operation_of_channel(self) -> Array:
+        """For each channel, the name in words of its operation and phase."""
+        names = np.array([[operation_name(each, phase) for phase in PHASES] for each in OPERATIONS])
+        return np.asarray(names[operation_of_channels(self.model), phase_of_channels(self.model)])
+
+    @cached_property
+    def kinds_lump_operations(self) -> bool:
+        """Whether some family holds several operations, as those of an untagged circuit do."""
+        pairs = label(
+            self.family_of_channel, np.unique(self.operation_of_channel, return_inverse=True)[1]
+        )
+        return len(np.unique(pairs)) > len(np.unique(self.family_of_channel))
 
     @cached_property
     def sites(self) -> Table:
@@ -137,7 +186,7 @@ class Subject:
         channels = self.model.channels
         example = np.unique(channels.site, return_index=True)[1]
         if self.is_circuit:
-            places = [" ".join(map(str, row)) for row in channels.qubits.take(example).to_lists()]
+            places = list(map(self.qubits_name, channels.qubits.take(example).to_lists()))
         else:
             places = target_texts(channels.generators.take(example), self.model.num_detectors)
         kinds = [str(kind) for kind in channels.kinds]
@@ -145,7 +194,7 @@ class Subject:
             f"{kinds[k]} {place}".strip()
             for k, place in zip(channels.kind[example].tolist(), places, strict=True)
         ]
-        sites = extended(self.fit.sites, name=names, family=self.family_of_channel[example])
+        sites = self.fit.sites.with_columns(name=names, family=self.family_of_channel[example])
         return sites.take(sites["prior"] > 0)
 
     @cached_property
@@ -168,10 +217,10 @@ class Subject:
         group = label(np.unique(time, return_inverse=True)[1], self.family_of_channel)
         table = self.means(np.where(np.isfinite(time), group, -1), by_class=not self.is_circuit)
         example = table["example"]
-        return extended(table, time=time[example], family=self.family_of_channel[example])
+        return table.with_columns(time=time[example], family=self.family_of_channel[example])
 
     def channels_of(self, kind: str | None) -> Array:
-        """A mask of the channels of a family or a kind; by default of all."""
+        """A mask of the channels of a family, a kind or an operation; by default of all."""
         channels = self.model.channels
         names = [str(each) for each in channels.kinds]
         if kind is None:
@@ -180,12 +229,14 @@ class Subject:
             return np.asarray(self.family_of_channel == self.families.index(kind))
         if kind in names:
             return np.asarray(channels.kind == names.index(kind))
-        raise InputError(f"kind is {kind!r}, but the kinds are {', '.join(self.families)}.")
-
-
-def extended(table: Table, **columns: Any) -> Table:
-    """The table with more columns."""
-    return Table({**{name: table[name] for name in table.columns}, **columns})
+        if (of_phase := self.operation_of_channel == kind).any():
+            return np.asarray(of_phase)
+        if kind in self.operations["operation"]:
+            return np.asarray(operation_of_channels(self.model) == OPERATIONS.index(kind))
+        raise InputError(
+            f"kind is {kind!r}, but the kinds are {', '.join(self.families)}. "
+            f"The operations are: {', '.join(self.operations['name'])}."
+        )
 
 
 def _families(kinds: list[Kind]) -> tuple[list[str], Ints]:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from stim_insitu._base.table import cell_text
+from stim_insitu._base.table import shown_text
 from stim_insitu._estimate.agreement import FALSE_ALARMS_PER_TEST
 from stim_insitu._model.kinds import Kind
 from stim_insitu._predict.prediction import Prediction
@@ -18,10 +18,6 @@ from stim_insitu._report.sections import MOST_TABLE_ROWS, height_of, mark
 from stim_insitu._report.subject import Subject, Unavailable
 
 _DECIDED_BY = ("data", "prior", "fixed", "saturated")
-
-
-def _detectors(row: list[int]) -> str:
-    return " ".join(f"D{detector}" for detector in row)
 
 
 def agreement(subject: Subject) -> Iterator[Html]:
@@ -52,13 +48,14 @@ def agreement(subject: Subject) -> Iterator[Html]:
             rows = [
                 [
                     f"D{row['detector']}",
+                    row["place"],
                     row["state"],
                     f"{row['measured']:.3g}",
                     f"{row['prior']:.3g}",
                 ]
                 for row in stuck.take(slice(MOST_TABLE_ROWS))
             ]
-            heads = ["Stuck detector", "State", "Measured share", "By the prior"]
+            heads = ["Stuck detector", "Where", "State", "Measured share", "By the prior"]
             yield markup.table(heads, rows, total=len(stuck))
     tests = [
         [name, f"{p:.2g}", mark("passed" if p >= FALSE_ALARMS_PER_TEST else "failed")]
@@ -87,13 +84,14 @@ def unmodelled(subject: Subject) -> Iterator[Html]:
     )
     rows = [
         [
-            _detectors(row["detectors"]),
+            shown_text("detectors", row["detectors"]),
+            row["place"],
             marks.with_error(row["probability"], row["stderr"]),
             f"{row['sigmas']:.1f}",
         ]
         for row in table.take(slice(MOST_TABLE_ROWS))
     ]
-    heads = ["Detectors", "Probability", "Sigmas"]
+    heads = ["Detectors", "Where", "Probability", "Sigmas"]
     yield markup.folded("The correlations", markup.table(heads, rows, total=len(table)))
     yield markup.download("unmodelled.csv", table)
 
@@ -102,14 +100,26 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
     if isinstance(prediction, str):
         raise Unavailable(prediction)
     yield from (text(note, class_="warning") for note in notes)
+    if counted := prediction.counted:
+        yield text(
+            f"{prediction.decoder} failed on {counted.failures:,} of {counted.kept:,} shots: a "
+            f"rate of {counted.rate}, which {'agrees' if counted.agrees else 'disagrees'} with the "
+            "prediction. That is made from the detection events alone."
+        )
+    if prediction.acceptance.value < 1:
+        yield text(
+            f"The rates are those of the shots that post-selection keeps, a share of "
+            f"{prediction.acceptance}."
+        )
     shares = draw_budget.budget_of(prediction)
     yield text(
         f"Under {prediction.decoder}, the learned noise has a logical error rate of "
         f"{prediction.logical_error_rate:.3g} per shot (95%: {prediction.low:.3g} to "
         f"{prediction.high:.3g}). A sensitivity of 0.5 means that 10% less of that noise gives 5% "
         "fewer logical errors. All the noise together has "
-        f"{marks.with_error(shares.total.sensitivity, shares.total.stderr)}. The bars are the "
-        "sampling's error alone, and the marks say what decided the rate behind each share."
+        f"{marks.with_error(shares.total.sensitivity, shares.total.stderr)}. The bars of kinds "
+        "and sites are the sampling's error alone, and the marks say what decided the rate behind "
+        "each."
     )
     if prediction.model_allowance is not None:
         yield text(
@@ -125,6 +135,12 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
         )
     draw = partial(draw_budget.budget, subject, prediction=prediction)
     height, few = height_of(min(len(shares.sites), draw_budget.MOST_ROWS)), len(shares.kinds)
+    if subject.is_circuit:
+        most = height_of(min(len(shares.qubits), draw_budget.MOST_ROWS))
+        yield pair(
+            figure(partial(draw, by="operations"), "By operation", height=most),
+            figure(partial(draw, by="qubits"), "The qubits that matter most", height=most),
+        )
     yield pair(
         figure(partial(draw, by="kinds"), "By kind", height=min(height, height_of(2 * few))),
         figure(partial(draw, by="sites"), "The sites that matter most", height=height),
@@ -147,7 +163,7 @@ def learnability(subject: Subject) -> Iterator[Html]:
     yield markup.table(["Decided by", *map(mark, _DECIDED_BY)], rows)
     if len(saturated := np.flatnonzero(subject.estimate.saturated)):
         classes = subject.folded.first_classes if subject.folded else subject.model.classes
-        first = [_detectors(row) for row in classes.take(saturated[:8]).to_lists()]
+        first = list(map(subject.fit._names.detectors, classes.take(saturated[:4]).to_lists()))
         number = subject.classes["copies"][saturated].sum()
         if number > len(first):
             first.append("...")
@@ -166,9 +182,9 @@ def learnability(subject: Subject) -> Iterator[Html]:
         rows = [
             [
                 str(Kind(row["instruction"], row["tag"])),
-                *(cell_text(row[name], str) for name in ("pauli", "qubits", "layer")),
-                _detectors(row["detectors"]),
-                " ".join(f"L{k}" for k in row["observables"]),
+                row["pauli"],
+                subject.qubits_name(row["qubits"]),
+                *(shown_text(name, row[name]) for name in ("layer", "detectors", "observables")),
             ]
             for row in analysis.witness
         ]

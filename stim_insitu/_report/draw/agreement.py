@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from stim_insitu._base.arrays import Ragged
+from stim_insitu._base.table import shown_text
 from stim_insitu._check.result import CheckResult
 from stim_insitu._report import marks
 from stim_insitu._report.subject import Subject, Unavailable
@@ -73,7 +74,8 @@ def unmodelled(subject: Subject, ax: Axes) -> None:
     at, values = np.arange(len(table)), table["probability"]
     decided_by, colours = np.full(len(at), "data"), [marks.ALARM] * len(at)
     marks.points(ax, at, values, table["stderr"], decided_by, colours)
-    marks.name_rows(ax, [" ".join(f"D{d}" for d in row) for row in table["detectors"]])
+    names = [row["place"] or shown_text("detectors", row["detectors"]) for row in table]
+    marks.name_rows(ax, names)
     ax.axvline(0, color=marks.GREY, linewidth=1)
     ax.set_xlabel("probability of an error that would explain it")
     ax.locator_params(axis="x", nbins=5)

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from stim_insitu._base.arrays import Array, Floats, Ints, label
 from stim_insitu._base.table import Table
+from stim_insitu._model.operations import OPERATIONS
 from stim_insitu._report import marks
 from stim_insitu._report.layout import ChipLayout
 from stim_insitu._report.subject import Subject, Unavailable
@@ -128,7 +129,8 @@ def _rates_on_nodes_and_links(
     last[drawn] = nodes.values[nodes.starts[drawn + 1] - 1]
     if len(drawn):
         group[drawn] = label(first[drawn], last[drawn])
-        table = subject.means(group, by_class=not subject.is_circuit)
+        is_operation = kind in (*subject.operations["name"], *OPERATIONS)
+        table = subject.means(group, by_class=not subject.is_circuit, by_occasion=is_operation)
         if len(table):
             return table, first[table["example"]], last[table["example"]]
     what = "acts on one or two qubits" if subject.is_circuit else "flips one or two detectors"

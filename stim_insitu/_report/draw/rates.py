@@ -39,7 +39,17 @@ def _rows(ax: Axes, table: Table, *, relative: bool, floor: float | None = None)
 
 def kinds(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
     """The mean of each family of kinds, with a dot for each of its sites."""
-    sites, table = subject.sites, subject.kinds
+    _means_with_sites(ax, subject.kinds, subject.sites, relative)
+
+
+def operations(subject: Subject, ax: Axes, *, relative: bool = False) -> None:
+    """The mean error of each operation, with a dot for each of its sites."""
+    if not subject.is_circuit:
+        raise Unavailable("A detector error model has no operations. Fit the circuit in its place.")
+    _means_with_sites(ax, subject.operations, subject.operation_sites, relative)
+
+
+def _means_with_sites(ax: Axes, table: Table, sites: Table, relative: bool) -> None:
     values = marks.rates(sites, relative=relative)[0]
     floor, rasterized = marks.floor_of(values), len(sites) > marks.MOST_VECTOR
     jitter = np.random.default_rng(0).uniform(0.14, 0.42, len(sites))
