@@ -2,6 +2,7 @@
 
 python benchmarks/transfer.py rounds     # fit 5 rounds, decode 25
 python benchmarks/transfer.py sycamore   # fit one round count, decode the other
+python benchmarks/transfer.py si1000     # the same, onto a circuit with another noise model
 python benchmarks/transfer.py compare    # false alarms and power of Device.compare
 
 The Sycamore folders are looked for under STIM_INSITU_DATA.
@@ -68,19 +69,34 @@ def sycamore(_):
             )
 
 
+def si1000(_):
+    print("Fits of 5 rounds, applied to the noiseless circuit of 11 under SI1000 at 0.003.")
+    found = {folder.name: (folder, *rest) for folder, *rest in common.sycamore()}
+    for distance, centre in ((3, "3_5"), (5, "5_5")):
+        runs = {r: found[f"surface_code_bX_d{distance}_r{r:02}_center_{centre}"] for r in (5, 11)}
+        device, (folder, own, events, flips) = device_of(*runs[5][1:3]), runs[11]
+        ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
+        circuit = stim_insitu.add_noise(ideal, noise="si1000", p=0.003)
+        print(f"d{distance}: { ({k: n for k, n in device.coverage(circuit).items() if n}) }")
+        models = {"SI1000": circuit, "applied": device.apply(circuit), "own": device.apply(own)}
+        for name, model in models.items():
+            print(f"  {name}: {wrong(model, events, flips).sum()} mistakes", flush=True)
+
+
 def compare(seeds):
     print("Distance 3, 5 rounds, spread 0.5, 100,000 shots a fit, significance 0.01.")
-    prior, alarms, first, trials = memory(3, 5), 0, dict.fromkeys((1.5, 2, 3), 0), 0
+    prior, alarms, first, trials = memory(3, 5), 0, dict.fromkeys((2, 3), 0), 0
+    means = 0
     for seed in (100 * base + k for base in seeds for k in range(20)):
         truth = stim_insitu.simulate_device(prior, seed=seed)
         couplers = [op for op in truth if op.name == "PAULI_CHANNEL_2"]
         targets = couplers[np.random.default_rng(seed).integers(len(couplers))].targets_copy()
         places = [prior.get_final_qubit_coordinates()[target.value] for target in targets]
 
-        def fitted(factor, draw, truth=truth, targets=targets, seed=seed):
+        def fitted(factor, draw, *, everywhere=False, truth=truth, targets=targets, seed=seed):
             changed = stim.Circuit()
             for op in truth.flattened():
-                if op.name == "PAULI_CHANNEL_2" and op.targets_copy() == targets:
+                if op.name == "PAULI_CHANNEL_2" and (everywhere or op.targets_copy() == targets):
                     changed.append(op.name, targets, [factor * p for p in op.gate_args_copy()])
                 else:
                     changed.append(op)
@@ -89,16 +105,18 @@ def compare(seeds):
 
         before, trials = fitted(1, 0), trials + 1
         alarms += len(before.compare(fitted(1, 1))) > 0
-        for draw, factor in enumerate(first, 2):
+        for draw, factor in enumerate(first, 3):
             changes = before.compare(fitted(factor, draw))
             first[factor] += [q for q in changes["qubits"] if q][:1] == [places]
+        means += "two-qubit gate, mean" in before.compare(fitted(1.2, 5, everywhere=True))["name"]
     print(f"An unchanged device had anything listed in {alarms} of {trials} trials.")
     for factor, count in first.items():
         print(f"A coupler {factor} times worse was the first step listed in {count} of {trials}.")
+    print(f"With all couplers 1.2 times worse, their mean was listed in {means} of {trials}.")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rounds, sycamore, compare)}
+    parts = {part.__name__: part for part in (rounds, sycamore, si1000, compare)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -104,7 +104,7 @@ def budget(subject: Subject, prediction: Prediction | str, notes: list[str]) -> 
         yield text(
             f"{prediction.decoder} failed on {counted.failures:,} of {counted.kept:,} shots: a "
             f"rate of {counted.rate}, which {'agrees' if counted.agrees else 'disagrees'} with the "
-            "prediction. That is made from the detection events alone."
+            "prediction. The fit saw no observable flips."
         )
     if prediction.acceptance.value < 1:
         yield text(

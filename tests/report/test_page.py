@@ -5,11 +5,13 @@ import io
 import re
 from pathlib import Path
 
+import pymatching
 import pytest
 import stim
 from lab import events, memory, scaled, stims_dem
 
 from stim_insitu import InputError, check, fit, predict, report
+from stim_insitu._command.main import main
 
 AWKWARD = Path(__file__).parents[1] / "awkward"
 PRIOR = memory(p=0.01)
@@ -38,7 +40,9 @@ def test_the_page_finds_a_bad_coupler_and_a_stray_correlation():
     page = report(check(result, shots), title="Monday", prediction=prediction)
     site = result.unusual_sites[0]
     assert site["qubits"] == [10, 9] and page.isascii()
-    assert re.search(r"Monday 30,000 shots.*Do not agree.* times DEPOLARIZE2 10 9 ", words(page))
+    assert re.search(
+        r"Monday 30,000 shots.*Do not agree.* times DEPOLARIZE2 q10 \(3, 3\) q9 ", words(page)
+    )
     tip = re.search(
         r"qubit 9 at \(2, 2\) and qubit 10 at \(3, 3\): (\S+) ± (\S+) \[(\w+)\]",
         words(page, "chip"),
@@ -53,7 +57,14 @@ def test_the_page_finds_a_bad_coupler_and_a_stray_correlation():
     )
     assert "D1 D22" in words(page, "unmodelled")
     assert f"{prediction.logical_error_rate:.3g} per shot" in words(page, "budget")
-    assert prediction.budget.sites[0].name in words(page, "budget")
+    assert prediction.budget.sites[0].qubits == (10, 9)
+    assert "DEPOLARIZE2 q10 (3, 3) q9 (2, 2)" in words(page, "budget")
+    assert page.index("<section") == page.index('<section id="retune">') < page.index('"cards"')
+    first = re.search(r"Decided by (.*?) DEPOLARIZE2 (\S+) ±", words(page, "retune"))
+    assert first[1] == "two-qubit gate on q10 (3, 3) and q9 (2, 2)"
+    assert float(first[2]) == pytest.approx(100 * prediction.retune[0]["gain"], abs=0.5)
+    assert all(name in words(page, "operations") for name in ("measurement", "reset", "idle"))
+    assert "counted" not in words(page)
     assert "The model is fault tolerant" in words(page, "learnability")
     assert len(saved(page, "sites.csv")) == len(result.sites)
     assert page.count('class="absent"') == 0
@@ -120,6 +131,10 @@ def test_a_prediction_that_did_not_converge_gives_bounds_and_no_budget():
     assert "has no budget, since the estimate has not converged" in words(page, "budget")
     with pytest.raises(InputError, match="must be the result of predict"):
         report(result, prediction=0.1)
+    with pytest.raises(InputError, match="its own decoder"):
+        report(result, prediction=prediction, decoder="bposd")
+    with pytest.raises(InputError, match="needs observable_flips"):
+        report(result, detection_events=[[0, 0]])
     with pytest.raises(InputError, match="result of fit or of check"):
         report(dem)
 
@@ -131,3 +146,40 @@ def test_a_large_unmatchable_model_gets_images_and_no_slow_budget():
     assert "BP+OSD needs more than the few seconds" in words(page, "budget")
     assert "3,102 detectors are too many to arrange" in words(page, "chip")
     assert page.count("<use") < 1000 and "data:image/png" in page
+
+
+@pytest.mark.parametrize("command", ["fit", "check"])
+def test_the_commands_count_failures_under_the_decoder(command, tmp_path, capsys):
+    dem = stim.DetectorErrorModel("error(0.05) D0 L0\nerror(0.1) D0 D1\nerror(0.15) D1")
+    shots, flips, _ = dem.compile_sampler(seed=1).sample(4000)
+    model, out = tmp_path / "monday.dem", tmp_path / "r.html"
+    dem.to_file(model)
+    flags = [command, "--dem", str(model)]
+    for flag, bits in (("in", shots), ("obs_in", flips)):
+        path = str(tmp_path / f"{flag}.01")
+        stim.write_shot_data_file(data=bits, path=path, format="01", num_measurements=bits.shape[1])
+        flags += [f"--{flag}", path]
+    # Sinter's vacuous decoder never predicts a flip.
+    matched = (pymatching.Matching(dem).decode_batch(shots) != flips).sum()
+    more, failures = (["--decoder", "vacuous"], flips.sum()) if command == "fit" else ([], matched)
+    assert main(command_line_args=[*flags, *more, "--report_out", str(out)]) == 0
+    page = out.read_text()
+    assert re.search(rf"predicted .* counted .*; {failures} of 4,000 shots: agrees", words(page))
+    assert "<h1>monday.dem</h1>" in page and tmp_path.name not in page
+    assert main(command_line_args=[*flags, "--decoder", "vacuous"]) == 2
+    assert "--decoder has no effect without --report_out" in capsys.readouterr().err
+    assert main(command_line_args=[*flags, "--decoder", "nope", "--report_out", str(out)]) == 2
+
+
+@pytest.mark.filterwarnings("ignore:Post-selection")
+def test_a_postselected_fit_is_predicted_and_counted_in_the_kept_shots():
+    dem = stim.DetectorErrorModel(
+        "error(0.2) D0 L0\nerror(0.3) D0\nerror(0.1) D1\nerror(0.05) D1 L0"
+    )
+    shots, flips, _ = dem.compile_sampler(seed=1).sample(4000)
+    kept = ~shots[:, 0]
+    result = fit(dem, shots[kept], postselection_mask=[True, False])
+    page = report(result, detection_events=shots[kept], observable_flips=flips[kept])
+    # Kept shots flip L0 with probability 0.137, and all shots with 0.23.
+    assert float(re.search(r"predicted (\S+)", words(page))[1]) == pytest.approx(0.137, abs=0.03)
+    assert "that post-selection keeps" in words(page, "budget")

@@ -52,7 +52,7 @@ def test_without_coordinates_linked_qubits_are_neighbours():
 
 def test_sites_have_their_bars_and_are_hollow_where_the_prior_decided(result):
     ax, sites = drawn(result, "worst_sites", relative=True), result.unusual_sites
-    assert names(ax)[0] == "DEPOLARIZE2 10 9"
+    assert names(ax)[0] == "DEPOLARIZE2 q10 (3, 3) q9 (2, 2)"
     bar = shapes(ax, LineCollection)[0].get_segments()[0][:, 0] * sites[0]["prior"]
     assert bar == pytest.approx(sites[0]["probability"] + np.array([-1, 1]) * sites[0]["stderr"])
 
