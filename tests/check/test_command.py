@@ -88,7 +88,7 @@ def test_bad_usage_exits_with_two(run, words, message):
 def test_a_result_is_frozen_and_shows_its_findings_as_text():
     result = stim_insitu.check(DEM, flipped(sample(DEM, 20_000), [2, 3], 0.01))
     assert "They do NOT agree" in repr(result)
-    assert "<td>2 3</td>" in result._repr_html_()
+    assert "<td>D2 D3</td>" in result._repr_html_()
     assert "&lt;b&gt;" in dataclasses.replace(result, findings=("<b>",))._repr_html_()
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.mismatch = "none"

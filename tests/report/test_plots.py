@@ -63,7 +63,7 @@ def test_sites_have_their_bars_and_are_hollow_where_the_prior_decided(result):
     assert hollow == pytest.approx(worst["probability"][worst["decided_by"] == "prior"].tolist())
 
 
-@pytest.mark.parametrize(("name", "axis"), [("kinds", 0), ("layers", 1)])
+@pytest.mark.parametrize(("name", "axis"), [("kinds", 0), ("operations", 0), ("layers", 1)])
 def test_means_are_those_of_the_results_tables(result, name, axis):
     marks = shapes(drawn(result, name), PathCollection)[1 - axis :]
     values = sorted(point[axis] for each in marks for point in each.get_offsets())
@@ -79,10 +79,23 @@ def test_detection_fractions_are_the_shots_own_and_the_priors(result):
 
 def test_the_budget_is_the_predictions(result):
     prediction = predict(result, seed=1)
+    budget, places = prediction.budget, PRIOR.get_final_qubit_coordinates()
     for by in ("kinds", "sites", "qubits"):
-        ax, shares = drawn(result, "budget", by=by, prediction=prediction), prediction.budget
-        shown = [(share.name, share.sensitivity) for share in getattr(shares, by)[:10]]
+        ax, shown = drawn(result, "budget", by=by, prediction=prediction), []
+        for share in getattr(budget, by)[:10]:
+            kind = [] if by == "qubits" else share.name.split()[:1]
+            qubits = ["q{} ({:g}, {:g})".format(q, *places[q]) for q in share.qubits]
+            shown.append((" ".join(kind + qubits), share.sensitivity))
         assert list(zip(names(ax), (bar.get_width() for bar in ax.patches), strict=True)) == shown
+    ax = drawn(result, "budget", by="operations", prediction=prediction)
+    assert names(ax)[0] == "two-qubit gate"
+    assert [bar.get_width() for bar in ax.patches] == budget.operations["share"].tolist()
+
+
+def test_the_chip_shows_one_operation(result):
+    # Each qubit has X_ERRORs of resets and of measurements, but only data qubits idle.
+    discs = shapes(drawn(result, "chip", kind="idle"), EllipseCollection)[1]
+    assert sorted(map(tuple, discs.get_offsets())) == [(x, y) for x in (1, 3, 5) for y in (1, 3, 5)]
 
 
 @pytest.mark.filterwarnings("ignore:The shots do not agree")
