@@ -211,7 +211,7 @@ def _check_postselected(fit: FitResult, own_shots: bool, mismatch: str | None) -
     nothing, agreement = TestsOnShots(), fit._agreement
     p_values = {**fit.p_values, "detectors": float(not fit._aside.dead.any())}
     sentences = [
-        *fit._aside.sentences(fit._names),
+        *fit._aside.sentences(),
         *findings.of_selection(agreement),
         *findings.of_agreement(agreement, own_shots),
     ]

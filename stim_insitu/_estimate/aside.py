@@ -28,6 +28,7 @@ class Aside:
     """
 
     states: Ints
+    names: Names
     kept: str | None = None
     inverted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     fractions: Floats | None = None
@@ -53,7 +54,8 @@ class Aside:
     def table(self, fractions: Floats) -> Table:
         at = np.flatnonzero(self.left_out)
         states = np.array(STATES)[self.states[at]]
-        return Table({"detector": at, "state": states, "measured": fractions[at]})
+        table = Table({"detector": at, "state": states, "measured": fractions[at]})
+        return self.names.with_places(table)
 
     def dem_lines(self) -> str:
         """Errors that make each dead detector a coin toss, and so worthless to a decoder.
@@ -62,7 +64,7 @@ class Aside:
         """
         return "".join(f"error(0.5) D{d}\n" for d in np.flatnonzero(self.marginalised))
 
-    def of_dead(self, names: Names) -> Iterator[str]:
+    def of_dead(self) -> Iterator[str]:
         if not self.dead.any():
             return
         verbs = {
@@ -72,7 +74,7 @@ class Aside:
             REPEAT: "folded with those",
         }
         found = ". ".join(
-            f"{verb.capitalize()}: {names.detectors(at)}"
+            f"{verb.capitalize()}: {self.names.detectors(at)}"
             for state, verb in verbs.items()
             if len(at := np.flatnonzero(self.states == state))
         )
@@ -91,7 +93,7 @@ class Aside:
                 f"shots were post-selected, name the detectors with {options}."
             )
 
-    def of_postselection(self, names: Names) -> Iterator[str]:
+    def of_postselection(self) -> Iterator[str]:
         if not self.postselected.any():
             return
         hidden, classes = self.hidden
@@ -102,11 +104,11 @@ class Aside:
             "elsewhere, with wide error bars: see `decided_by`."
         )
         yield (
-            f"Post-selection on {names.detectors(np.flatnonzero(self.postselected))} hides "
+            f"Post-selection on {self.names.detectors(np.flatnonzero(self.postselected))} hides "
             f"{hidden:,} of the {classes:,} classes. {others}"
         )
 
-    def sentences(self, names: Names) -> Iterator[str]:
+    def sentences(self) -> Iterator[str]:
         """What the printed summary and the report say."""
-        yield from self.of_dead(names)
-        yield from self.of_postselection(names)
+        yield from self.of_dead()
+        yield from self.of_postselection()

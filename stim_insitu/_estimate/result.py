@@ -264,7 +264,7 @@ class FitResult:
         It is `random`, `inverted`, `silent`, a `repeat` of such a one, or `postselected`. Its
         `place` says in words what `qubits`, `coordinates` and `rounds` hold.
         """
-        return self._names.with_places(self._aside.table(self._fractions))
+        return self._aside.table(self._fractions)
 
     @property
     def spreads(self) -> dict[str, float]:
@@ -375,7 +375,7 @@ class FitResult:
         rounds = self.folded.sentences() if self.folded else []
         return [
             self._headline(),
-            *self._aside.sentences(self._names),
+            *self._aside.sentences(),
             *self.health.sentences(),
             *rounds,
             *sentences(self.leakage),

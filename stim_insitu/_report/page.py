@@ -131,7 +131,7 @@ def _header(subject: Subject, title: str, predicted: Prediction | str) -> Iterat
             if fit.health.misfit is not None
             else "The rates below may be far off, and their error bars too small."
         )
-    findings += [each for each in fit._aside.sentences(fit._names) if each not in findings]
+    findings += [each for each in fit._aside.sentences() if each not in findings]
     findings += filter(None, [" ".join(fit.health.sentences())])
     findings += [each for each in islice(sentences(fit.leakage), 1) if each not in findings]
     if findings:

@@ -17,9 +17,9 @@ _WIDEST_PAULI_SPREAD = 0.7
 def warn_of_problems(result: FitResult) -> None:
     """Says what a user must know before quoting the result."""
     folded, aside = result.folded, result._aside
-    for sentence in aside.of_postselection(result._names):
+    for sentence in aside.of_postselection():
         warn(sentence)
-    if sentences := [*aside.of_dead(result._names), *_of_saturated_classes(result)]:
+    if sentences := [*aside.of_dead(), *_of_saturated_classes(result)]:
         warn(" ".join(sentences))
     if folded:
         _warn_of_rounds(folded)

@@ -56,7 +56,7 @@ class Restriction:
         if postselected.any() and not _is_selected(plan, counts, postselected):
             postselected[:] = False
         self.aside = aside = Aside(
-            with_repeats(whole, detector_states(whole, counts, postselected))
+            with_repeats(whole, detector_states(whole, counts, postselected)), Names.of(whole)
         )
         if aside.dead.any() and 2 * aside.dead.sum() >= (~postselected).sum():
             self.aside = aside = replace(aside, kept="too few would be left")
