@@ -113,7 +113,7 @@ def _weighted_alike(
     if first == second:
         return means
     known = [{k: m for k, m in each.items() if m[0].stderr is not None} for each in members]
-    shared = [key for key in known[0] if key in known[1]]
+    shared: list[object] = [key for key in known[0] if key in known[1]]
     if not shared:
         return None
     common = np.array([known[0][key][1] + known[1][key][1] for key in shared], np.float64)
