@@ -6,6 +6,7 @@ other. Data (tables, JSON) keeps plain numbers.
 
 from collections.abc import Sequence
 from functools import cache, cached_property
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import stim
@@ -69,16 +70,17 @@ class _Spot(NamedTuple):
 
 
 def _when(spots: Sequence[_Spot]) -> str:
-    unit = spots[0].unit
-    times = sorted({spot.time for spot in spots if spot.unit == unit})
-    words = [f"{time:.10g}" for time in times]
-    if not unit:
+    """Their times, with each run of three or more given by its ends."""
+    if not (unit := spots[0].unit):
         return ""
-    if len(times) == 1:
-        return f" in {unit} {words[0]}"
-    if len(times) > 2 and times[-1] - times[0] == len(times) - 1:
-        return f" in {unit}s {words[0]} to {words[-1]}"
-    return f" in {unit}s {listed(words[:_MOST_TIMES], len(times))}"
+    times = sorted({spot.time for spot in spots if spot.unit == unit})
+    words: list[str] = []
+    for _, group in groupby(enumerate(times), lambda each: each[1] - each[0]):
+        run = [f"{time:.10g}" for _, time in group]
+        words += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+    if len(words) > _MOST_TIMES:
+        words[_MOST_TIMES:] = ["others"]
+    return f" in {unit}{'s' if len(times) > 1 else ''} {listed(words)}"
 
 
 def _place(spots: Sequence[_Spot], most: int = 4) -> str:
@@ -109,6 +111,9 @@ class Names:
 
     def __init__(self, source: stim.Circuit | stim.DetectorErrorModel) -> None:
         self._source = source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_source": self._source}  # The index holds instructions, which do not pickle.
 
     @staticmethod
     def of(model: Model) -> "Names":

@@ -179,6 +179,8 @@ def _cards(subject: Subject, predicted: Prediction | str) -> Iterator[Html]:
             name, shown = "Logical errors per round, predicted", predicted.per_round
         rate = f"{shown.value:.3g}" if predicted.converged else "Bounds only"
         span = f"95%: {shown.low:.3g} to {shown.high:.3g}, {predicted.decoder}"
+        if predicted.counted and shown is predicted.per_round:  # Failures are counted per shot.
+            span += f"; {predicted.logical_error_rate:.3g} per shot"
         yield card("budget", name, rate, span)
         if predicted.counted:
             yield _counted_card(predicted.counted)

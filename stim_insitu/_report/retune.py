@@ -26,6 +26,8 @@ def retune(subject: Subject, prediction: Prediction | str) -> Iterator[Html]:
     doubt = ""
     if not (subject.check or subject.fit).consistent:
         doubt = " The shots do not agree with the model, so read the findings below first."
+    if not (table["gain"] > 2 * table["gain_stderr"]).any():
+        doubt += " No gain is two standard errors above zero, so the order may be chance."
     yield text(
         f"The fall in the logical error rate under {prediction.decoder}, if one site alone were as "
         f"good as the median of its kind.{doubt}"

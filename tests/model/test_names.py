@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import stim
 from lab import events, memory
@@ -39,6 +41,7 @@ def test_detectors_are_gathered_by_qubit():
     place = Names(circuit).place
     assert place([at[2, 2, t] for t in range(7)]) == "q9 (2, 2) in rounds 0 to 6"
     assert place([at[2, 2, t] for t in (1, 3, 4)]) == "q9 (2, 2) in rounds 1, 3 and 4"
+    assert place([at[2, 2, t] for t in (0, 1, 2, 4, 5, 6)]).endswith("rounds 0 to 2 and 4 to 6")
     assert place([at[2, 2, 1], at[4, 2, 1]]) == "q9 (2, 2) and q11 (4, 2) in round 1"
     assert place([at[2, 2, 1], at[4, 2, 2]]) == "q9 (2, 2) in round 1; q11 (4, 2) in round 2"
     assert Names(memory(3, 1000)).place(range(8000)).endswith("in round 0, among others")
@@ -64,6 +67,7 @@ def test_results_and_findings_name_the_hardware():
     assert row["coordinates"] == [[2, 0], [4, 6]]
     assert row["place"] == "q2 (2, 0) in round 1; q25 (4, 6) in round 2"
     assert f"flips {row['place']} [D{pair[0]} D{pair[1]}]" in str(checked)
+    assert pickle.loads(pickle.dumps(checked)).unmodelled[0]["place"] == row["place"]
     for table in (result.channels, analyze(circuit).channels):
         gate = next(row for row in table if row["qubits"] == [10, 9])
         assert (gate["operation"], gate["coordinates"]) == ("two_qubit_gate", [[3, 3], [2, 2]])
