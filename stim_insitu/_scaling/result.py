@@ -91,7 +91,7 @@ class Target:
     """The least `distance` whose forecast from Λ reaches an error per round.
 
     `low` and `high` are those at which the two ends of the forecast's interval reach it. Each is
-    None if no distance below 1,000 does.
+    None if no distance below 1,000 does, or if Λ is unknown.
     """
 
     error_per_round: float

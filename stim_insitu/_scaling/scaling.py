@@ -11,13 +11,12 @@ from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.progress import progress
 from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_decoder
 from stim_insitu._device.device import Device
-from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
 from stim_insitu._scaling import agreement
 from stim_insitu._scaling.decoding import decoded
 from stim_insitu._scaling.experiments import Memory, Notes, fit_all, one_for_each, opened, parts_of
 from stim_insitu._scaling.factors import Factors
-from stim_insitu._scaling.forecast.larger import forecast_on, with_channels
+from stim_insitu._scaling.forecast.larger import forecast_on, to_forecast
 from stim_insitu._scaling.forecast.trend import SETTINGS, Trend
 from stim_insitu._scaling.levels import require_alike
 from stim_insitu._scaling.outcomes import Outcomes
@@ -100,8 +99,7 @@ def scaling(
             memories.append(opened(name, parts[k], next(sizes), own, allow_gauge_detectors))
     for k, circuit in circuits.items():
         with notes.of(name := f"forecast {k + 1}"):
-            circuit = allowing_gauge(with_channels(circuit), allow_gauge_detectors)
-            larger[k] = Memory.of(name, circuit, *next(sizes))
+            larger[k] = to_forecast(name, circuit, *next(sizes), allow_gauge_detectors)
     # Whatever can be refused is refused before the fits, which may take long.
     require_alike(memories)
     _require_basis(memories, target, by_lambda=len(wanted) > len(larger), by_device=bool(larger))

@@ -33,6 +33,10 @@ def distance_of(source: Source) -> int:
             )
     except ValueError as error:
         raise InputError(f"Stim cannot analyze it: {str(error).splitlines()[0]}") from None
+    if not dem.num_errors:
+        raise InputError(
+            f"It has no noise. Give it a noise model with {option('--noise and --p', 'add_noise')}."
+        )
     try:
         return len(dem.shortest_graphlike_error(ignore_ungraphlike_errors=False))
     except ValueError:

@@ -91,7 +91,7 @@ def target_sentence(target: Target) -> str:
     start = f"An error of {target.error_per_round:g} per round"
     if target.distance is None:
         hope = f", though the interval allows {target.low} or more" if target.low else ""
-        return f"{start} is reached at no distance by the forecast from Lambda{hope}."
+        return f"{start} is not seen to be reached at any distance{hope}."
     span = f"to {target.high}" if target.high else "or more, and perhaps none will do"
     return f"{start} needs distance {target.distance} (95%: {target.low} {span})."
 

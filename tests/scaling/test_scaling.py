@@ -56,6 +56,15 @@ def test_forecasts_hold_the_larger_code(result):
     assert result.target.low <= result.target.distance <= result.target.high
 
 
+def test_a_long_circuit_is_forecast_from_fewer_rounds(result):
+    with pytest.warns(InsituWarning, match=r"for \d\d of its 200 rounds"):
+        found = scaling(result.fits[1::2], forecast=memory(7, 200), precision=0.1, seed=1)
+    assert abs(found.forecasts[0].rounds - 30) <= 1 and holds(
+        found.forecasts[0].predicted, per_round(7)
+    )
+    assert found.forecasts[0].predicted.high < 0.5 * per_round(5)
+
+
 def test_the_budget_is_the_derivative_of_the_closed_form():
     def slope(**change):
         return math.log(per_round(5, **change) / per_round(3, **change) * LAMBDA) / 1e-4
@@ -155,7 +164,7 @@ def test_no_failures_give_a_bound_on_lambda(result):
 def test_above_threshold_no_distance_reaches_a_target():
     found = scaling([memory(3, 1, idle=0.03), memory(5, 1, idle=0.2)], target=1e-6, seed=1)
     assert (found.target.distance, found.target.high) == (None, None)
-    assert "no distance" in str(found)
+    assert "not seen to be reached" in str(found)
 
 
 def test_the_plots_show_the_figures(result):
@@ -179,6 +188,7 @@ DEM = SMALL.detector_error_model()
         ([(SMALL, None, [[0]])], {}, "need the detection events"),
         ([SMALL, (LARGE, np.zeros((9, 5), bool))], {}, "In experiment 2: "),
         ([stim.Circuit("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]")], {}, "no observables"),
+        ([SMALL.without_noise()], {}, "has no noise"),
         ([DEM], {}, "how many rounds"),
         ([SMALL, LARGE], {"distances": [3]}, "each of the 2 experiments"),
         ([SMALL], {"rounds": [0]}, "rounds is 0"),

@@ -11,13 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import stim
 
+from stim_insitu._base.arguments import require_whole
+from stim_insitu._base.errors import warn
 from stim_insitu._codes.noise import add_noise
 from stim_insitu._decode.registry import DecoderLike
 from stim_insitu._device.device import Device
 from stim_insitu._device.uncertainty import applied_noise
+from stim_insitu._estimate.rounds.factors import RoundFactors
+from stim_insitu._model.fold.folding import folded_model
+from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.estimate import EstimatorOptions, estimate
 from stim_insitu._predict.long.extrapolate import flips_of, slope_of
-from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.long.noise import LongNoise
+from stim_insitu._predict.noise import NoiseSampler, long_source, without_leakage
 from stim_insitu._predict.predict import warn_if_imprecise
 from stim_insitu._predict.prediction import Interval
 from stim_insitu._predict.rate_estimate import NORMAL_95, fit_uncertainty
@@ -27,7 +33,7 @@ from stim_insitu._scaling.experiments import Memory
 from stim_insitu._scaling.levels import Level
 from stim_insitu._scaling.points import scattered
 from stim_insitu._scaling.result import Forecast
-from stim_insitu._scaling.shape import places_of
+from stim_insitu._scaling.shape import places_of, rounds_of
 from stim_insitu._scaling.uncertain import Uncertain, flips_at
 
 
@@ -39,6 +45,8 @@ class ForecastSettings:
     draws: int = 16
     # The unseen sites decide the interval, so the estimator may be so many times less precise.
     coarser: float = 2.0
+    # A circuit of over twice so many rounds is cut to these, which leakage needs to settle.
+    rounds: int = 30
     # A noiseless circuit gets the channels of this model, which has one for every operation.
     noise: str = "si1000"
     p: float = 1e-3
@@ -47,15 +55,30 @@ class ForecastSettings:
 SETTINGS = ForecastSettings()
 
 
-def is_noiseless(circuit: stim.Circuit) -> bool:
-    return bool(circuit == circuit.without_noise())
+def to_forecast(
+    name: str, circuit: stim.Circuit, distance: int | None, rounds: int | None, allow_gauge: bool
+) -> Memory:
+    """The circuit with places for the device's rates, and cut short if it is long."""
+    if circuit == circuit.without_noise():
+        circuit = add_noise(circuit, noise=SETTINGS.noise, p=SETTINGS.p)
+    circuit, measured = allowing_gauge(circuit, allow_gauge), rounds_of(circuit)
+    rounds = measured if rounds is None else require_whole("rounds", rounds, 1)
+    if rounds > 2 * SETTINGS.rounds and (short := _shortened(circuit, rounds)) is not None:
+        circuit, whole, rounds = short, rounds, round(rounds * rounds_of(short) / measured)
+        warn(f"The forecast is for {rounds} of its {whole:,} rounds, which is quicker.")
+    return Memory.of(name, circuit, distance, rounds)
 
 
-def with_channels(circuit: stim.Circuit) -> stim.Circuit:
-    """The circuit with places for the device's rates, if it has none."""
-    if not is_noiseless(circuit):
-        return circuit
-    return add_noise(circuit, noise=SETTINGS.noise, p=SETTINGS.p)
+def _shortened(circuit: stim.Circuit, rounds: int) -> stim.Circuit | None:
+    """None if its rounds do not repeat."""
+    model = folded_model(without_leakage(long_source(circuit))[0], when="possible")
+    if model.fold is None:
+        return None
+    steady = RoundFactors.steady(model.fold.num_rounds)
+    long = LongNoise(NoiseSampler(model, model.faults.prior), steady)
+    periods = SETTINGS.rounds * long.rounds(model.fold.period.copies) / rounds
+    found = long.with_copies(max(1, round(periods) - long.rounds(0)))
+    return None if found is None else found[0].model.source
 
 
 def forecast_on(

@@ -112,6 +112,8 @@ class Trend:
     def distance_for(self, target: float) -> Target:
         """The first distances, in steps of two, whose forecast and whose two ends reach it."""
         found: list[int | None] = [None] * 3
+        if math.isnan(self.at(int(self._distances[0])).predicted.value):
+            return Target(target, *found)
         for distance in range(int(self._distances[0]), SETTINGS.most_distance, 2):
             rate = self.at(distance).predicted
             for k, end in enumerate((rate.value, rate.low, rate.high)):
