@@ -97,7 +97,7 @@ def test_certain_flip(fitted):
 
 
 def test_fully_mixed(fitted):
-    with pytest.warns(InsituWarning, match="saturated, the first being D0"):
+    with pytest.warns(InsituWarning, match=r"saturated, the first being q0 \[D0\]"):
         result = fitted("fully_mixed.stim", ("0.03", "0.01"), ("0.75", "0.1"))
     assert result.channels["decided_by"].tolist() == ["saturated", "data"]
     assert result.channels["probability"][1] == near(0.03)

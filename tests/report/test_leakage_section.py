@@ -20,7 +20,7 @@ def test_the_page_names_the_leaky_qubit_first_and_gives_it_its_share(result):
     page = report(result, prediction=predict(result, seed=1))
     assert "Qubit 17 at (3, 5) is leaked" in page[: page.index("</header>")]
     assert 'id="leakage"' in page and "leakage.csv" in page
-    assert "leakage 17" in page[page.index('id="budget"') :]
+    assert "leakage q17 (3, 5)" in page[page.index('id="budget"') :]
 
 
 def test_the_map_is_darkest_at_the_leaky_qubit(result):
