@@ -49,7 +49,9 @@ _HOMES = {
     "Suppression": "_scaling.result",
     "Table": "_base.table",
     "Target": "_scaling.result",
+    "TrackResult": "_track.result",
     "TuneResult": "_tune.result",
+    "Update": "_track.follow.follow",
     "add_channel": "_codes.channels",
     "add_noise": "_codes.noise",
     "analyze": "_analyze.analysis",
@@ -64,6 +66,7 @@ _HOMES = {
     "fit_jointly": "_fit.fit",
     "from_cirq": "_convert.circuits",
     "from_qiskit": "_convert.circuits",
+    "follow": "_track.follow.follow",
     "generate": "_codes.generate",
     "logical_classes": "_predict.studies.classes",
     "logical_fidelity": "_predict.studies.fidelity",
@@ -82,6 +85,7 @@ _HOMES = {
     "sliding_scale": "_predict.studies.sliding",
     "split_flags": "_shots.flags",
     "split_leakage": "_leakage.circuit.text",
+    "track": "_track.track",
     "transfer_prior": "_tune.transfer",
     "tune": "_tune.tune",
     "with_leakage": "_leakage.circuit.text",
@@ -157,6 +161,10 @@ if TYPE_CHECKING:
     from stim_insitu._sinter.tasks import sinter_stats as sinter_stats
     from stim_insitu._sinter.tasks import sinter_tasks as sinter_tasks
     from stim_insitu._spacetime.code import SpacetimeCode as SpacetimeCode
+    from stim_insitu._track.follow.follow import Update as Update
+    from stim_insitu._track.follow.follow import follow as follow
+    from stim_insitu._track.result import TrackResult as TrackResult
+    from stim_insitu._track.track import track as track
     from stim_insitu._tune.result import TuneResult as TuneResult
     from stim_insitu._tune.transfer import transfer_prior as transfer_prior
     from stim_insitu._tune.tune import tune as tune

@@ -28,6 +28,7 @@ COMMANDS = {
     "count": "Reduce shots to a small file of additive counts, or merge such files",
     "fit": "Learn the noise from shots or counts",
     "check": "Test whether the shots agree with the model, once fitted",
+    "track": "Follow the noise through time: what changed, where and when",
     "tune": "Fit, then adjust the detector error model for one decoder",
     "predict": "Estimate the logical error rate",
     "scaling": "Give the error per round, Lambda and its budget, and forecast larger codes",
@@ -36,7 +37,7 @@ COMMANDS = {
     "sample": "Draw shots of a calibrated circuit, its leakage included",
 }
 # The commands whose modules lie in a folder.
-_MODULES = {"scaling": "memory.scaling", "sample": "simulate.sample"}
+_MODULES = {"track": "series.track", "scaling": "memory.scaling", "sample": "simulate.sample"}
 
 _BAD_INPUT = 2
 # EX_SOFTWARE of sysexits.h. Python's own status, 1, is that of a negative verdict.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +24,14 @@ from stim_insitu._model.masks import postselected_detectors
 from stim_insitu._model.model import Model, Source
 from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._shots.arguments import Shots, SideBits
+from stim_insitu._shots.stream import open_shots
 from stim_insitu._solve.registry import SOLVERS
 from stim_insitu._solve.restrict.restriction import Restriction
 from stim_insitu._solve.solve import Options, add_leakage, solve, warn_of_problems
+from stim_insitu._track.forgetting import Recent, require_forget_after
+from stim_insitu._track.record.cutter import discarding_mask
+from stim_insitu._track.settings import SETTINGS
+from stim_insitu._track.tracker import Tracker, warn_of_fit
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -173,7 +178,13 @@ def _shots_that_fit(shots: int, copies: int) -> int:
 class Accumulator:
     """Takes shots batch by batch, and fits all that it has seen, starting from its last fit.
 
-    The options are those of `fit`. Memory does not grow with the shots.
+    Memory does not grow with the shots. The options are those of `fit`, and:
+
+    Args:
+        forget_after: For a device that changes. With a number, only the last so many shots are
+            fitted, and up to an eighth more; `Counts` are kept or dropped whole. With `auto`, the
+            rates are those of the latest shots, as `track` finds them: each forgets at the speed
+            at which it is seen to drift, and at once after a sudden change.
 
     >>> import stim
     >>> dem = stim.DetectorErrorModel("error(0.1) D0 D1")
@@ -197,7 +208,9 @@ class Accumulator:
         seed: int | None = None,
         threads: int = 1,
         allow_gauge_detectors: bool = False,
+        forget_after: int | str | None = None,
     ) -> None:
+        require_forget_after(forget_after)
         source = allowing_gauge(source, allow_gauge_detectors)
         postselected = postselected_detectors(source, postselection_mask)
         fold = fold_to_postselect(fold, postselected)
@@ -217,11 +230,22 @@ class Accumulator:
         )
         self._counts = _no_counts(self._plan, windows)
         self._start: object = None
+        self._recent: Recent | None = None
+        self._tracker: Tracker | None = None
+        if forget_after == "auto":
+            if windows:
+                raise InputError(
+                    f"The {solver} solver cannot follow a device with forget_after='auto'. Use the "
+                    "default solver, or give a number of shots."
+                )
+            self._tracker = Tracker.empty(self._plan, self._options)
+        elif forget_after is not None:
+            self._recent = Recent(int(forget_after))
 
     @property
     def counts(self) -> Counts:
-        """The counts of all shots so far."""
-        return self._counts
+        """The counts of all shots so far, or of those within a `forget_after` of so many."""
+        return self._tracker.history.total if self._tracker else self._counts
 
     def add(
         self,
@@ -233,28 +257,60 @@ class Accumulator:
         bit_order: str = "forward",
     ) -> None:
         """Adds shots or `Counts`, given as for `fit`. If they are refused, nothing is added."""
-        windows = self._options.needs_windows
-        plan, total = self._plan, self._counts
+        reading: dict[str, Any] = {
+            "bit_packed": bit_packed,
+            "measurements": measurements,
+            "sweep_bits": sweep_bits,
+            "bit_order": bit_order,
+        }
         if isinstance(detection_events, Counts):
-            plan, total = self._room_for(detection_events)
+            self._add_counts(detection_events, bit_order)
+        elif self._tracker is not None:
+            stream = open_shots(self._plan.source, detection_events, **reading, replay=True)
+            self._tracker = self._tracker.with_shots(stream, threads=self._threads)
+        elif self._recent is not None:
+            plan, windows = self._plan, self._options.needs_windows
+            stream = open_shots(plan.source, detection_events, **reading, replay=True)
+            discards = discarding_mask(plan, self._options.postselected)
+            counter = Counter.of(plan, windows=windows)
+            self._keep(self._recent.with_shots(counter, stream, discards, self._threads))
+        else:
+            counts = self._counted(self._plan, detection_events, **reading)
+            self._counts = replace(self._counts + counts, name=self._counts.name)
+
+    def _counted(self, plan: Plan, shots: Shots | Counts, **reading: Any) -> Counts:
+        windows, postselected = self._options.needs_windows, self._options.postselected
         counts, _ = count_shots(
             plan,
-            detection_events,
-            bit_packed=bit_packed,
-            measurements=measurements,
-            sweep_bits=sweep_bits,
-            bit_order=bit_order,
+            shots,
+            **reading,
             windows=windows,
-            postselected=self._options.postselected,
+            postselected=postselected,
             threads=self._threads,
         )
-        if not windows:
-            counts = replace(counts, window_odd=counts.window_odd[:0])
-        self._counts = replace(total + counts, name=total.name)
-        if isinstance(detection_events, Counts) and plan.folding is not None:
-            warn_of_folding(detection_events)
+        return counts if windows else replace(counts, window_odd=counts.window_odd[:0])
+
+    def _add_counts(self, given: Counts, bit_order: str) -> None:
+        plan, total = self._room_for(given)
+        counts = self._counted(plan, given, bit_order=bit_order)
+        if self._tracker is not None:
+            self._tracker = self._tracker.with_counts(given)
+            self._plan = self._tracker.history.reading.plan
+            return
+        if self._recent is not None:
+            pieces = tuple(map(plan.adopt, self._recent.pieces))
+            self._keep(replace(self._recent, pieces=pieces).with_counts(counts))
+        else:
+            self._counts = replace(total + counts, name=total.name)
+        if plan.folding is not None:
+            warn_of_folding(given)
         if plan is not self._plan:
             self._plan, self._start = plan, None
+
+    def _keep(self, recent: Recent) -> None:
+        if recent.pieces:
+            first, *rest = recent.pieces
+            self._recent, self._counts = recent, replace(sum(rest, first), name=self._counts.name)
 
     def _room_for(self, counts: Counts) -> tuple[Plan, Counts]:
         """The plan, and the counts so far, in a folding that these counts can join."""
@@ -272,7 +328,11 @@ class Accumulator:
         return plan, total
 
     def fit(self) -> FitResult:
-        """The fit of all shots so far."""
+        """The fit of all shots so far, or under `forget_after` the one for the next shots."""
+        if self._tracker is not None:
+            self._tracker = self._tracker.refitted(SETTINGS.growth)
+            warn_of_fit(self._tracker)
+            return self._tracker.latest_fit()
         data = [Restriction(self._plan, self._counts, self._options)]
         add_leakage(data, [None], self._options)
         (result,), self._start = solve(data, self._options, start=self._start)

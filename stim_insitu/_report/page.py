@@ -17,13 +17,15 @@ from stim_insitu._report.markup import Html, tag
 from stim_insitu._report.retune import retune
 from stim_insitu._report.scaling.page import scaling_report
 from stim_insitu._report.subject import Subject, Unavailable
+from stim_insitu._report.track.page import track_report
 from stim_insitu._scaling.result import Scaling
 from stim_insitu._shots.arguments import Shots, SideBits
 from stim_insitu._shots.stream import ShotStream, open_shots
+from stim_insitu._track.result import TrackResult
 
 
 def report(
-    result: FitResult | CheckResult | Scaling,
+    result: FitResult | CheckResult | Scaling | TrackResult,
     *,
     title: str | None = None,
     prediction: Prediction | None = None,
@@ -36,8 +38,8 @@ def report(
 
     Args:
         result: What `fit` returned or, to add the unexplained correlations and the drift, what
-            `check` returned. The result of `tune` stands for its fit. That of `scaling` has a
-            page of its own.
+            `check` returned. The result of `tune` stands for its fit. Those of `scaling` and
+            `track` have pages of their own.
         title: The page's heading.
         prediction: What `predict` returned for this fit: the retune list, the error budget, and
             any counted failures. By default a few seconds go into one, with a fixed seed.
@@ -56,6 +58,10 @@ def report(
         if any(each is not None for each in (decoder, detection_events, observable_flips)):
             raise InputError("The result of scaling has its own decoder and shots. Leave them out.")
         return scaling_report(result, title, prediction)
+    if isinstance(result, TrackResult):
+        if any(each is not None for each in (prediction, decoder, detection_events)):
+            raise InputError("The page of a track has no logical error rate. Report its `fit`.")
+        return track_report(result, title)
     subject, title = Subject(result), str(title or "Learned noise")
     require_prediction(prediction)
     if prediction is not None and not (decoder is None and detection_events is None):

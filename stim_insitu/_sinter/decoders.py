@@ -1,6 +1,7 @@
 """Sinter decoders that learn the noise from the shots that they decode, or are given it."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,19 +23,24 @@ from stim_insitu._fit.count import Accumulator
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.model import Model
 from stim_insitu._sinter.sampler import LeakageSampler
+from stim_insitu._track.forgetting import require_forget_after
 from stim_insitu._tune.result import TuneResult
 
 GivenDemLike: TypeAlias = stim.DetectorErrorModel | str | os.PathLike[str] | FitResult | TuneResult
 
-VARIABLE = "STIM_INSITU_DEM"
+VARIABLE, FORGET_VARIABLE = "STIM_INSITU_DEM", "STIM_INSITU_FORGET_AFTER"
 # A fit's error falls as the root of its shots, so each fit halves that of the last.
 _FIRST_FIT, _GROWTH = 1000, 4
+# A decoder that forgets is refitted so often in its window, or else after so many shots.
+_FITS_A_WINDOW, _FOLLOWING_SHOTS = 4, 20_000
 # Sinter hands over as little as one shot at a time, which would be slow to count.
 _COUNTED_AT_ONCE = 4096
 
 
 def sinter_decoders(
-    *, dem: GivenDemLike | Sequence[GivenDemLike] | None = None
+    *,
+    dem: GivenDemLike | Sequence[GivenDemLike] | None = None,
+    forget_after: int | str | None = None,
 ) -> dict[str, sinter.Decoder]:
     """Decoders for Sinter's `custom_decoders`, by name.
 
@@ -54,6 +60,9 @@ def sinter_decoders(
             By default the paths in the environment variable `STIM_INSITU_DEM`, since
             `--custom_decoders_module_function` passes no arguments. A tuned DEM is not physical
             noise, so the self-calibrating decoders start from the fit behind it.
+        forget_after: Makes the self-calibrating decoders forget, as an `Accumulator` does. They
+            then refit after each quarter of so many shots, or for `auto` every 20,000 shots. By
+            default the environment variable `STIM_INSITU_FORGET_AFTER`.
 
     >>> decoders = sinter_decoders(dem=stim.DetectorErrorModel("error(0.1) D0 L0"))
     >>> tasks_own = stim.DetectorErrorModel("error(0.1) D0\\nlogical_observable L0")
@@ -63,6 +72,10 @@ def sinter_decoders(
     """
     if dem is None:
         dem = [path for path in os.environ.get(VARIABLE, "").split(os.pathsep) if path]
+    require_forget_after(forget_after)
+    if forget_after is None and (text := os.environ.get(FORGET_VARIABLE, "").strip()):
+        forget_after = int(text) if text.isdecimal() else text
+        require_forget_after(forget_after, FORGET_VARIABLE)
     values = dem if isinstance(dem, list | tuple) else [dem]
     given = tuple(_as_dem(value) for value in values)
     priors = tuple(
@@ -73,7 +86,10 @@ def sinter_decoders(
     names += PACKAGES
     return {
         **{name: TasksDem(name, ()) for name in PACKAGES},
-        **{f"self-calibrating-{name}": SelfCalibrating(name, priors) for name in names},
+        **{
+            f"self-calibrating-{name}": SelfCalibrating(name, priors, forget_after)
+            for name in names
+        },
         **{f"given-dem-{name}": GivenDem(name, given) for name in names},
         **{
             f"leakage-{name}": LeakageSampler(GivenDem(name, given) if given else name)
@@ -159,8 +175,11 @@ class GivenDem(_DecoderWithDems):
         return compile_decoder(self.decoder, _dem_for_task(self.given, dem))
 
 
+@dataclass(frozen=True, eq=False)
 class SelfCalibrating(_DecoderWithDems):
     """A decoder that refits its DEM as it goes."""
+
+    forget_after: int | str | None = None
 
     def compile_decoder_for_dem(
         self, *, dem: stim.DetectorErrorModel
@@ -169,18 +188,23 @@ class SelfCalibrating(_DecoderWithDems):
         model = folded_model(prior)
         if not model.num_classes:
             return compile_decoder(self.decoder, prior)
-        return _SelfCalibratingCompiled(self.decoder, model)
+        return _SelfCalibratingCompiled(self.decoder, model, self.forget_after)
 
 
 class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, unused-ignore]
     """Decodes each shot with a fit of earlier ones only, however the shots are batched."""
 
-    def __init__(self, name: str, prior: Model) -> None:
+    def __init__(self, name: str, prior: Model, forget_after: int | str | None) -> None:
         self._name = name
         self._decoder = compile_decoder(name, (prior.fold or prior).source)
-        self._accumulator = Accumulator(prior)
+        self._accumulator = Accumulator(prior, forget_after=forget_after)
         self._uncounted: list[Bytes] = []
-        self._seen, self._next_fit = 0, _FIRST_FIT
+        self._seen, self._counted, self._next_fit = 0, 0, _FIRST_FIT
+        self._longest_wait = sys.maxsize
+        if forget_after == "auto":
+            self._longest_wait = _FOLLOWING_SHOTS
+        elif forget_after is not None:
+            self._longest_wait = max(int(forget_after) // _FITS_A_WINDOW, _FIRST_FIT)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Bytes) -> Bytes:
         events, answers = bit_packed_detection_event_data, []
@@ -191,7 +215,7 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
             answers.append(self._decoder.decode(part)[0])
             self._uncounted.append(part.copy())
             self._seen += len(part)
-            if self._seen - self._accumulator.counts.shots >= _COUNTED_AT_ONCE:
+            if self._seen - self._counted >= _COUNTED_AT_ONCE:
                 self._count()
         return np.concatenate(answers) if answers else self._decoder.decode(events)[0]
 
@@ -199,13 +223,14 @@ class _SelfCalibratingCompiled(sinter.CompiledDecoder):  # type: ignore[misc, un
         if self._uncounted:
             self._accumulator.add(np.concatenate(self._uncounted), bit_packed=True)
             self._uncounted.clear()
+            self._counted = self._seen
 
     def _refit(self) -> None:
         self._count()
         # Warnings on the rates do not touch the count of errors, which is all that Sinter reports.
         with warnings.catch_warnings(action="ignore", category=InsituWarning):
             self._decoder = compile_decoder(self._name, _trusting_silence(self._accumulator.fit()))
-        self._next_fit *= _GROWTH
+        self._next_fit = min(self._seen * _GROWTH, self._seen + self._longest_wait)
 
 
 def _trusting_silence(fit: FitResult) -> stim.DetectorErrorModel:

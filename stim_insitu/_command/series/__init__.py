@@ -1,0 +1,1 @@
+"""The commands that take shots in the order of time."""

@@ -1,0 +1,1 @@
+"""Following a device through time: what changed, where and when."""

@@ -1,0 +1,1 @@
+"""Tracking the files of a folder as they arrive."""

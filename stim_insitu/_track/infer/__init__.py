@@ -1,0 +1,1 @@
+"""The state-space model of the rates, and the search for sudden changes."""

@@ -1,0 +1,94 @@
+"""A fit whose rates are multiplied by factors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from stim_insitu._base.arrays import Array, Floats
+from stim_insitu._estimate.dem.noise import FittedNoise
+from stim_insitu._estimate.estimate import Estimate
+from stim_insitu._estimate.leakage.chains import COLUMNS, WAYS_TO_LEAK
+from stim_insitu._estimate.result import FitResult
+from stim_insitu._leakage.rates import Leakage
+from stim_insitu._model.exclusive import probability_of, weight_of
+from stim_insitu._model.model import Model
+from stim_insitu._track.infer.targets import Targets
+
+_WAYS = COLUMNS[:WAYS_TO_LEAK]
+
+
+def ratio(load: Array, factor: Array) -> Floats:
+    """The factor on a channel's probabilities if its weight has this one. It stops at full mixing.
+
+    Args:
+        load: Its largest chance of flipping a parity.
+
+    >>> ratio(np.array([1e-9, 0.1]), np.array([3.0, 1000.0])).round(3).tolist()
+    [3.0, 5.0]
+    """
+    load = np.clip(load, 1e-12, 0.5 - 1e-9)
+    return np.asarray(probability_of(weight_of(load) * factor) / load)
+
+
+def _by_fault(targets: Targets, values: Array) -> Array:
+    """A value of each unknown, for each fault. Those without an unknown get a row of zeros."""
+    padded = np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])
+    return np.asarray(padded[targets.of_fault])
+
+
+def _fault_ratios(model: Model, rates: Floats, targets: Targets, factors: Floats) -> Floats:
+    channel, load = model.faults.channel, model.slots.load(rates)
+    found = ratio(load[channel], 1 + _by_fault(targets, factors - 1))
+    room = 1 / model.sum_by_channel(rates).clip(1e-300)
+    return np.where(load[channel] < 0.5, np.minimum(found, room[channel]), 1.0)
+
+
+def _moved_leakage(leakage: Leakage, targets: Targets, factors: Floats) -> Leakage:
+    table = leakage.table.copy()
+    table[targets.leaky[:, None], _WAYS] *= factors[targets.num_pauli :, None]
+    return Leakage(np.minimum(table, 1))
+
+
+def moved_noise(noise: FittedNoise, targets: Targets, factors: Floats) -> FittedNoise:
+    rates = noise.probabilities
+    return replace(
+        noise,
+        probabilities=rates * _fault_ratios(noise.model, rates, targets, factors),
+        leakage=noise.leakage and _moved_leakage(noise.leakage, targets, factors),
+    )
+
+
+def moved_fit(fit: FitResult, targets: Targets, factors: Floats, errors: Floats) -> FitResult:
+    """`errors` are draws of the factors' error, as many as the fit has of its own."""
+    old = fit._fitted
+    model, rates = old.model, old.probabilities
+    ratios = _fault_ratios(model, rates, targets, factors)
+    scale = ratios[:, None].astype(np.float32)
+    added = rates[:, None].astype(np.float32) * _by_fault(targets, errors.astype(np.float32))
+    if (leakage := old.leakage) is not None:
+        deviations, own = leakage.deviations.copy(), slice(targets.num_pauli, None)
+        deviations[targets.leaky[:, None], _WAYS] += (errors[own] / factors[own, None])[:, None]
+        moved = _moved_leakage(leakage.rates, targets, factors)
+        leakage = replace(leakage, rates=moved, deviations=deviations)
+    estimate: Estimate = replace(
+        old,
+        probabilities=rates * ratios,
+        deviations=old.deviations * scale + added,
+        prior_deviations=old.prior_deviations * scale,
+        leakage=leakage,
+    )
+    solved = replace(fit.folded, estimate=estimate) if fit.folded else estimate
+    rival = fit._rival and _MovedRival(fit._rival, model, targets, factors)
+    return replace(fit, _solved=solved, _rival=rival)
+
+
+class _MovedRival:
+    def __init__(
+        self, rival: Callable[[], Floats], model: Model, targets: Targets, factors: Floats
+    ) -> None:
+        self._rival, self._model, self._targets, self._factors = rival, model, targets, factors
+
+    def __call__(self) -> Floats:
+        rates = self._rival()[: len(self._model.faults)]
+        return rates * _fault_ratios(self._model, rates, self._targets, self._factors)

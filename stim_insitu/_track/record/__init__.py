@@ -1,0 +1,1 @@
+"""What is kept of the shots, in order and in bounded memory."""

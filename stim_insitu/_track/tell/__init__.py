@@ -1,0 +1,1 @@
+"""What a tracker found, as tables and in words."""
