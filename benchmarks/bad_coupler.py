@@ -36,6 +36,10 @@ def on_aer(name, seed, shots, folder):
     circuit, _ = qiskit_memory(resets="reset" in backend.target and seed % 2 == 0)
     # Aer's stabilizer method refuses the angles that higher levels leave.
     native = transpile(circuit, backend, optimization_level=1, seed_transpiler=seed)
+    for index, op in enumerate(list(native.data)):  # It even refuses their rounding errors.
+        if op.name == "rz":
+            angle = round(op.params[0] / (np.pi / 2)) * np.pi / 2
+            native.data[index] = op.replace(params=[angle])
     used = {(op.name, tuple(native.find_bit(q).index for q in op.qubits)) for op in native.data}
     couplers = sorted({tuple(sorted(on)) for gate, on in used if gate in ("cz", "ecr", "cx")})
     bad = couplers[np.random.default_rng(seed).integers(len(couplers))]
