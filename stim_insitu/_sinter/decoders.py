@@ -239,5 +239,5 @@ def _trusting_silence(fit: FitResult) -> stim.DetectorErrorModel:
     Sinter discards post-selected shots before decoding, so here silence does not mean death.
     """
     tosses = {f"error(0.5) D{d}" for d in np.flatnonzero(fit._aside.states == SILENT)}
-    lines = (line for line in fit.dem_text().splitlines() if line not in tosses)
+    lines = (line for line in fit.dem_text().split("\n") if line not in tosses)
     return stim.DetectorErrorModel("\n".join(lines))
