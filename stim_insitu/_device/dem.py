@@ -6,6 +6,7 @@ from stim_insitu._base.errors import InputError, warn
 from stim_insitu._model.fold.circuit.shorten import fold_circuit
 from stim_insitu._model.fold.circuit.steps import Steps
 from stim_insitu._model.model import Model
+from stim_insitu._model.read.gauge import allows_gauge
 from stim_insitu._model.write.dem import DemWriter
 
 # Above these many faults, an unrolled DEM takes seconds, and then gigabytes.
@@ -32,7 +33,9 @@ def dem_text_of(circuit: stim.Circuit) -> str:
     for decompose in (True, False):
         try:
             dem = circuit.detector_error_model(
-                decompose_errors=decompose, approximate_disjoint_errors=True
+                decompose_errors=decompose,
+                approximate_disjoint_errors=True,
+                allow_gauge_detectors=allows_gauge(circuit),
             )
         except ValueError as error:
             cause = str(error).strip().splitlines()[0]

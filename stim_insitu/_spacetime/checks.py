@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._base.gf2 import Span
 from stim_insitu._spacetime.flat_circuit import FlatCircuit
 from stim_insitu._spacetime.local import localize
@@ -93,9 +93,12 @@ def _require_deterministic(circuit: FlatCircuit, span: Span[Parity]) -> None:
     ):
         for index, parity in parities:
             if parity not in span:
+                only_noise = option("--noise_only", "`add_noise`")
+                gauge = f" To add noise beside gauge detectors, use {only_noise}."
                 raise InputError(
                     f"{what} {index} is random even without noise, but must be deterministic. "
                     "Correct or remove it, or give the input code if qubits do not start in |0>."
+                    f"{gauge if what == 'Detector' else ''}"
                 )
 
 

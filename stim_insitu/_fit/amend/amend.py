@@ -17,6 +17,7 @@ from stim_insitu._estimate.result import FitResult
 from stim_insitu._fit.amend.circuit import circuit_with
 from stim_insitu._fit.amend.errors import TAG, new_errors
 from stim_insitu._model.model import Model
+from stim_insitu._model.read.gauge import allows_gauge
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._solve.options import Options
 
@@ -102,7 +103,11 @@ def _with_unmodelled(
 
 def _decomposes(circuit: stim.Circuit) -> bool:
     try:
-        circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+        circuit.detector_error_model(
+            decompose_errors=True,
+            approximate_disjoint_errors=True,
+            allow_gauge_detectors=allows_gauge(circuit),
+        )
     except ValueError:
         return False
     return True

@@ -26,7 +26,7 @@ def circuit_with(
     # Detectors are the low bits, so they are eliminated before the observables.
     symptoms = Span(0, lowest_bit)
     for measurement, symptom in _measurement_symptoms(flat):
-        symptoms.add(symptom, 1 << measurement)
+        symptoms.add(symptom, 0 if measurement is None else 1 << measurement)
 
     noise = stim.Circuit()
     added: list[NewError] = []
@@ -103,18 +103,21 @@ def _flipping_gate(op: stim.CircuitInstruction) -> tuple[str, int]:
     return "CZ" if basis == "X" else "CX", first.value
 
 
-def _measurement_symptoms(flat: stim.Circuit) -> Iterator[tuple[int, int]]:
-    """Each measurement's index, and a bit mask of the detectors and then observables it flips."""
+def _measurement_symptoms(flat: stim.Circuit) -> Iterator[tuple[int | None, int]]:
+    """Each measurement's index, and a bit mask of the detectors and then observables it flips.
+
+    A gauge, which is flipped at no cost, has no index.
+    """
     probe, size = stim.Circuit(), flat.num_detectors
     for op, index in _one_by_one(flat.without_noise()):
         if index < 0:
             probe.append(op)
         else:
             probe.append(op.name, op.targets_copy(), 0.125, tag=str(index))
-    for line in probe.detector_error_model():
+    for line in probe.detector_error_model(allow_gauge_detectors=True):
         if line.type == "error":
             symptom = 0
             for target in line.targets_copy():
                 offset = size if target.is_logical_observable_id() else 0
                 symptom |= 1 << (offset + target.val)
-            yield int(line.tag), symptom
+            yield int(line.tag) if line.tag else None, symptom

@@ -10,7 +10,7 @@ from stim_insitu._base.errors import InputError, command, option
 from stim_insitu._base.gf2 import Span
 from stim_insitu._model.limits import MAX_CHANNEL_RANK, check_size
 from stim_insitu._model.read.dem_text import parse_targets
-from stim_insitu._model.read.gauge import Gauges, allows_gauge
+from stim_insitu._model.read.gauge import PERMISSION, Gauges, allows_gauge
 from stim_insitu._model.read.roles import role_of
 from stim_insitu._model.read.template import Block, Noise, Origin, Template, link_paulis
 from stim_insitu._model.tables import Channels, Faults
@@ -135,7 +135,10 @@ def _propagate(circuit: stim.Circuit, template: Template) -> Ragged:
         gauge = ""
         if "observables" not in cause:
             allow = option("--allow_gauge_detectors", "allow_gauge_detectors=True")
-            gauge = f" If they are random on purpose, pass {allow}."
+            gauge = (
+                f" If they are random on purpose, pass {allow}, or start the circuit with the "
+                f"line {PERMISSION}."
+            )
         raise InputError(
             f"{cause} Without noise, a detector or observable must always give the same value, "
             f"and {', '.join(list(culprits)[:5]) or 'one'} does not. Correct its rec targets, "
