@@ -205,7 +205,7 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
             )
         written[key] = path
         if not is_standard_output(path):
-            with _writing(path):
+            with writing(path):
                 _check_writable(path)
 
 
@@ -229,7 +229,8 @@ def _check_writable(path: PathLike) -> None:
 
 
 @contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
+def writing(path: PathLike) -> Iterator[None]:
+    """Turns the failures of writing `path` into an `InputError`, but for a closed pipe."""
     try:
         yield
     except BrokenPipeError:
@@ -257,17 +258,17 @@ def write_outputs(outputs: Mapping[Any, str | bytes]) -> None:
                 target = Path(os.path.realpath(path))
                 draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
                 moves.append((path, draft, target))
-                with _writing(path):
+                with writing(path):
                     _write_draft(draft, target, _encoded(path, content))
         for path in streams:
             try:
-                with _writing(path):
+                with writing(path):
                     _write_stream(path, _encoded(path, outputs[path]))
             except BrokenPipeError as error:  # `| head` is no reason to lose the other outputs.
                 closed_pipe = error
         with signals_deferred():
             for path, draft, target in moves:
-                with _writing(path):
+                with writing(path):
                     draft.replace(target)
     finally:
         with signals_deferred():

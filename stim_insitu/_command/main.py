@@ -15,7 +15,7 @@ from stim_insitu._base.errors import InputError, InsituWarning, on_command_line
 from stim_insitu._base.files import check_outputs
 from stim_insitu._base.progress import showing_progress
 from stim_insitu._base.signals import Terminated, raise_on_termination
-from stim_insitu._command.options import input_paths, output_paths, show
+from stim_insitu._command.options import input_paths, load_source, output_paths, show
 
 PROGRAM = "stim-insitu"
 
@@ -151,6 +151,9 @@ def _dispatch(words: list[str]) -> int:
         raise InputError("Standard input (-) is named twice, but holds one input. Use a file.")
     check_outputs(output_paths(args), inputs)
     with _plain_warnings(), showing_progress(not args.quiet):
+        # A bad model is refused at once, before the command takes a second to import its libraries.
+        if "dem" in args and (args.circuit or args.dem):
+            load_source(args)
         return int(args.run_command(args))
 
 

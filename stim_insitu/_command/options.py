@@ -4,10 +4,11 @@ import argparse
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from stim_insitu._base.errors import InputError
-from stim_insitu._base.files import file_identity, is_standard_output
+from stim_insitu._base.files import file_identity, is_standard_output, writing
 from stim_insitu._solve import registry
 
 if TYPE_CHECKING:
@@ -130,7 +131,17 @@ def add_gauge(parser: Flags) -> None:
 
 
 def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorModel":
-    """The circuit, with any `--noise` put on it, or the detector error model."""
+    """The circuit, with any `--noise` put on it, or the detector error model. It is read once."""
+    loaded, paths = vars(args).setdefault("loaded_sources", {}), (args.circuit, args.dem)
+    if paths not in loaded:
+        source = _read_source(args)
+        from stim_insitu._model.read.gauge import allowing_gauge
+
+        loaded[paths] = allowing_gauge(source, args.allow_gauge_detectors)
+    return loaded[paths]
+
+
+def _read_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorModel":
     from stim_insitu._base.stim_text import read_dem
 
     if args.circuit is None and args.dem is None:
@@ -142,16 +153,15 @@ def load_source(args: argparse.Namespace) -> "stim.Circuit | stim.DetectorErrorM
             raise InputError("--noise needs gates to act on. Pass --circuit in place of --dem.")
         return read_dem(args.dem)
     from stim_insitu._convert.files import read_any_circuit
-    from stim_insitu._model.read.gauge import allowing_gauge
 
-    if args.noise is None:
-        return allowing_gauge(read_any_circuit(args.circuit)[0], args.allow_gauge_detectors)
-    if args.p is None:
+    if args.noise is not None and args.p is None:
         raise InputError(f"--noise {args.noise} needs a strength. Add one, such as --p 0.001.")
+    circuit = read_any_circuit(args.circuit)[0]
+    if args.noise is None:
+        return circuit
     from stim_insitu._codes.noise import add_noise
 
-    noisy = add_noise(read_any_circuit(args.circuit)[0], noise=args.noise, p=args.p)
-    return allowing_gauge(noisy, args.allow_gauge_detectors)
+    return add_noise(circuit, noise=args.noise, p=args.p)
 
 
 def add_shots(parser: argparse.ArgumentParser, *, required: bool = False) -> None:
@@ -302,4 +312,6 @@ def show(text: str, *, to_error: bool) -> None:
     stream = sys.stderr if to_error else sys.stdout
     if stream is not None:
         encoding = getattr(stream, "encoding", None) or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        text = text.encode(encoding, "backslashreplace").decode(encoding)
+        with nullcontext() if to_error else writing("-"):
+            print(text, file=stream, flush=True)

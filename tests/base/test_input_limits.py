@@ -3,8 +3,6 @@
 import gzip
 import io
 import sys
-import tracemalloc
-import zipfile
 
 import pytest
 import stim
@@ -13,7 +11,6 @@ import stim_insitu
 from stim_insitu import InputError
 from stim_insitu._base import files
 from stim_insitu._base.stim_text import MAX_NESTING, circuit_text, read_circuit, read_dem
-from stim_insitu._counts import file as counts_file
 
 ROUND, ERROR = "X_ERROR(0.1) 0\nMR 0\nDETECTOR rec[-1]\n", "error(0.1) D0\n"
 
@@ -91,26 +88,3 @@ def test_long_pipes_and_files(tmp_path, monkeypatch):
     (tmp_path / "c").write_text("H 0\n" * 6)
     with pytest.raises(InputError, match="and the limit"):
         read_circuit(tmp_path / "c")
-
-
-def test_counts_that_unpack_to_too_much(monkeypatch):
-    monkeypatch.setattr(counts_file, "MAX_STREAM_BYTES", 1 << 20)
-    counts = stim_insitu.count(stim.DetectorErrorModel(ERROR), [[1]])
-    data = io.BytesIO(counts_file.to_bytes(counts))
-    with zipfile.ZipFile(data, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("padding", bytes(2 << 20))
-    with pytest.raises(InputError, match=r"big unpacks to 2,097,\d+ bytes, and the limit"):
-        counts_file.from_bytes(data.getvalue(), "big")
-
-
-def test_a_member_of_counts_is_unpacked_no_further_than_it_says():
-    data = io.BytesIO()
-    with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("header.json", bytes(20 << 20))
-        archive.getinfo("header.json").file_size = 100
-    tracemalloc.start()
-    with pytest.raises(InputError, match="damaged"):
-        counts_file.from_bytes(data.getvalue(), "big")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1 << 20

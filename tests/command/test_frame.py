@@ -82,7 +82,7 @@ def test_both_spellings_work_and_help_shows_one(probe, capsys):
         ("--seed -1", "--seed: expected a whole number from 0"),
         ("--seed inf", "whole number"),
         ("--p nan", "expected a probability"),
-        ("--in_format csv", "invalid choice"),
+        ("--in_format xls", "invalid choice"),
         ("--circuit c.stim --dem m.dem", "not allowed with"),
         ("--circuit c.stim --circuit_out ./c.stim", "also an input"),
         ("--in x m.dem --json_out m.dem", "also an input"),
@@ -311,3 +311,23 @@ def test_a_bug_has_a_status_of_its_own():
     done = python(program("1 / 0"), capture_output=True)
     assert done.returncode == 70
     assert "ZeroDivisionError" in done.stderr and "internal error" in done.stderr
+
+
+@pytest.mark.parametrize("words", ["fit --circuit deep --in s.01", "predict --dem deep"])
+def test_a_bad_model_is_refused_before_the_slow_imports(tmp_path, words):
+    (tmp_path / "deep").write_text("repeat 1 {\n" * 2000 + "}\n" * 2000)
+    code = f"""
+import sys
+from stim_insitu._command.main import main
+print(main(command_line_args={words.split()}), {{"numba", "scipy"}} & set(sys.modules))
+"""
+    done = python(code, capture_output=True, cwd=tmp_path)
+    assert done.stdout == "2 set()\n" and "nested more than 100" in done.stderr
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_summary_that_cannot_be_printed_names_standard_output():
+    with Path("/dev/full").open("w") as full:
+        code = program("main.show('x', to_error=False)")
+        done = python(code, stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 2 and "Standard output cannot be written" in done.stderr

@@ -120,6 +120,11 @@ def test_a_random_observable_is_still_refused_and_so_is_leakage():
         fit(SMALL, sample(SMALL, 10), leakage="on", **ALLOW)
 
 
+def test_a_dem_is_told_that_the_option_needs_the_circuit():
+    with pytest.warns(InsituWarning, match="known only from a circuit"):
+        stim_insitu.count(SMALL.detector_error_model(**ALLOW), [[0, 0, 0]], **ALLOW)
+
+
 def test_an_unmodelled_error_is_added_beside_gauges():
     events = sample(SMALL)
     events[np.random.default_rng(0).random(len(events)) < 0.05, 1:] ^= True

@@ -44,10 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import write_outputs
     from stim_insitu._convert.files import read_any_circuit
-    from stim_insitu._leakage.sample import sample
 
     formats = {flag: name for flag in _OUTPUTS if (name := _format(args, flag))}
     circuit = read_any_circuit(args.circuit)[0]
+    from stim_insitu._leakage.sample import sample
+
     shots = sample(
         circuit, args.shots, seed=args.seed, bit_packed=True, leakage_flags="loss_out" in formats
     )

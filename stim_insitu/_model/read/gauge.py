@@ -15,6 +15,7 @@ import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bytes, Ragged
+from stim_insitu._base.errors import warn
 from stim_insitu._base.gf2 import Span
 from stim_insitu._model.limits import check_size
 from stim_insitu._model.read.dem_text import DemLines
@@ -38,6 +39,12 @@ def allowing_gauge(source: _Source, allow_gauge_detectors: bool) -> _Source:
     >>> len(allowing_gauge(stim.Circuit("M 0\\nDETECTOR rec[-1]"), True))
     2
     """
+    is_dem = isinstance(source, stim.DetectorErrorModel)
+    if allow_gauge_detectors and is_dem and "error(0.5) " in str(source):
+        warn(
+            "Gauge detectors are known only from a circuit. In a DEM, a gauge is an error of "
+            "probability 0.5, which saturates the classes beside it. Pass the circuit."
+        )
     if not allow_gauge_detectors or not isinstance(source, stim.Circuit) or allows_gauge(source):
         return source
     check_size(detectors=source.num_detectors, observables=source.num_observables)
