@@ -67,7 +67,7 @@ def from_bytes(data: bytes, name: str) -> Counts:
     try:
         with open_zip(io.BytesIO(data)) as archive:
             _require_room(archive, name)
-            header = json.loads(archive.read("header.json"))
+            header = json.loads(_member(archive, "header.json"))
             if header["format"] != _FORMAT:
                 raise ValueError(header["format"])
             version = header["format_version"]
@@ -102,6 +102,12 @@ def _require_room(archive: zipfile.ZipFile, name: str) -> None:
         )
 
 
+def _member(archive: zipfile.ZipFile, key: str) -> bytes:
+    """Unpacks no more than the member's stated size, which `ZipFile.read` does not hold to."""
+    with archive.open(key) as member:
+        return member.read(archive.getinfo(key).file_size)
+
+
 def _width(array: Ints) -> int:
     """The fewest bytes that hold every entry."""
     return max(1, -(-int(array.max(initial=0)).bit_length() // 8))
@@ -120,7 +126,7 @@ def _fold_header(folding: Folding) -> dict[str, int]:
 
 def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any], name: str) -> Counts:
     odd, fired, events, window_odd = (
-        np.frombuffer(archive.read(key), "<i8").astype(np.int64)
+        np.frombuffer(_member(archive, key), "<i8").astype(np.int64)
         for key in ("odd", "fired", "events", "window_odd")
     )
     fingerprint, shots = str(header["fingerprint"]), int(header["shots"])
@@ -130,7 +136,7 @@ def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any], name: str)
 def _read_version_2(archive: zipfile.ZipFile, header: dict[str, Any], name: str) -> Counts:
     def array(key: str) -> Ints:
         width = _whole(header["widths"][key], 1, 8)
-        planes = np.frombuffer(archive.read(key), np.uint8).reshape(width, -1)
+        planes = np.frombuffer(_member(archive, key), np.uint8).reshape(width, -1)
         digits = np.zeros((planes.shape[1], 8), np.uint8)
         digits[:, :width] = planes.T
         return digits.view("<i8")[:, 0].astype(np.int64, copy=False)

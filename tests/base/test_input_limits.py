@@ -3,6 +3,8 @@
 import gzip
 import io
 import sys
+import tracemalloc
+import zipfile
 
 import pytest
 import stim
@@ -11,6 +13,7 @@ import stim_insitu
 from stim_insitu import InputError
 from stim_insitu._base import files
 from stim_insitu._base.stim_text import MAX_NESTING, circuit_text, read_circuit, read_dem
+from stim_insitu._counts import file as counts_file
 
 ROUND, ERROR = "X_ERROR(0.1) 0\nMR 0\nDETECTOR rec[-1]\n", "error(0.1) D0\n"
 
@@ -88,3 +91,16 @@ def test_long_pipes_and_files(tmp_path, monkeypatch):
     (tmp_path / "c").write_text("H 0\n" * 6)
     with pytest.raises(InputError, match="and the limit"):
         read_circuit(tmp_path / "c")
+
+
+def test_a_member_of_counts_is_unpacked_no_further_than_it_says():
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("header.json", bytes(20 << 20))
+        archive.getinfo("header.json").file_size = 100
+    tracemalloc.start()
+    with pytest.raises(InputError, match="damaged"):
+        counts_file.from_bytes(data.getvalue(), "big")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1 << 20
