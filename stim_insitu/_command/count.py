@@ -40,6 +40,7 @@ def run(args: argparse.Namespace) -> int:
     if shots is None and postselection.is_given(args):
         raise InputError("Shots cannot be taken out of counts. Post-selection needs --in FILE.")
     if counts is None or shots is not None or args.circuit or args.dem:
+        from stim_insitu._check.order.bits import warn_of_measurements
         from stim_insitu._counts.from_shots import count_shots, fold_to_postselect, plan_for
         from stim_insitu._model.masks import postselected_detectors
 
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
         if counts is not None:
             counts = plan.adopt(counts)
         if shots is not None:
-            new, _ = count_shots(
+            new, stream = count_shots(
                 plan,
                 shots,
                 windows=args.windows,
@@ -59,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
                 threads=args.threads,
                 client=args.scheduler,
             )
+            warn_of_measurements(plan.model, stream)
             counts = new if counts is None else new + counts
         elif counts is not None:
             plan.accept(counts)

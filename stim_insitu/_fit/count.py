@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stim_insitu._base.arguments import require_threads, require_whole
 from stim_insitu._base.arrays import Ints, Ragged
 from stim_insitu._base.errors import InputError, warn
+from stim_insitu._check.order.bits import warn_of_measurements
 from stim_insitu._counts.counting import Counter
 from stim_insitu._counts.counts import Counts, warn_of_folding
 from stim_insitu._counts.expected_patterns import expected_patterns
@@ -78,8 +79,9 @@ def count(
     source = allowing_gauge(source, allow_gauge_detectors)
     postselected = postselected_detectors(source, postselection_mask)
     fold = fold_to_postselect(fold, postselected, detection_events)
-    return count_shots(
-        plan_for(source, detection_events, fold, windows=windows),
+    plan = plan_for(source, detection_events, fold, windows=windows)
+    counts, stream = count_shots(
+        plan,
         detection_events,
         bit_packed=bit_packed,
         measurements=measurements,
@@ -89,7 +91,9 @@ def count(
         postselected=postselected,
         threads=threads,
         client=client,
-    )[0]
+    )
+    warn_of_measurements(plan.model, stream)
+    return counts
 
 
 def expected_counts(

@@ -129,6 +129,8 @@ def fit(
     if options.flags is not None:
         require_same_shots(options.flags.counts.num_shots, counts.shots)
     is_misread = bits.warn_of_order(plan.model, stream)
+    if is_misread and leakage == "auto" and plan.stated_leakage is None and options.flags is None:
+        options = replace(options, leakage="off")  # It would be a symptom.
     if amends:
         from stim_insitu._fit.amend.amend import amended
 

@@ -47,6 +47,9 @@ def test_fit_and_check_name_reversed_measurements_and_the_flag_mends_them():
     with pytest.warns(InsituWarning, match="measurements seem to be reversed.*pass bit_order="):
         result = fit(circuit, backwards, measurements=True)
     assert not result.consistent and "do NOT agree" in str(result)
+    assert not len(result.leakage)
+    with pytest.warns(InsituWarning, match="measurements seem to be reversed"):
+        stim_insitu.count(circuit, backwards, measurements=True)
     checked = check(circuit, backwards, measurements=True)
     assert checked.findings == (checked.mismatch,) and "bit_order" in checked.mismatch
     assert not checked.consistent and "add_unmodelled" not in str(checked)
@@ -64,6 +67,9 @@ def test_so_does_a_fit_of_a_pipe_that_is_read_once(tmp_path, monkeypatch, capsys
     assert stim_insitu.main(command_line_args=[*words, "--leakage", "off"]) == 0
     out, err = capsys.readouterr()
     assert "do NOT agree" in out and "--bit_order reversed" in err
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    assert stim_insitu.main(command_line_args=["count", *words[1:], "--out", tmp_path / "c"]) == 0
+    assert "--bit_order reversed" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("rounds", "fold"), [(3, "off"), (600, "on")])

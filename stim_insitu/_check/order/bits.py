@@ -127,6 +127,12 @@ def warn_of_order(model: Model, stream: ShotStream | None) -> bool:
     return found is not None and found.is_sure
 
 
+def warn_of_measurements(model: Model, stream: ShotStream | None) -> None:
+    """The same for raw measurements alone, whose counts would no longer show a reversal."""
+    if stream is not None and stream._layout.has_measurements:
+        warn_of_order(model, stream)
+
+
 def _is_shorter(other: ShotBatch, given: ShotBatch, links: Links, stream: ShotStream) -> bool:
     """Whether measurements take clearly fewer nats in the other order."""
     near = links.strongest(SETTINGS.links_to_try)
