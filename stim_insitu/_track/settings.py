@@ -33,6 +33,7 @@ class TrackSettings:
         burst_gap: Outlying shots that are at most so far apart are one burst.
         growth, followed_growth: The mean is fitted again when the shots have grown so many times,
             in an accumulator and under `follow`. In between, only the factors move.
+        ordered_shots: So many varied shots that are neither sorted nor grouped show a true order.
         window_pieces: A window of shots moves on by one of so many pieces at a time.
     """
 
@@ -40,7 +41,7 @@ class TrackSettings:
     blocks: int = 128
     most_blocks: int = 1024
     least_shots: int = 256
-    most_pieces: int = 8
+    most_pieces: int = 4
     slice_cells: int = 1 << 19
     least_slice: int = 128
     kept_shots: int = 4096
@@ -57,8 +58,9 @@ class TrackSettings:
     early_share: float = 0.25
     burst_gap: int = 8
     growth: float = 1.25
-    followed_growth: float = 2.0
+    followed_growth: float = 4.0
     window_pieces: int = 8
+    ordered_shots: int = 8192
 
 
 SETTINGS = TrackSettings()

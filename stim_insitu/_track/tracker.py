@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from stim_insitu._counts.from_shots import plan_for
 from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import DISTANT_PAIRS
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._shots.batches import ShotStream
+from stim_insitu._shots.batches import ShotBatch, ShotStream
 from stim_insitu._solve.restrict.restriction import Restriction
 from stim_insitu._solve.solve import Options, add_leakage, solve, warn_of_problems
 from stim_insitu._track.infer.factors import Factors, positive
@@ -51,11 +52,16 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """Adding to it gives a new one. What it infers is computed when first asked for."""
+    """Adding to it gives a new one. What it infers is computed when first asked for.
+
+    Attributes:
+        start: The squared speeds of the last search that an earlier tracker made.
+    """
 
     options: Options
     history: History
     reference: Reference | None = None
+    start: Floats | None = None
 
     @staticmethod
     def empty(plan: Plan, options: Options, blocks: int = SETTINGS.blocks) -> "Tracker":
@@ -80,8 +86,9 @@ class Tracker:
 
         def batches() -> Iterator[Bytes]:
             with progress("counting", total=stream.num_shots, unit="shots") as advance:
+                is_open = True
                 for batch in stream.batches():
-                    order.add(batch)
+                    is_open = is_open and _watched(order, batch)
                     yield batch.detection_events
                     advance(len(batch))
 
@@ -96,7 +103,7 @@ class Tracker:
         if order.is_lost:
             warn(f"Each file or array is taken as one block, since {REASON}.")
             history = read(is_ordered=False)
-        return replace(self, history=history)
+        return self._next(history=history)
 
     def with_counts(self, counts: Counts, name: str | None = None) -> "Tracker":
         """The first counts decide how the rounds are folded."""
@@ -119,7 +126,11 @@ class Tracker:
             history = History.empty(Reading(reading.plan, None), history.limit)
         if not counts.shots:
             warn(f"There are no shots in {counts.name}.")
-        return replace(self, history=history.with_counts(counts, name))
+        return self._next(history=history.with_counts(counts, name))
+
+    def _next(self, **changes: Any) -> "Tracker":
+        search = vars(self).get("search")
+        return replace(self, start=search.wander.theta if search else self.start, **changes)
 
     def refitted(self, growth: float = 1.0) -> "Tracker":
         """With all shots as its reference, if they are `growth` times those of the last."""
@@ -131,7 +142,7 @@ class Tracker:
             return self
         counts, typical = history.steady_counts(), float(np.median(history.kept))
         reference = Reference(history.reading, self.options, counts, history.shots, typical)
-        return replace(self, reference=reference)
+        return self._next(reference=reference)
 
     @property
     def fit(self) -> FitResult:
@@ -147,7 +158,9 @@ class Tracker:
     def search(self) -> Search | None:
         """None if there is only one block, or no rate that the blocks can measure."""
         is_possible = len(self.history.blocks) > 1 and self.response.slopes.any()
-        return Search(self.history, self.response, self._shares) if is_possible else None
+        return (
+            Search(self.history, self.response, self._shares, self.start) if is_possible else None
+        )
 
     @property
     def drifts(self) -> bool:
@@ -184,6 +197,18 @@ class Tracker:
         errors = self.factors.last_errors(self.fit._fitted.deviations.shape[1], rng)
         moved = moved_fit(self.fit, self.response.targets, self._last_factors, errors)
         return replace(moved, shots=self.history.total.shots)
+
+
+def _watched(order: ShotOrder, batch: ShotBatch) -> bool:
+    """Shows a batch to the test of order, until varied shots pass it. Says if it needs more."""
+    rows = batch.detection_events if batch.records is None else batch.records
+    head, rest = np.split(rows, [SETTINGS.ordered_shots])
+    order.add(ShotBatch(head, None))
+    varied = np.count_nonzero((head[1:] != head[:-1]).any(axis=1))
+    if 2 * varied > SETTINGS.ordered_shots and not order.is_lost:
+        return False
+    order.add(ShotBatch(rest, None))
+    return True
 
 
 def warn_of_fit(tracker: Tracker) -> None:

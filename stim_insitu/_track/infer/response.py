@@ -40,7 +40,7 @@ class Response:
     Attributes:
         slopes: `A`, scores by unknowns.
         of_targets: `A` times each target's unknowns.
-        walks: `A` times the loadings of each speed.
+        grams: `A F F' A'` for the loadings `F` of each speed.
         detector_weights: Detectors of the short model by unknowns: weights for their events that
             make a sum answer best to that unknown.
         events: The detection events that each unknown gives a shot of the short model.
@@ -115,7 +115,8 @@ class Response:
         self._whiten = _whitening(noise)
         self.slopes: Floats = self._whiten @ answers
         self.of_targets: Floats = self.slopes @ targets.members
-        self.walks: list[Floats] = [self.slopes @ each for each in targets.loadings]
+        walks = [self.slopes @ each for each in targets.loadings]
+        self.grams: list[Floats] = [walk @ walk.T for walk in walks]
         shares = np.diag(by_chance) / np.maximum(np.diag(noise), 1e-300)
         self._coincidence_share = float(shares.mean()) if len(shares) else 0.0
 

@@ -48,6 +48,7 @@ class Search:
 
     Args:
         shares: Each block's share of the shots that were fitted.
+        start: The squared speeds of an earlier search, which save the first round.
 
     Attributes:
         jumps: The most significant first.
@@ -56,7 +57,9 @@ class Search:
         drift_gain: What the speeds add to twice the log likelihood.
     """
 
-    def __init__(self, history: History, response: Response, shares: Floats) -> None:
+    def __init__(
+        self, history: History, response: Response, shares: Floats, start: Floats | None = None
+    ) -> None:
         self._shares = shares
         self._history, self._response, kept = history, response, history.kept
         scores, directions = response.scores(history.values), response.of_targets
@@ -77,15 +80,15 @@ class Search:
         tests = len(self._runs[0]) * int(np.count_nonzero(norms))
         self.threshold = float(-special.ndtri(SETTINGS.false_alarm_rate / max(2 * tests, 2)))
         self.jumps: list[Jump] = []
-        grams = [walk @ walk.T for walk in response.walks]
-        self._use(Wander(time, grams, np.zeros(len(grams))))
+        grams = response.grams
+        self._use(Wander(time, grams, np.zeros(len(grams)) if start is None else start))
         self._search()
         data = self.residual @ self.wander.vectors.T
         steady = Wander(time, grams, np.zeros(len(grams)), max(float(np.mean(data**2)), 1.0))
         self.drift_gain = steady.deviance(data) - self.wander.deviance(data)
 
     def _search(self) -> None:
-        for round_ in range(_MOST_ROUNDS):
+        for round_ in range(int(self.wander.theta.any()), _MOST_ROUNDS):
             known = len(self.jumps)
             self._add(tries=_TRIES_A_ROUND if round_ else 1)
             self._learn()
