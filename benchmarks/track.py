@@ -19,6 +19,7 @@ from common import from_measurements, memory, outside, stims_dem
 import stim_insitu
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
+from stim_insitu._model.write.dem import DemWriter
 
 PRIOR = memory(5)
 QUBITS = sorted(PRIOR.get_final_qubit_coordinates())
@@ -30,17 +31,24 @@ class Device:
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
         self.model = Model(stim_insitu.simulate_device(PRIOR, seed=seed))
-        channels = self.model.channels
+        channels, self._writer = self.model.channels, DemWriter(self.model)
         first = np.unique(channels.site, return_index=True)[1]
         sites = channels.qubits.take(first).to_lists()
         self.touches = np.array([[qubit in site for qubit in QUBITS] for site in sites])
         self.rates = self.model.sum_by_channel(self.model.faults.prior)[first]
         self.steady = np.ones(len(sites))
 
-    def circuit(self, factors):
+    def probabilities(self, factors):
         model = self.model
-        factors = np.minimum(factors, 0.3 / self.rates)[model.channels.site[model.faults.channel]]
-        return stim.Circuit(circuit_text_with(model, model.faults.prior * factors))
+        factors = np.minimum(factors, 0.3 / self.rates)
+        return model.faults.prior * factors[model.channels.site[model.faults.channel]]
+
+    def circuit(self, factors):
+        return stim.Circuit(circuit_text_with(self.model, self.probabilities(factors)))
+
+    def dem(self, factors):
+        """Decomposed as a fit's DEM is, which decodes better than Stim's of the same circuit."""
+        return stim.DetectorErrorModel(self._writer.text(self.probabilities(factors)))
 
     def sample(self, factors, shots):
         sampler = self.circuit(factors).compile_detector_sampler(seed=self.rng.integers(2**32))
@@ -148,25 +156,21 @@ def following(prior, blocks, **options):
 
 
 def prior(seeds, steps=60, shots=10_000):
-    """Sites and qubits wander. Every 15 blocks, two other qubits become six times worse."""
+    """Sites and qubits wander. Every 20 blocks, three other qubits become eight times worse."""
     for seed in seeds:
         device = Device(seed)
-        factors = device.walk(steps, qubit=0.4, site=0.7)
-        for first in range(0, steps, 15):
-            factors[first : first + 15] *= 6.0 ** device.touches[
-                :, device.rng.choice(len(QUBITS), 2)
-            ].any(1)
+        factors = device.walk(steps, qubit=0.4, site=0.8) / 1.5
+        for part in np.split(factors, 3):
+            part[:, device.touches[:, device.rng.choice(len(QUBITS), 3)].any(axis=1)] *= 8
         blocks = [device.sample(row, shots) for row in factors]
         events = np.concatenate([events for events, _ in blocks])
         dem = stim_insitu.fit(PRIOR, events, bit_packed=True, leakage="off").dem
-        fixed = sum(mistakes(dem, *block) for block in blocks)
+        fixed = mistakes(dem, events, np.concatenate([flips for _, flips in blocks]))
         each = zip(factors, blocks, strict=True)
-        true = sum(mistakes(stims_dem(device.circuit(row)), *block) for row, block in each)
+        true = sum(mistakes(device.dem(row), *block) for row, block in each)
         ours = sum(following(PRIOR, blocks, forget_after="auto"))
-        print(
-            seed,
-            f"fixed {fixed}, following {ours}, true {true}: {(fixed - ours) / (fixed - true):.0%}",
-        )
+        share = (fixed - ours) / (fixed - true)
+        print(seed, f"fixed {fixed}, following {ours}, true {true}: {share:.0%} of the gain")
 
 
 def ibm(_):

@@ -1,11 +1,12 @@
 """A fit whose rates are multiplied by factors."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from stim_insitu._base.arrays import Array, Floats
+from stim_insitu._estimate.dem.choice import DemCandidates, DemChoice
 from stim_insitu._estimate.dem.noise import FittedNoise
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.leakage.chains import COLUMNS, WAYS_TO_LEAK
@@ -59,7 +60,9 @@ def moved_noise(noise: FittedNoise, targets: Targets, factors: Floats) -> Fitted
     )
 
 
-def moved_fit(fit: FitResult, targets: Targets, factors: Floats, errors: Floats) -> FitResult:
+def moved_fit(
+    fit: FitResult, targets: Targets, factors: Floats, errors: Floats, shots: int
+) -> FitResult:
     """`errors` are draws of the factors' error, as many as the fit has of its own."""
     old = fit._fitted
     model, rates = old.model, old.probabilities
@@ -79,16 +82,23 @@ def moved_fit(fit: FitResult, targets: Targets, factors: Floats, errors: Floats)
         leakage=leakage,
     )
     solved = replace(fit.folded, estimate=estimate) if fit.folded else estimate
-    rival = fit._rival and _MovedRival(fit._rival, model, targets, factors)
-    return replace(fit, _solved=solved, _rival=rival)
+    result = replace(fit, shots=shots, _solved=solved, _rival=None)
+    # Choosing among the DEMs takes a second fit and some decoding, so the fit's choice is kept.
+    vars(result)["_dems"] = _MovedCandidates(fit, targets, factors)
+    return result
 
 
-class _MovedRival:
-    def __init__(
-        self, rival: Callable[[], Floats], model: Model, targets: Targets, factors: Floats
-    ) -> None:
-        self._rival, self._model, self._targets, self._factors = rival, model, targets, factors
+class _MovedCandidates(DemCandidates):
+    def __init__(self, fit: FitResult, targets: Targets, factors: Floats) -> None:
+        self._fit, self._targets, self._factors = fit, targets, factors
 
-    def __call__(self) -> Floats:
-        rates = self._rival()[: len(self._model.faults)]
-        return rates * _fault_ratios(self._model, rates, self._targets, self._factors)
+    @property
+    def has_rivals(self) -> bool:
+        return self._fit._dems.has_rivals
+
+    def __getitem__(self, name: str) -> FittedNoise:
+        return moved_noise(self._fit._dems[name], self._targets, self._factors)
+
+    @cached_property
+    def choice(self) -> DemChoice:
+        return self._fit.dem_choice

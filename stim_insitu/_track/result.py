@@ -22,6 +22,7 @@ from stim_insitu._track.tracker import Tracker
 FORMAT_VERSION = 1
 _TOLD_CHANGES = 6
 _WALKS = ("the whole device", "each qubit", "each site", "each qubit's leakage")
+_WALKS_OF_A_DEM = ("the whole device", "each detector's place", "each error", "")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +135,8 @@ class TrackResult:
         if len(self.changes) > _TOLD_CHANGES:
             yield f"There are {len(self.changes) - _TOLD_CHANGES} less significant change(s)."
         if self.drifts:
-            speeds = zip(_WALKS, self.speeds.values(), strict=True)
+            walks = _WALKS if self.mean._fitted.model.template else _WALKS_OF_A_DEM
+            speeds = zip(walks, self.speeds.values(), strict=True)
             told = ", ".join(f"{name} by {100 * speed:.2g}%" for name, speed in speeds if speed)
             yield f"The rates drift. In {SETTINGS.speed_shots:,} shots they typically move: {told}."
         bursts, outliers = self._bursts

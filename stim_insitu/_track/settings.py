@@ -26,6 +26,7 @@ class TrackSettings:
         plausible: Another place or time is plausible within this of the best chi-squared.
         drift_chi_squared: The gain in twice the log likelihood for which a device is said to drift.
             Half-normal scores of four speeds pass it about once in 400 runs.
+        saturated: A channel that flips a parity so often hides the changes at about its own time.
         room: In choosing what jumped, a mean rate may be so many times the fitted one.
         least_factor: No rate falls below this share of its mean.
         speed_shots: A speed is the standard deviation of a factor's change over so many shots.
@@ -52,6 +53,7 @@ class TrackSettings:
     tentative_sigmas: float = 3.5
     plausible: float = 9.0
     drift_chi_squared: float = 13.0
+    saturated: float = 0.25
     room: float = 1.5
     least_factor: float = 0.02
     speed_shots: int = 100_000

@@ -195,8 +195,8 @@ class Tracker:
         """The fit with the rates of the last block, and error bars that include the factors'."""
         rng = np.random.default_rng(self.options.fixed_seed)
         errors = self.factors.last_errors(self.fit._fitted.deviations.shape[1], rng)
-        moved = moved_fit(self.fit, self.response.targets, self._last_factors, errors)
-        return replace(moved, shots=self.history.total.shots)
+        targets, shots = self.response.targets, self.history.total.shots
+        return moved_fit(self.fit, targets, self._last_factors, errors, shots)
 
 
 def _watched(order: ShotOrder, batch: ShotBatch) -> bool:

@@ -76,6 +76,13 @@ def test_a_bad_start_is_told_as_such():
     assert change["qubits"] == [4] and 3.5 < change["factor"] < 6.5
 
 
+def test_a_dead_qubit_is_one_change():
+    events = shots(30_000, seed=1)
+    events[24_000:, 1:12:4] = np.random.default_rng(0).random((6000, 3)) < 0.5
+    changes = track(PRIOR, events, blocks=30, leakage="off").changes
+    assert [(row["qubits"], row["saturated"]) for row in changes] == [([3], True)]
+
+
 def test_a_steady_device_is_steady():
     runs = [track(PRIOR, shots(20_000, seed=k), blocks=20, leakage="off") for k in range(4)]
     assert sum(len(run.changes) > 0 or run.drifts for run in runs) <= 1

@@ -23,31 +23,38 @@ from stim_insitu._track.tracker import Tracker
 _COLUMNS = (
     *("name", "kind", "qubits", "coordinates", "detectors", "factor", "low", "high"),
     *("first_shot", "last_shot", "files", "file_indices", "first_shot_range", "last_shot_range"),
-    *("ongoing", "sigmas", "alternatives"),
+    *("ongoing", "saturated", "sigmas", "alternatives"),
 )
-_NUMBERS = ("factor", "low", "high", "first_shot", "last_shot", "ongoing", "sigmas")
-_MOST_ALTERNATIVES, _GRID = 3, 64
+_NUMBERS = ("factor", "low", "high", "first_shot", "last_shot", "ongoing", "saturated", "sigmas")
+_MOST_ALTERNATIVES, _GRID, _HIDDEN_BLOCKS = 3, 64, 4
 
 
 class _Ratios(NamedTuple):
-    """A change's factor, its 95% interval, and whether its direction is beyond doubt."""
+    """A change's factor, its 95% interval, if its sign is sure, and if it nears a coin toss."""
 
     factor: float
     low: float
     high: float
     is_clear: bool
+    is_saturated: bool
 
 
 def change_table(tracker: Tracker, places: Places) -> Table:
     """A row for each change, the most significant first."""
     search = tracker.search
     rows: list[dict[str, Any]] = []
+    hidden = np.zeros(len(tracker.history.blocks), bool)
     for jump in search.jumps if search else ():
         assert search is not None
         ratios = _ratios(tracker, search, jump)
+        edges = [edge.shot for edge in (jump.start, jump.stop) if edge.shot < tracker.history.shots]
+        blocks = np.searchsorted(tracker.history.edges, edges, "right") - 1
         # A jump may only say that some sites took no part in a wider one.
-        if ratios.is_clear or not rows:
+        if not rows or (ratios.is_clear and not hidden[blocks].all()):
             rows.append(_row(tracker, search, places, jump, ratios))
+        if ratios.is_saturated:  # The moments next to a coin toss are noise.
+            for block in blocks.tolist():
+                hidden[max(block - _HIDDEN_BLOCKS, 0) : block + _HIDDEN_BLOCKS + 1] = True
     columns: dict[str, Any] = {name: [row[name] for row in rows] for name in _COLUMNS}
     return Table(columns | {name: np.array(columns[name]) for name in _NUMBERS})
 
@@ -57,7 +64,7 @@ def _row(
 ) -> dict[str, Any]:
     history, targets = tracker.history, tracker.response.targets.all
     target, start, stop = targets[jump.target], jump.start, jump.stop
-    factor, low, high, _ = ratios
+    factor, low, high = ratios[:3]
     if stop.shot == history.shots and start.shot < SETTINGS.early_share * history.shots:
         start, stop, factor, low, high = (
             Edge(0, 0, 0),
@@ -84,6 +91,7 @@ def _row(
         "first_shot_range": [start.low, start.high],
         "last_shot_range": [max(stop.low - 1, 0), stop.high - 1],
         "ongoing": stop.shot == history.shots,
+        "saturated": ratios.is_saturated,
         "sigmas": jump.sigmas,
         "alternatives": [places.target(targets[rival]) for rival in rivals],
     }
@@ -121,9 +129,11 @@ def _ratios(tracker: Tracker, search: Search, jump: Jump) -> _Ratios:
     if is_possible.sum() >= _GRID:
         sides = sides[:, is_possible]
     sides = sides.clip(SETTINGS.least_factor * sides.max(axis=0).clip(SETTINGS.least_factor))
-    old, new = ratio(weights @ response.targets.loads, sides)
+    load = weights @ response.targets.loads
+    old, new = ratio(load, sides)
     factor, low, high = np.quantile(new / old, [0.5, 0.025, 0.975]).tolist()
-    return _Ratios(factor, low, high, abs(rise) > 2 * jump.stderr)
+    is_saturated = load * np.median(np.maximum(old, new)) > SETTINGS.saturated
+    return _Ratios(factor, low, high, abs(rise) > 2 * jump.stderr, bool(is_saturated))
 
 
 def _error_of_mean(tracker: Tracker, weights: Floats) -> float:
@@ -144,6 +154,11 @@ def sentence(change: dict[str, Any]) -> str:
     if change["ongoing"]:
         when = f"has been {size} since shot {first:,}"
     text = f"{change['name'][0].upper()}{change['name'][1:]} {when}{in_files(change['files'])}."
+    if change["saturated"]:
+        text += (
+            " That is close to a coin toss, as for a dead qubit. So the factor is rough, and the "
+            "rates next to it are not to be trusted."
+        )
     if change["alternatives"]:
         text += f" It could also be {'; or '.join(change['alternatives'])}."
     return text

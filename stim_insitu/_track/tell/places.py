@@ -55,7 +55,7 @@ class Places:
             return "the noise of the whole device"
         if target.kind == "detector":
             detector = self._long(target.where[0])
-            return f"the noise around {self.names.detector(detector)} in all rounds"
+            return f"the noise at the place of {self.names.detector(detector)}"
         qubits = self.names.qubits(target.where) or "all qubits"
         if target.kind == "leakage":
             return f"the leakage of {qubits}"
