@@ -106,7 +106,8 @@ class Wander:
         across = np.array([np.diag(each) for each in grams]) @ (of_time * precision).sum(axis=0)
         information[-1] = information[:, -1] = np.append(across, (precision**2).sum())
         target = np.append(flat @ scatter.ravel(), (weighted**2).sum()) - information[-1]
-        scale = 1 / np.sqrt(np.diag(information).clip(1e-300))
+        own = np.diag(information)
+        scale = (own > 0) / np.sqrt(own.clip(1e-300))  # A speed that moves no score stays zero.
         root = np.linalg.cholesky(information * scale * scale[:, None] + 1e-8 * np.eye(len(here)))
         there = optimize.nnls(root.T, np.linalg.solve(root, target * scale))[0] * scale
         there[-1] += 1
