@@ -31,14 +31,14 @@ def measure(simulate, seeds):
         shots = simulate(device, 3 * SHOTS, seed=seed, **uneven_rates(PRIOR, seed))
         result = stim_insitu.fit(PRIOR, shots.events[:SHOTS])
         leakage, truth = result.leakage, true_rates(PRIOR, device)
-        populations, worst = shots.population[leakage["qubit"]], shots.population.argmax()
+        populations = shots.population[leakage["qubit"]]
         gates = result.kinds["instruction"].index("DEPOLARIZE2")
         drawn = stim_insitu.sample(result.circuit, 2 * SHOTS, seed=seed)
         counted = wrong(dem, shots.events[SHOTS:], shots.flips[SHOTS:]).sum()
         rows.append(
             {
-                "worst first": leakage["qubit"][0] == worst,
-                "its population": (leakage["population"] / populations)[populations.argmax()],
+                "true population of the first over the worst": populations[0] / populations.max(),
+                "the worst's population": (leakage["population"] / populations)[populations.argmax()],
                 "two-qubit error": result.kinds["probability"][gates] / truth["kinds"][gates],
                 "logical": wrong(dem, drawn.detection_events, drawn.observable_flips).sum()
                 / counted,
@@ -68,18 +68,12 @@ def deltakit(seeds):
 
 
 def false_alarms(seeds):
-    """Of 100 devices without leakage, those whose shots would have leakage fitted."""
-    from stim_insitu._counts.from_shots import count_shots, plan_for
-    from stim_insitu._solve.leakage import with_leakage_parts
-    from stim_insitu._solve.solve import Options, experiment_of
-
-    plan, found = plan_for(PRIOR), 0
+    """Of 100 devices without leakage, those whose fit finds any."""
+    found = 0
     for seed in range(seeds[0], seeds[0] + 100):
         sampler = stim_insitu.simulate_device(PRIOR, seed=seed).compile_detector_sampler(seed=seed)
         shots = sampler.sample(SHOTS, bit_packed=True)
-        counts, stream = count_shots(plan, shots, bit_packed=True, patterns={})
-        (chosen,) = with_leakage_parts([experiment_of(plan, counts)], [stream], Options())
-        found += chosen.leakage is not None
+        found += len(stim_insitu.fit(PRIOR, shots, bit_packed=True).leakage) > 0
     print(f"  {found}")
 
 
