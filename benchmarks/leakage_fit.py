@@ -17,6 +17,10 @@ from common import memory, stims_dem, wrong
 from leakage_shots import deltakit_shots, uneven_rates
 
 import stim_insitu
+from stim_insitu._counts.from_shots import count_shots, plan_for
+from stim_insitu._solve.leakage import with_leakage_parts
+from stim_insitu._solve.options import Options
+from stim_insitu._solve.restrict.restriction import Restriction
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from leaky_frames import leaky_shots
@@ -38,7 +42,9 @@ def measure(simulate, seeds):
         rows.append(
             {
                 "true population of the first over the worst": populations[0] / populations.max(),
-                "the worst's population": (leakage["population"] / populations)[populations.argmax()],
+                "the worst's population": (leakage["population"] / populations)[
+                    populations.argmax()
+                ],
                 "two-qubit error": result.kinds["probability"][gates] / truth["kinds"][gates],
                 "logical": wrong(dem, drawn.detection_events, drawn.observable_flips).sum()
                 / counted,
@@ -68,12 +74,14 @@ def deltakit(seeds):
 
 
 def false_alarms(seeds):
-    """Of 100 devices without leakage, those whose fit finds any."""
-    found = 0
+    """Of 100 devices without leakage, those whose shots would have leakage fitted."""
+    plan, found = plan_for(PRIOR), 0
     for seed in range(seeds[0], seeds[0] + 100):
         sampler = stim_insitu.simulate_device(PRIOR, seed=seed).compile_detector_sampler(seed=seed)
         shots = sampler.sample(SHOTS, bit_packed=True)
-        found += len(stim_insitu.fit(PRIOR, shots, bit_packed=True).leakage) > 0
+        counts, stream = count_shots(plan, shots, bit_packed=True, patterns={})
+        experiment = Restriction(plan, counts, Options()).experiment
+        found += with_leakage_parts([experiment], [stream], Options())[0].leakage is not None
     print(f"  {found}")
 
 

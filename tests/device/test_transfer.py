@@ -57,6 +57,7 @@ def test_five_rounds_give_most_of_the_gain_at_twenty_five():
 
 
 @pytest.mark.filterwarnings("ignore:The shots do not agree")
+@pytest.mark.long
 def test_one_round_count_of_sycamore_helps_to_decode_another():
     short, long = (outside("sycamore", name) for name in SYCAMORE[:2])
     result = fit(

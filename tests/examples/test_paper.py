@@ -51,6 +51,7 @@ def test_static_codes(run):
     assert np.mean([row["prior"] for row in sampled]) > 0.11
 
 
+@pytest.mark.long
 def test_shots_needed(run):
     (small, large), solvers = run("shots_needed")
     assert large["classes"] > 5 * small["classes"]
@@ -64,6 +65,7 @@ def test_shots_needed(run):
             assert row["stopped"] < 0.85 * row["prior"]
 
 
+@pytest.mark.long
 def test_memory_layers(run):
     (spans,), steady, drift = run("memory_layers")
     assert list(spans.values()) == [961, 331, 297]
@@ -79,6 +81,7 @@ def test_memory_layers(run):
         assert pick(drift, solver=solver, shots=10_000)["2Q layers"] < 0.2
 
 
+@pytest.mark.long
 def test_memory_logical(run):
     (one, two), splits = run("memory_logical")
     for solver in ("nonlinear", "pooled"):
@@ -92,6 +95,7 @@ def test_memory_logical(run):
         assert rates == pytest.approx([row["true"]] * 3, rel=0.25)
 
 
+@pytest.mark.long
 def test_logical_ghz(run):
     gates, fidelities, curve = run("logical_ghz")
     for tag in ("gate2", "measure"):
@@ -105,6 +109,7 @@ def test_logical_ghz(run):
     assert curve[-1]["pooled"] == pytest.approx(pooled["value"], rel=0.35)
 
 
+@pytest.mark.long
 def test_low_logical_rates(run):
     rows = run("low_logical_rates")[0]
     for row in rows:

@@ -9,7 +9,7 @@ from outside_data import SYCAMORE, outside
 import stim_insitu
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
 def test_sycamore_decodes_as_well_as_with_the_experimenters_own_models():
     totals = np.zeros(4)

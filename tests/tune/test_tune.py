@@ -268,7 +268,7 @@ def test_bad_input_is_refused():
             tune(*arguments, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_beats_pij_on_hardware():
     folder = outside("sycamore", SYCAMORE[0])
     circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
