@@ -104,7 +104,7 @@ def steady(seeds):
                     part.tofile(path)
                 result = stim_insitu.track(PRIOR, paths)
             alarms, drifts = alarms + bool(len(result.changes)), drifts + result.drifts
-    print(f"Of {10 * len(seeds)} runs, {alarms} have a change and {drifts} a drift.")
+        print(f"Of {10 * (seed + 1 - seeds[0])} runs, {alarms} have a change and {drifts} a drift.")
 
 
 def bands(seeds):
@@ -142,7 +142,7 @@ def leakage(seeds):
         parts = [(leaky, 200_000), (stim_insitu.with_leakage(circuit, worse), 100_000)]
         drawn = [stim_insitu.sample(*part, seed=2 * seed + k) for k, part in enumerate(parts)]
         events = np.concatenate([each.detection_events for each in drawn])
-        print(seed, f"q{which}:", stim_insitu.track(memory(5, 10), events, bit_packed=True))
+        print(seed, f"q{which}:", stim_insitu.track(memory(5, 10), events))
 
 
 def following(prior, blocks, **options):

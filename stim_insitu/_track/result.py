@@ -137,7 +137,11 @@ class TrackResult:
         if self.drifts:
             walks = _WALKS if self.mean._fitted.model.template else _WALKS_OF_A_DEM
             speeds = zip(walks, self.speeds.values(), strict=True)
-            told = ", ".join(f"{name} by {100 * speed:.2g}%" for name, speed in speeds if speed)
+            told = ", ".join(
+                f"{name} by {float(format(100 * speed, '.2g')):g}%"
+                for name, speed in speeds
+                if speed
+            )
             yield f"The rates drift. In {SETTINGS.speed_shots:,} shots they typically move: {told}."
         bursts, outliers = self._bursts
         if len(bursts):

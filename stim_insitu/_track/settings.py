@@ -27,13 +27,15 @@ class TrackSettings:
         drift_chi_squared: The gain in twice the log likelihood for which a device is said to drift.
             Half-normal scores of four speeds pass it about once in 400 runs.
         saturated: A channel that flips a parity so often hides the changes at about its own time.
-        room: In choosing what jumped, a mean rate may be so many times the fitted one.
+        room: In choosing what jumped, a mean rate may be so many times the fitted one. It was
+            lowered after one run on Sycamore, where 1.5 let a rate fall below zero.
         least_factor: No rate falls below this share of its mean.
         speed_shots: A speed is the standard deviation of a factor's change over so many shots.
         early_share: A step within this first share of the shots is told as a start that differed.
         burst_gap: Outlying shots that are at most so far apart are one burst.
         growth, followed_growth: The mean is fitted again when the shots have grown so many times,
             in an accumulator and under `follow`. In between, only the factors move.
+        stale_factor: It is also fitted again when a mean rate has become so many times its own.
         ordered_shots: So many varied shots that are neither sorted nor grouped show a true order.
         window_pieces: A window of shots moves on by one of so many pieces at a time.
     """
@@ -54,13 +56,14 @@ class TrackSettings:
     plausible: float = 9.0
     drift_chi_squared: float = 13.0
     saturated: float = 0.25
-    room: float = 1.5
+    room: float = 1.2
     least_factor: float = 0.02
     speed_shots: int = 100_000
     early_share: float = 0.25
     burst_gap: int = 8
     growth: float = 1.25
     followed_growth: float = 4.0
+    stale_factor: float = 1.75
     window_pieces: int = 8
     ordered_shots: int = 8192
 

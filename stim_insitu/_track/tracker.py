@@ -133,13 +133,21 @@ class Tracker:
         return replace(self, start=search.wander.theta if search else self.start, **changes)
 
     def refitted(self, growth: float = 1.0) -> "Tracker":
-        """With all shots as its reference, if they are `growth` times those of the last."""
+        """With all shots as its reference, unless the last is of enough of them, and still near.
+
+        Args:
+            growth: The reference must be of more than the shots over this.
+        """
         history, old = self.history, self.reference
         if not history.total.shots:
             why = ", since a post-selected detector fires in each" if history.shots else ""
             raise InputError(f"There are no shots to track{why}. Add shots first.")
-        if old is not None and (old.shots == history.shots or old.shots * growth > history.shots):
+        if old is not None and old.shots == history.shots:
             return self
+        if old is not None and old.shots * growth > history.shots:
+            means = history.kept @ self.factors.of()[0] / history.kept.sum()
+            if means.max(initial=0) < SETTINGS.stale_factor:
+                return self
         counts, typical = history.steady_counts(), float(np.median(history.kept))
         reference = Reference(history.reading, self.options, counts, history.shots, typical)
         return self._next(reference=reference)

@@ -97,6 +97,23 @@ def test_slow_drift_is_followed_as_drift():
     assert found.blocks["stderr"].max() < 0.03
 
 
+@pytest.mark.slow
+def test_a_qubit_that_leaks_more_is_told_from_one_with_more_errors():
+    noise = {"before_round_data_depolarization": 0.01, "before_measure_flip_probability": 0.01}
+    prior = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=12, **noise)
+    parts = []
+    for rate in (0.001, 0.005):
+        gate = [0.001, 0, rate, 0, 0.001]
+        leakage = stim_insitu.Leakage.of(5, gate=gate, seepage=0.1, partner_flip=0.3)
+        leaky = stim_insitu.with_leakage(prior, leakage)
+        parts.append(stim_insitu.sample(leaky, 30_000, seed=len(parts)).detection_events)
+    found = track(prior, np.concatenate(parts), blocks=12)
+    change = found.changes[0]
+    assert (change["kind"], change["qubits"]) == ("leakage", [2]) and 3 < change["factor"] < 9
+    (row,) = (row for row in found.to_json()["leakage"] if row["qubit"] == 2)
+    assert row["high"][0] < row["low"][-1] and len(row["population"]) == 12
+
+
 def test_a_burst_is_listed():
     events = shots(20_000, 0.3, seed=1)
     events[12_345:12_350] = True

@@ -128,6 +128,9 @@ def _ratios(tracker: Tracker, search: Search, jump: Jump) -> _Ratios:
     is_possible = (sides > 0).all(axis=0)
     if is_possible.sum() >= _GRID:
         sides = sides[:, is_possible]
+    else:  # The lower side is near zero, and unsure by as much as it would lie below.
+        lower = np.abs(normal) * np.hypot(jump.stderr, min(before, before + rise))
+        sides = lower + np.array([[max(-rise, 0)], [max(rise, 0)]])
     sides = sides.clip(SETTINGS.least_factor * sides.max(axis=0).clip(SETTINGS.least_factor))
     load = weights @ response.targets.loads
     old, new = ratio(load, sides)
