@@ -16,8 +16,8 @@ BYTES_PER_LINE = 600
 # What a model keeps for each detector and observable, folded or not.
 BYTES_PER_DETECTOR = 200
 MAX_OBSERVABLES = 2_000_000
-# What Stim's analysis, or leakage, keeps for each index up to a circuit's highest qubit.
-BYTES_PER_QUBIT = 500
+# What leakage keeps for each index up to a circuit's highest qubit. A fit alone keeps far less.
+BYTES_PER_QUBIT = 1600
 # What the search for a period, or Stim's analysis, keeps for each instruction or target.
 BYTES_PER_OPERATION = 100
 # An exclusive channel with this many independent faults has 2**12 - 1 pseudo-faults.
