@@ -122,12 +122,14 @@ def damage_member(data, rng):
     """Damages one file of a zip archive, and leaves the archive and its checksums sound."""
     with zipfile.ZipFile(io.BytesIO(data)) as old:
         members = {name: old.read(name) for name in old.namelist()}
+        comment, method = old.comment, old.infolist()[-1].compress_type
     name = rng.choice([next(iter(members)), rng.choice(list(members))])
     members[name] = damage(members[name], rng)
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as new:
+    with zipfile.ZipFile(buffer, "w") as new:
+        new.comment = comment
         for name, content in members.items():
-            new.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+            new.writestr(zipfile.ZipInfo(name), content, method)
     return buffer.getvalue()
 
 
@@ -285,6 +287,23 @@ def outside_circuits():
     }
 
 
+def followed(folder):
+    """The saved state of a folder with two files, to be resumed with a third."""
+    (shots := folder / "followed").mkdir(exist_ok=True)
+    options = {"settle_seconds": 0, "idle_seconds": 0, "leakage": "off"}
+
+    def read(path):
+        return stim_insitu.follow(SHORT, shots, state=path, **options)
+
+    for old in (*shots.iterdir(), state := folder / "made.state"):
+        old.unlink(missing_ok=True)
+    for k in range(2):
+        np.save(shots / f"{k}.npy", BITS[k:])
+    list(read(state))
+    np.save(shots / "2.npy", BITS[2:])
+    return [("state", [state.read_bytes()], read, lambda updates: [str(u.result) for u in updates])]
+
+
 def use_counts(counts):
     counts += counts
     source = SHORT if counts.period is None else LONG
@@ -318,6 +337,7 @@ def cases(folder):
     devices = [path.read_bytes() for path in sorted(TESTS.glob("device/version_*.json"))]
     with warnings.catch_warnings(action="ignore", category=InsituWarning):
         fitted = stim_insitu.Device.from_fit(stim_insitu.fit(SHORT, BITS, leakage="off"))
+        state = followed(folder)
     devices += [json.dumps(fitted.to_json()).encode()] * 2
     leakage = stim_insitu.Leakage.of(SHORT.num_qubits, start=0.01, gate=0.002)
     leaky = str(stim_insitu.with_leakage(SHORT, leakage)).encode()
@@ -329,6 +349,7 @@ def cases(folder):
         "bit_map": [("stim", [str(mapped("qiskit")).encode()], read_circuit, use_bit_map)],
         "counts": [("counts", counts, stim_insitu.Counts.from_file, use_counts)],
         "device": [("json", devices, stim_insitu.Device.from_file, use_device)],
+        "state": state,
         "leakage": [("stim", [leaky], read_circuit, use_leaky)],
         "circuit": [("stim", [str(LONG).encode(), CHANNELS], read_circuit, plan_for)],
         "dem": [("dem", [*dems, TUNED + dems[1]], read_dem, plan_for)],

@@ -1,5 +1,6 @@
 """What following keeps between runs: a ZIP archive of a JSON header, counts files and arrays."""
 
+import hashlib
 import io
 import json
 import zipfile
@@ -84,17 +85,28 @@ def to_bytes(state: State) -> bytes:
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                 np.save(member, array)
+        archive.comment = _digest(archive)
     return buffer.getvalue()
+
+
+def _digest(archive: zipfile.ZipFile) -> bytes:
+    """Binds the members together. They must agree in more ways than a reader could check."""
+    members = [(each.filename, each.file_size, each.CRC) for each in archive.infolist()]
+    return hashlib.sha256(json.dumps(members).encode()).hexdigest().encode()
 
 
 def from_bytes(data: bytes, name: str, source: Source, options: Options, blocks: int) -> State:
     """The state in a file, if it belongs to this model and these options."""
     try:
         with open_zip(io.BytesIO(data)) as archive:
+            if any(each.compress_type != zipfile.ZIP_STORED for each in archive.infolist()):
+                raise zipfile.BadZipFile  # Such a member could inflate to any size.
             header = json.loads(archive.read("header.json"))
             if header["format"] != _FORMAT:
                 raise ValueError(header["format"])
             _require_match(header, name, _settings(options, blocks))
+            if archive.comment != _digest(archive):
+                raise zipfile.BadZipFile
             return _read(archive, header, name, source, options)
     except InputError:
         raise
@@ -108,14 +120,15 @@ def from_bytes(data: bytes, name: str, source: Source, options: Options, blocks:
 def _require_match(header: dict[str, Any], name: str, settings: dict[str, Any]) -> None:
     if header["format_version"] != FORMAT_VERSION:
         raise InputError(
-            f"{name} has state format {header['format_version']}, but this release reads "
+            f"{name} has state format {header['format_version']!s:.20}, but this release reads "
             f"{FORMAT_VERSION}. Upgrade stim-insitu."
         )
     for key, value in settings.items():
         if header["settings"][key] != value:
             raise InputError(
-                f"{name} was made with {key} {header['settings'][key]}, but now it is {value}. "
-                "Use the same, or name another state to start again from the folder's first file."
+                f"{name} was made with {key} {header['settings'][key]!s:.200}, but now it is "
+                f"{value!s:.200}. Use the same, or name another state to start again from the "
+                "folder's first file."
             )
 
 
