@@ -24,7 +24,7 @@ def uniform(state: Hashes) -> float:
 
 
 @kernel
-def _pick(cumulative: Floats, low: int, high: int, state: Hashes) -> int:
+def pick(cumulative: Floats, low: int, high: int, state: Hashes) -> int:
     """An index `i` in `low <= i < high`, with odds `cumulative[i + 1] - cumulative[i]`."""
     target = cumulative[low] + uniform(state) * (cumulative[high] - cumulative[low])
     while high - low > 1:
@@ -72,7 +72,7 @@ def flip(rows: Bytes, shot: Ints, symptom: Ints, starts: Ints, bits: Ints) -> No
 
 
 @kernel
-def _hop_density(
+def hop_density(
     symptom: int,
     others: Array,
     count: int,
@@ -132,14 +132,14 @@ def propose(
             changed, count = kept < count, kept
             clock = -math.log(uniform(state))
             while clock < share * cumulative[-1] and count < capacity:
-                new[count] = _pick(cumulative, 0, len(cumulative) - 1, state)
+                new[count] = pick(cumulative, 0, len(cumulative) - 1, state)
                 count, changed = count + 1, True
                 clock -= math.log(uniform(state))
         elif count == 0:
             continue
         elif choice < mix[1]:  # Jump: put one fault anywhere.
             i = int(uniform(state) * count)
-            new[i] = _pick(cumulative, 0, len(cumulative) - 1, state)
+            new[i] = pick(cumulative, 0, len(cumulative) - 1, state)
             changed = new[i] != hits[chain, i]
         elif choice < mix[2]:  # Hop: turn one fault about one of its detectors, once or twice.
             i = int(uniform(state) * count)
@@ -147,7 +147,7 @@ def propose(
                 old = new[i]
                 if sizes[old]:
                     pivot = bits[starts[old] + int(uniform(state) * sizes[old])]
-                    at = _pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
+                    at = pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
                     if uniform(state) * sizes[near[at]] < sizes[old]:
                         new[i] = near[at]
             changed = new[i] != hits[chain, i]
@@ -155,15 +155,15 @@ def propose(
             old = new[int(uniform(state) * count)]
             if sizes[old] and count < capacity:
                 pivot = bits[starts[old] + int(uniform(state) * sizes[old])]
-                at = _pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
-                density = _hop_density(near[at], new, count, starts, sizes, bits, detector_rates)
+                at = pick(near_cumulative, near_starts[pivot], near_starts[pivot + 1], state)
+                density = hop_density(near[at], new, count, starts, sizes, bits, detector_rates)
                 log_ratio = math.log(count / ((count + 1) * density))
                 new[count] = near[at]
                 count, changed = count + 1, True
         else:  # Shrink: the reverse of that.
             i, count = int(uniform(state) * count), count - 1
             old, new[i] = new[i], new[count]
-            density = _hop_density(old, new, count, starts, sizes, bits, detector_rates)
+            density = hop_density(old, new, count, starts, sizes, bits, detector_rates)
             if density > 0:
                 log_ratio, changed = math.log((count + 1) * density / count), True
         if changed:

@@ -52,27 +52,46 @@ def temperature_exponents(poisson: PoissonNoise) -> Floats:
 def find_start(
     poisson: PoissonNoise, shot_decoder: ShotDecoder, rng: np.random.Generator
 ) -> StartLevel:
-    """Raises the temperature until about one shot in a hundred fails."""
-    exponents, temperature, decodes, shots = (
-        temperature_exponents(poisson),
-        0.0,
-        0,
-        SETTINGS.start_shots,
-    )
+    """Raises the temperature until about one shot in a hundred fails.
+
+    If post-selection discards nearly all of those, the failures that it keeps are of another kind:
+    long chains of errors, which can only be grown where each further error costs little. So the
+    temperature is then raised until the detectors are busy.
+    """
+    exponents, shots = temperature_exponents(poisson), SETTINGS.start_shots
+    temperature, decodes = 0.0, 0
     best = StartLevel(0.0, 0.0, 0)
     while True:
         raised = poisson.rates * np.exp(temperature * exponents)
         rows = poisson.rows(draw_hits(raised, shots, rng), poisson.seeds(shots, rng))
-        rate = float(shot_decoder.fails(rows).mean())
-        decodes += shots
-        if rate > best.rate:
+        failed = shot_decoder.fails(rows)
+        rate, decodes = float(failed.mean()), decodes + shots
+        is_found = rate >= SETTINGS.start_failure_rate
+        if rate > best.rate or is_found:
             best = StartLevel(temperature, rate, decodes)
         slope = float(raised @ exponents / raised.sum())
-        if rate >= SETTINGS.start_failure_rate or temperature >= 1 or slope == 0:
+        if temperature >= 1 or slope == 0:
             return StartLevel(best.temperature, best.rate, decodes)
+        if is_found:
+            passing = float((shot_decoder.violations(rows[failed]) == 0).mean())
+            busy = _busy_temperature(poisson, exponents) if passing < SETTINGS.ready_share else 0.0
+            if temperature >= busy:
+                return best
+            temperature = busy
+            continue
         # The expected number of hits grows by this factor: quickly while most shots have none.
         growth = 1.2 if raised.sum() > 0.2 else 3
         temperature = min(1.0, temperature + min(math.log(growth) / slope, 0.05))
+
+
+def _busy_temperature(poisson: PoissonNoise, exponents: Floats) -> float:
+    """The lowest of some temperatures at which a mean detector has `hits_per_detector`."""
+    sizes, detectors = poisson.detectors.sizes, np.count_nonzero(poisson.symptoms_at.sizes)
+    for temperature in np.linspace(0, 1, 101).tolist():
+        events = (poisson.rates * np.exp(temperature * exponents)) @ sizes
+        if events >= SETTINGS.hits_per_detector * detectors:
+            return float(temperature)
+    return 1.0
 
 
 def _first_failures(
@@ -150,7 +169,8 @@ def anneal(
             break
         picks = _systematic_resample(importance, size, rng)
         states = hits[picks], counts[picks], violations[picks], seeds[picks]
-        hits, counts, violations, seeds = chains.run(states, raised, penalty, steps, rng)
+        length = steps if penalty == math.inf else steps * SETTINGS.penalty_steps
+        hits, counts, violations, seeds = chains.run(states, raised, penalty, length, rng)
         log_scale += math.log(total / len(counts))
         # Post-selection comes in first, while the noise is strong enough to complete a logical.
         if penalty < math.inf:

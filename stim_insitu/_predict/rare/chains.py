@@ -1,5 +1,6 @@
 """Markov chains that move among the failing shots."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from stim_insitu._base.arrays import Array, Bytes, Floats, Hashes, Ints, Ragged, offsets, sum_by
 from stim_insitu._predict.kernels import propose, random_state
 from stim_insitu._predict.rare.poisson import PoissonNoise
+from stim_insitu._predict.rare.rewrite import rewrite
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
 
@@ -61,7 +63,11 @@ class Chains:
         mix = np.array([*shares, 1 / essential])
         state, kept = random_state(rng), []
         new_hits, new_counts, chains, slack, rows = self._out
+        tries = int(SETTINGS.rewrites_per_hit * counts.mean())
         for step in range(1, steps + 1):
+            if selects and (penalty == math.inf or step % SETTINGS.penalty_steps == 0):
+                lookup = self._poisson.lookup
+                rewrite(hits, counts, self._graph, tables, raised, lookup, tries, state)
             if seeds.size and step % SETTINGS.steps_per_reseed == 0:
                 made, new_seeds = self._reseed(hits, counts, seeds, rng)
             else:
@@ -78,10 +84,9 @@ class Chains:
                 tried = np.flatnonzero(slack[:made] > cost)
                 taken = tried[self._shot_decoder.fails(rows[tried])]
                 violations[chains[taken]] = found[taken]
-                self.decodes += len(tried)
             else:
                 taken = np.flatnonzero(self._shot_decoder.fails(rows[:made]))
-                self.decodes += made
+            self.decodes += made
             moved = chains[taken]
             hits[moved], counts[moved] = new_hits[taken], new_counts[taken]
             seeds[moved] = new_seeds[taken]

@@ -1,5 +1,7 @@
 """Noise as a Poisson process, the form in which the rare-event estimator varies its strength."""
 
+from functools import cached_property
+
 import numpy as np
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats, Hashes, Ints, Ragged, sum_by
@@ -8,6 +10,7 @@ from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.exclusive import hadamard
 from stim_insitu._predict.kernels import flip
 from stim_insitu._predict.noise import NoiseSampler
+from stim_insitu._predict.rare.rewrite import Lookup, lookup_of
 from stim_insitu._predict.rare.settings import SETTINGS
 
 
@@ -78,6 +81,11 @@ class PoissonNoise:
             return None
         rates = np.minimum(rates, SETTINGS.max_rate)
         return PoissonNoise(noise, bits, merged, rates, base[0], read)
+
+    @cached_property
+    def lookup(self) -> Lookup:
+        """The symptoms of the Pauli faults, by the hash of what they flip."""
+        return lookup_of(self.bits.hashes()[: self.num_paulis])
 
     def seeds(self, shots: int, rng: np.random.Generator) -> Hashes:
         """Fresh seeds for some shots. Without leakage they have no columns."""

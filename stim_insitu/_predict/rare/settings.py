@@ -30,6 +30,16 @@ class RareSettings:
     # Post-selection becomes strict once this share of the states passes it, or at this penalty.
     passing_share: float = 0.3
     max_penalty: float = 40.0
+    # If fewer than this share of the failures pass it, it is brought in under stronger noise: with
+    # this mean number of hits at a detector, so that a chain of errors grows about as readily as it
+    # shrinks. Chosen on a cultivation circuit and a distance-3 surface code, as is the next.
+    ready_share: float = 0.1
+    hits_per_detector: float = 0.5
+    # The tries of `rewrite` at each step, for each hit of a mean chain.
+    rewrites_per_hit: float = 4.0
+    # Moves that mend a violation are seldom drawn, so while the penalty grows the chains take so
+    # many times the steps, and the same number of rewrites.
+    penalty_steps: int = 6
 
     # Leakage.
     # A shot's seeds. About as many as an episode has steps, so that a move can redraw just one.
