@@ -37,7 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max_decodes",
         type=options.whole_number(1),
         metavar="N",
-        help="stop after about this many decodes",
+        help="the most shots and fault sets to try (default: about 30 million)",
+    )
+    group.add_argument(
+        "--max_seconds",
+        type=float,
+        metavar="S",
+        help="return what there is after this long, marked as not converged; any fit comes on top",
     )
     group.add_argument(
         "--rounds",
@@ -75,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     from stim_insitu._base.files import write_outputs
     from stim_insitu._base.json_text import json_text
     from stim_insitu._base.stim_text import read_dem
-    from stim_insitu._predict.estimate import EstimatorOptions
+    from stim_insitu._predict.estimate import EstimatorOptions, deadline_after
     from stim_insitu._predict.noise import require_observables
     from stim_insitu._predict.predict import predict
     from stim_insitu._predict.summary import summary
@@ -83,6 +89,7 @@ def run(args: argparse.Namespace) -> int:
 
     # Whatever can be refused is refused before the fit, which may take long.
     EstimatorOptions(args.method, args.precision, args.max_decodes, args.threads)
+    deadline_after(args.max_seconds)
     decoder = load_decoder(args)
     source: Any = options.load_source(args)
     require_observables(source)
@@ -124,6 +131,7 @@ def run(args: argparse.Namespace) -> int:
         method=args.method,
         precision=args.precision,
         max_decodes=args.max_decodes,
+        max_seconds=args.max_seconds,
         rounds=args.rounds,
         fold=args.fold,
         postselection_mask=detector_mask,

@@ -1,6 +1,7 @@
 """Direct sampling: draw the channels, decode, count."""
 
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +20,12 @@ from stim_insitu._predict.rate_estimate import (
     log_gradient,
 )
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.work import Forecast, Work
 
 # With fewer failures than this, the interval is still exact but the estimate is a poor guide.
 FEWEST_FAILURES = 10
+# The fewest shots of a round, and the same for a slow decoder, whose speed should be known soon.
+_LEAST_ROUND, _LEAST_SLOW_ROUND = 1024, 32
 # The rows of the sums: the losses of failed shots, the discarded shots, and all shots.
 _LOSSES, _DISCARDS, _SHOTS = range(3)
 
@@ -38,11 +42,19 @@ class SampledShots:
 
 
 def sample_batch(
-    noise: NoiseSampler, shot_decoder: ShotDecoder, shots: int, rng: np.random.Generator
+    noise: NoiseSampler,
+    shot_decoder: ShotDecoder,
+    shots: int,
+    rng: np.random.Generator,
+    work: Work,
 ) -> SampledShots:
-    """Draws and decodes some shots."""
+    """Draws and decodes some shots. At the deadline, those not yet decoded are dropped."""
     shot, fault, rows, episodes = noise.draw(shots, rng)
-    return SampledShots(shot, fault, *shot_decoder.outcomes(rows), episodes)
+    outcomes = [shot_decoder.outcomes(rows[piece]) for piece in work.pieces(shots)]
+    wrong, kept = map(np.concatenate, zip(*outcomes, strict=True))
+    if len(kept) < shots:
+        shot, fault = shot[shot < len(kept)], fault[shot < len(kept)]
+    return SampledShots(shot, fault, wrong, kept, episodes)
 
 
 class ShotTotals:
@@ -170,20 +182,40 @@ def sample_until(
     precision: float,
     least: int,
     most: int,
+    work: Work,
+    forecast: Forecast,
     rng: np.random.Generator,
     mapper: Mapper,
 ) -> None:
-    """Adds shots until there are `least` and they give the precision, or there are `most`."""
+    """Adds shots until there are `least` and they give the precision, or there are `most`.
+
+    It stops at the deadline of `work`, but never without any shot, and counts nothing there.
+    """
     size = noise.batch_size(noise.faults_per_shot)
+    fewest = _LEAST_SLOW_ROUND if shot_decoder.capabilities.slow else _LEAST_ROUND
+
+    def wanted() -> float:
+        return min(most, max(least, totals.shots_needed(precision)))
+
+    def sampled(job: tuple[int, np.random.Generator]) -> SampledShots | None:
+        if work.is_late and totals.shots:
+            return None
+        return sample_batch(noise, shot_decoder, *job, work.part())
+
     with progress("sampling", total=None, unit="shots") as advance:
-        while totals.shots < min(most, max(least, totals.shots_needed(precision))):
-            # The forecast is noisy, so a round at most triples the shots.
-            goal = min(max(least, 1.05 * totals.shots_needed(precision)), 3 * totals.shots)
-            more = int(min(max(goal - totals.shots, 1024), most - totals.shots, 16 * size))
+        while totals.shots < wanted() and not (work.is_late and totals.shots):
+            before, started = totals.shots, time.monotonic()
+            # The shots needed are known roughly, so a round at most triples the shots.
+            goal = min(max(least, 1.05 * totals.shots_needed(precision)), 3 * before)
+            more = int(min(max(goal - before, fewest), most - before, 16 * size))
             # The parts and their seeds depend on the shots alone, and not on the threads.
             parts = max(math.ceil(more / size), min(8, more // 4096))
             sizes = np.diff(np.linspace(0, more, parts + 1).astype(int)).tolist()
-            jobs = list(zip(sizes, rng.spawn(parts), strict=True))
-            for batch in mapper(lambda job: sample_batch(noise, shot_decoder, *job), jobs):
-                totals.add(batch)
-                advance(len(batch.kept))
+            for batch in mapper(sampled, list(zip(sizes, rng.spawn(parts), strict=True))):
+                if batch is not None:
+                    totals.add(batch)
+                    advance(len(batch.kept))
+            if before and totals.shots > before:  # The first round also loads the kernels.
+                what = "sampling will take " + ("about" if totals.failures else "up to")
+                each = (time.monotonic() - started) / (totals.shots - before)
+                forecast.tell(what, wanted() - totals.shots, each)

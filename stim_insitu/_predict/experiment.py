@@ -38,7 +38,10 @@ class WholeExperiment:
     def extremes(self, options: EstimatorOptions, rng: np.random.Generator) -> list[RateEstimate]:
         """The estimates at the best and the worst split, or none if no split matters."""
         others = extreme_splits(self.noise, self._shot_decoder) or ()
-        return [estimate(other, self._shot_decoder, options, rng) for other in others]
+        return [
+            estimate(other, self._shot_decoder, options.part(0.5, of_time), rng)
+            for other, of_time in zip(others, (0.5, 1.0), strict=False)
+        ]
 
     def errors(self) -> Ints:
         """A number for each fault, equal for those that act alike, or -1 if it never matters."""

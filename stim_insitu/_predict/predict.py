@@ -1,6 +1,7 @@
 """The logical error rate of a noise model under a decoder."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,14 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stim_insitu._base.arguments import require_one_of, require_whole
-from stim_insitu._base.errors import InputError, warn
+from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._counts.fold.folding import FOLD_CHOICES
 from stim_insitu._decode.registry import DecoderLike, resolve_decoder
 from stim_insitu._model.read.gauge import allowing_gauge
 from stim_insitu._predict.allowance.misfit import Clumping
+from stim_insitu._predict.allowance.splits import open_splits
 from stim_insitu._predict.budget import error_budget
 from stim_insitu._predict.counted import compare
-from stim_insitu._predict.estimate import EstimatorOptions, seeded_rng
+from stim_insitu._predict.estimate import EstimatorOptions, deadline_after, seeded_rng
 from stim_insitu._predict.experiment import WholeExperiment
 from stim_insitu._predict.long.experiment import LongExperiment
 from stim_insitu._predict.noise import NoiseSampler, NoiseSource, long_source
@@ -38,6 +40,7 @@ def predict(
     method: str = "auto",
     precision: float = 0.1,
     max_decodes: int | None = None,
+    max_seconds: float | None = None,
     rounds: int | None = None,
     fold: str = "auto",
     postselection_mask: ArrayLike | None = None,
@@ -72,8 +75,10 @@ def predict(
             `auto` takes `rare` where `direct` would be slow.
         precision: The half-width of the estimator's 95% interval to aim for, relative to the rate.
             The fit's uncertainty comes on top.
-        max_decodes: Stops after about this many decodes; by default 30 million, or fewer for
-            `bposd`.
+        max_decodes: The most shots and fault sets to try. By default work stops at about 30
+            million, or fewer for `bposd`, but `rare` first finishes a dozen replicas.
+        max_seconds: Returns what there is after this long, marked as not converged. Counting the
+            failures in `detection_events` comes on top. A result that it affects is not repeatable.
         rounds: The number of rounds in a shot, to get the rate per round.
         fold: Whether the rate of a folded fit, or of a model with one long loop, is extrapolated
             from two shorter lengths: `auto` if it has over 500,000 faults, `on` wherever that is
@@ -105,7 +110,8 @@ def predict(
     ('rare', '3.0e-12')
     """
     source = allowing_gauge(source, allow_gauge_detectors)
-    options, rng = EstimatorOptions(method, precision, max_decodes, threads), seeded_rng(seed)
+    options = EstimatorOptions(method, precision, max_decodes, threads, deadline_after(max_seconds))
+    rng = seeded_rng(seed)
     resolve_decoder(decoder)
     if rounds is not None:
         require_whole("rounds", rounds, 1)
@@ -143,15 +149,15 @@ def predict(
                 or "detection_events is for counting failures, which needs observable_flips too. "
                 "To predict from the shots' noise, use predict(fit(circuit, detection_events))."
             )
+        started = time.monotonic()
         counts = experiment.count(stream, threads)
+        options = replace(options, deadline=options.deadline + time.monotonic() - started)
     elif observable_flips is not None or sweep_bits is not None:
         name = "sweep_bits" if observable_flips is None else "observable_flips"
         raise InputError(f"{name} needs the detection_events of the same shots.")
     # With more shots than the user has, the comparison is as sharp as the data allow.
-    estimated = experiment.estimate(options, rng, 8 * counts[0] if counts else 0)
-    warn_if_imprecise(estimated, precision)
-    is_fitted = experiment.noise.deviations is not None
-    extremes = experiment.extremes(options, rng) if is_fitted else []
+    estimated, extremes = _estimates(experiment, options, rng, 8 * counts[0] if counts else 0)
+    warn_if_imprecise(estimated, options)
     found = _prediction(experiment.noise, estimated, extremes, experiment.decoder_name)
     found = replace(found, scale=dict(scaling.factors) or None)
     if found.budget is not None:
@@ -166,6 +172,25 @@ def predict(
         return found
     predicted = Interval(found.logical_error_rate, found.low, found.high)
     return replace(found, counted=compare(counts, predicted, log_stderr))
+
+
+def _estimates(
+    experiment: LongExperiment | WholeExperiment,
+    options: EstimatorOptions,
+    rng: np.random.Generator,
+    least: int,
+) -> tuple[RateEstimate, list[RateEstimate]]:
+    """The estimate, and those at the best and the worst split if a fit leaves any open."""
+    noise = experiment.noise
+    mixed, hidden = open_splits(noise.model)
+    if noise.deviations is None or not (len(mixed) or hidden.any()):
+        return experiment.estimate(options, rng, least), []
+    found = experiment.estimate(options.part(1 / 3, 1 / 3), rng, least)
+    extremes = experiment.extremes(options.part(2 / 3, 1.0), rng)
+    if any(each.out_of_time for each in extremes) and not found.failure_reason:
+        reason = "time ran out for the best and the worst split"
+        found = replace(found, failure_reason=reason, out_of_time=True)
+    return replace(found, decodes=sum(each.decodes for each in (found, *extremes))), extremes
 
 
 def _prediction(
@@ -234,11 +259,17 @@ def acceptance(noise: NoiseSampler, estimated: RateEstimate) -> Interval:
     return Interval(share, low, high)
 
 
-def warn_if_imprecise(estimated: RateEstimate, precision: float) -> None:
+def warn_if_imprecise(estimated: RateEstimate, options: EstimatorOptions) -> None:
     """Says so if the estimate has not converged, or is much less precise than was asked."""
+    precision = options.precision
+    limit, seconds = option("--max_decodes", "max_decodes"), option("--max_seconds", "max_seconds")
+    if estimated.out_of_time:
+        limit = seconds
+    elif options.deadline < math.inf:
+        limit += f" or {seconds}"
     if estimated.failure_reason:
-        remedy = "Raise max_decodes"
-        if estimated.method == "direct":
+        remedy = f"Raise {limit}"
+        if options.method == "direct":
             remedy += ", or use the rare method"
         warn(
             f"The estimate has not converged: {estimated.failure_reason}. Trust only its bounds. "
@@ -248,7 +279,7 @@ def warn_if_imprecise(estimated: RateEstimate, precision: float) -> None:
         reached = estimated.high / estimated.rate - 1
         warn(
             f"The estimate stopped at a precision of {reached:.1%}, short of "
-            f"the {precision:.1%} asked for. Raise max_decodes for a narrower interval."
+            f"the {precision:.1%} asked for. Raise {limit} for a narrower interval."
         )
 
 

@@ -45,6 +45,7 @@ class RateEstimate:
         acceptance: The share of shots that are kept, with the ends of its interval.
         sensitivity, acceptance_gradient: The gradients of the rate and of the acceptance.
         failure_reason: Why the estimate has not converged, or an empty string.
+        out_of_time: Whether the deadline cut it short.
     """
 
     method: str
@@ -59,6 +60,7 @@ class RateEstimate:
     acceptance_gradient: LogGradient
     decodes: int
     failure_reason: str
+    out_of_time: bool = False
 
 
 def log_gradient(totals: Floats, gradients: Floats) -> LogGradient:

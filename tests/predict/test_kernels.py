@@ -12,6 +12,7 @@ from stim_insitu._predict.postselection import PostSelection
 from stim_insitu._predict.rare.chains import Chains
 from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.work import Work
 
 
 def test_uniform_is_splitmix():
@@ -81,7 +82,7 @@ def test_chains_reach_the_failing_sets_that_rejection_sampling_gives(penalty):
     hits = np.zeros((size, 24), np.int32)
     hits[:, : start.sizes[0]] = start[0]
     states = hits, start.sizes, shot_decoder.violations(rates.rows(start)), rates.seeds(size, rng)
-    hits, counts, *_ = Chains(rates, shot_decoder, size, 24).run(
+    hits, counts, *_ = Chains(rates, shot_decoder, size, 24, Work()).run(
         states, rates.rates, penalty, 400, rng
     )
     reached = table(

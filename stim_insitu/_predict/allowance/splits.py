@@ -10,8 +10,8 @@ from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.shot_decoder import ShotDecoder
 
 
-def undetermined_splits(model: Model, consequence: str) -> tuple[Ints, Bools]:
-    """Symptoms that share a class, and faults that flip only observables. Warns if there are any.
+def open_splits(model: Model) -> tuple[Ints, Bools]:
+    """Symptoms that share a class, and faults that flip only observables.
 
     Without them the shots fix all that the logical error rate depends on. Known noise (`fixed`)
     does not count.
@@ -21,10 +21,15 @@ def undetermined_splits(model: Model, consequence: str) -> tuple[Ints, Bools]:
     hidden = free & (model.class_of_fault < 0) & (model.symptoms.sizes[model.symptom_of_fault] > 0)
     symptoms = np.unique(model.symptom_of_fault[free & (model.class_of_fault >= 0)])
     classes = model.class_of_symptom[symptoms]
-    sizes = np.bincount(classes, minlength=1)
+    return symptoms[np.bincount(classes, minlength=1)[classes] > 1], hidden
+
+
+def undetermined_splits(model: Model, consequence: str) -> tuple[Ints, Bools]:
+    """`open_splits`, with a warning if there are any."""
+    mixed, hidden = open_splits(model)
     causes = []
-    if (sizes > 1).any():
-        causes.append(f"in {(sizes > 1).sum()} of its classes the faults differ in the observables")
+    if classes := len(np.unique(model.class_of_symptom[mixed])):
+        causes.append(f"in {classes} of its classes the faults differ in the observables")
     if hidden.any():
         causes.append(
             f"{hidden.sum()} of its faults flip an observable and no detector, so that nothing in "
@@ -35,7 +40,7 @@ def undetermined_splits(model: Model, consequence: str) -> tuple[Ints, Bools]:
             "The model is not fault tolerant, so detection events do not fix its logical error "
             f"rate: {', and '.join(causes)}. {consequence}"
         )
-    return symptoms[sizes[classes] > 1], hidden
+    return mixed, hidden
 
 
 def extreme_splits(

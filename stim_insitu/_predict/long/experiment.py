@@ -41,8 +41,6 @@ class _Length:
     def point(
         self, options: EstimatorOptions, rng: np.random.Generator, noise: NoiseSampler | None = None
     ) -> Point:
-        share = max(1, options.decode_limit(self.noise, self.shot_decoder) // 2)
-        options = replace(options, max_decodes=share)
         found = estimate(noise or self.noise, self.shot_decoder, options, rng)
         return Point(self.copies, self.short_fault, found)
 
@@ -128,13 +126,13 @@ class LongExperiment:
         self, options: EstimatorOptions, rng: np.random.Generator, least: int
     ) -> RateEstimate:
         """`least` is ignored: each sampled round tells as much as a round of the user's shots."""
-        near = self._near.point(options, rng)
+        near = self._near.point(_for_near(options), rng)
         count = self.noise.model.num_observables
         flips, rounds = flips_of(near.estimated.rate, count) / count, self._long.rounds(near.copies)
         room = SETTINGS.most_flips / max(flips, 1e-9)
         ratio = min(max(room, SETTINGS.least_ratio), SETTINGS.most_ratio)
         self._far = self._length(near.copies + round(rounds * (ratio - 1)))
-        found = extrapolate(self._long, near, self._far.point(_sharper(options), rng))
+        found = extrapolate(self._long, near, self._far.point(_for_far(options), rng))
         self._width_of_factors = effect_of_factors(self._long, found.sensitivity)[1]
         return found
 
@@ -146,12 +144,12 @@ class LongExperiment:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InsituWarning)  # The first length has said it all.
             at_far = extreme_splits(far.noise, far.shot_decoder) or (far.noise, far.noise)
-        return [
-            extrapolate(
-                self._long, near.point(options, rng, a), far.point(_sharper(options), rng, b)
-            )
-            for a, b in zip(at_near, at_far, strict=True)
-        ]
+        found = []
+        for a, b, of_time in zip(at_near, at_far, (0.5, 1.0), strict=True):
+            own = options.part(0.5, of_time)
+            points = near.point(_for_near(own), rng, a), far.point(_for_far(own), rng, b)
+            found.append(extrapolate(self._long, *points))
+        return found
 
     def errors(self) -> Ints:
         """As in `WholeExperiment`. A fault of the body stands for many, and so is kept apart."""
@@ -213,5 +211,10 @@ class LongExperiment:
         )
 
 
-def _sharper(options: EstimatorOptions) -> EstimatorOptions:
-    return replace(options, precision=max(1e-6, SETTINGS.precision_share * options.precision))
+def _for_near(options: EstimatorOptions) -> EstimatorOptions:
+    return options.part(0.5, SETTINGS.time_share)
+
+
+def _for_far(options: EstimatorOptions) -> EstimatorOptions:
+    precision = max(1e-6, SETTINGS.precision_share * options.precision)
+    return replace(options.part(0.5, 1.0), precision=precision)

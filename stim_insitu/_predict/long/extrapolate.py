@@ -36,6 +36,8 @@ class ExtrapolationSettings:
     most_flips: float = 0.5
     # The longer one weighs more, so it gets this share of the precision that was asked for.
     precision_share: float = 0.6
+    # The shorter one gets this share of any time limit.
+    time_share: float = 0.2
     # A drifting rate is taken to follow a power of the noise, to within this share of the effect.
     drift_error: float = 0.25
 
@@ -116,6 +118,7 @@ def extrapolate(noise: LongNoise, near: Point, far: Point) -> RateEstimate:
         acceptance_gradient=LogGradient(0 * gradient.gradient, 0 * gradient.influence),
         decodes=a.decodes + b.decodes,
         failure_reason=doubt,
+        out_of_time=a.out_of_time or b.out_of_time,
     )
 
 

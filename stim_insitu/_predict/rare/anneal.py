@@ -14,21 +14,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stim_insitu._base.arrays import Floats, Hashes, Ints, Ragged, sum_by
+from stim_insitu._base.arrays import Array, Floats, Hashes, Ints, Ragged, sum_by
 from stim_insitu._leakage.episodes import draw_hits
 from stim_insitu._predict.rare.chains import Chains, ragged
 from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.work import Forecast, Work
 
 
 @dataclass(frozen=True)
 class StartLevel:
-    """The temperature at which sampling finds failures, the rate there, and the search's cost."""
+    """The temperature at which sampling finds failures, and their rate there."""
 
     temperature: float
     rate: float
-    decodes: int
+
+    @property
+    def shots_per_chain(self) -> float:
+        """The shots that are sampled there for each chain to start from."""
+        return 1 / max(self.rate, SETTINGS.start_failure_rate / 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,6 @@ class Replica:
     hits: Ragged
     seeds: Hashes
     importance: Floats
-    decodes: int
 
 
 def temperature_exponents(poisson: PoissonNoise) -> Floats:
@@ -46,11 +50,15 @@ def temperature_exponents(poisson: PoissonNoise) -> Floats:
 
     A power of the rates, unlike a multiple, keeps the order of the fault sets' probabilities.
     """
-    return np.maximum(np.log(SETTINGS.hottest_rate / poisson.rates), 0)
+    return np.asarray(np.maximum(np.log(SETTINGS.hottest_rate / poisson.rates), 0))
 
 
 def find_start(
-    poisson: PoissonNoise, shot_decoder: ShotDecoder, rng: np.random.Generator
+    poisson: PoissonNoise,
+    shot_decoder: ShotDecoder,
+    work: Work,
+    forecast: Forecast,
+    rng: np.random.Generator,
 ) -> StartLevel:
     """Raises the temperature until about one shot in a hundred fails.
 
@@ -59,19 +67,21 @@ def find_start(
     temperature is then raised until the detectors are busy.
     """
     exponents, shots = temperature_exponents(poisson), SETTINGS.start_shots
-    temperature, decodes = 0.0, 0
-    best = StartLevel(0.0, 0.0, 0)
+    temperature, best = 0.0, StartLevel(0.0, 0.0)
     while True:
         raised = poisson.rates * np.exp(temperature * exponents)
         rows = poisson.rows(draw_hits(raised, shots, rng), poisson.seeds(shots, rng))
-        failed = shot_decoder.fails(rows)
-        rate, decodes = float(failed.mean()), decodes + shots
+        before = work.seconds
+        failed = work.decode(shot_decoder.fails, rows)
+        each = (work.seconds - before) / shots
+        forecast.tell("the rare method will take at least", SETTINGS.fewest_decodes, each)
+        rate = float(failed.mean())
         is_found = rate >= SETTINGS.start_failure_rate
         if rate > best.rate or is_found:
-            best = StartLevel(temperature, rate, decodes)
+            best = StartLevel(temperature, rate)
         slope = float(raised @ exponents / raised.sum())
         if temperature >= 1 or slope == 0:
-            return StartLevel(best.temperature, best.rate, decodes)
+            return best
         if is_found:
             passing = float((shot_decoder.violations(rows[failed]) == 0).mean())
             busy = _busy_temperature(poisson, exponents) if passing < SETTINGS.ready_share else 0.0
@@ -99,13 +109,14 @@ def _first_failures(
     shot_decoder: ShotDecoder,
     raised: Floats,
     shots: int,
+    work: Work,
     rng: np.random.Generator,
 ) -> tuple[Ragged, Hashes]:
     size, parts, of_parts = poisson.noise.batch_size(float(raised.sum())), [], []
     for done in range(0, shots, size):
         hits = draw_hits(raised, min(size, shots - done), rng)
         seeds = poisson.seeds(len(hits), rng)
-        failed = np.flatnonzero(shot_decoder.fails(poisson.rows(hits, seeds)))
+        failed = np.flatnonzero(work.decode(shot_decoder.fails, poisson.rows(hits, seeds)))
         parts.append(hits.take(failed))
         of_parts.append(seeds[failed])
     return Ragged.concatenate(parts), np.concatenate(of_parts)
@@ -146,21 +157,23 @@ def anneal(
     start: StartLevel,
     size: int,
     steps: int,
+    work: Work,
     rng: np.random.Generator,
 ) -> Replica:
     """One estimate, from `size` chains that take `steps` steps at each level."""
     exponents, temperature = temperature_exponents(poisson), start.temperature
     raised = poisson.rates * np.exp(temperature * exponents)
-    shots = int(size / max(start.rate, SETTINGS.start_failure_rate / 4))
-    found, seeds = _first_failures(poisson, shot_decoder, raised, shots, rng)
+    shots = int(size * start.shots_per_chain)
+    found, seeds = _first_failures(poisson, shot_decoder, raised, shots, work, rng)
     if not len(found):
-        return Replica(found, seeds, np.zeros(0), shots)
+        return Replica(found, seeds, np.zeros(0))
     counts, violations = found.sizes, shot_decoder.violations(poisson.rows(found, seeds))
     capacity = int(counts.max() + 6 * math.sqrt(counts.max())) + 16
-    hits = np.zeros((len(found), capacity), np.int32)
+    hits: Array = np.zeros((len(found), capacity), np.int32)
     hits[np.arange(capacity) < counts[:, None]] = found.values
-    importance, log_scale = np.ones(len(found)), -math.log(shots)
-    chains = Chains(poisson, shot_decoder, size, capacity)
+    importance: Floats = np.ones(len(found))
+    log_scale = -math.log(shots)
+    chains = Chains(poisson, shot_decoder, size, capacity, work)
     # Post-selection is brought in as a growing penalty on violations. Infinite means strict.
     penalty = 0.0 if shot_decoder.selection.reads_detectors else math.inf
     while temperature > 0 or penalty < math.inf:
@@ -182,4 +195,4 @@ def anneal(
         importance, log_scale = np.exp(logs - top), log_scale + top
     live = np.flatnonzero(importance)
     scaled = importance[live] * math.exp(log_scale)
-    return Replica(ragged(hits[live], counts[live]), seeds[live], scaled, shots + chains.decodes)
+    return Replica(ragged(hits[live], counts[live]), seeds[live], scaled)

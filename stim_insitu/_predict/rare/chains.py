@@ -11,6 +11,7 @@ from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.rewrite import rewrite
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.work import Work
 
 # For each chain: its hits, padded; their count; its violations; and its seeds.
 States: TypeAlias = tuple[Array, Ints, Ints, Hashes]
@@ -20,9 +21,9 @@ class Chains:
     """Markov chains over failing sets of hits, moved in lockstep so as to decode in batches."""
 
     def __init__(
-        self, poisson: PoissonNoise, shot_decoder: ShotDecoder, size: int, capacity: int
+        self, poisson: PoissonNoise, shot_decoder: ShotDecoder, size: int, capacity: int, work: Work
     ) -> None:
-        self._poisson, self._shot_decoder = poisson, shot_decoder
+        self._poisson, self._shot_decoder, self._work = poisson, shot_decoder, work
         bits, symptoms_at = poisson.bits, poisson.symptoms_at
         self._graph = (
             bits.starts,
@@ -38,7 +39,6 @@ class Chains:
             np.zeros(size),
             np.zeros((size, poisson.noise.width), np.uint8),
         )
-        self.decodes = 0
 
     def run(
         self,
@@ -82,11 +82,11 @@ class Chains:
                 found = self._shot_decoder.violations(rows[:made])
                 cost = min(penalty, 1e9) * (found - violations[chains[:made]])
                 tried = np.flatnonzero(slack[:made] > cost)
-                taken = tried[self._shot_decoder.fails(rows[tried])]
+                self._work.spend(made - len(tried))  # Their violations alone refuse these.
+                taken = tried[self._work.decode(self._shot_decoder.fails, rows[tried])]
                 violations[chains[taken]] = found[taken]
             else:
-                taken = np.flatnonzero(self._shot_decoder.fails(rows[:made]))
-            self.decodes += made
+                taken = np.flatnonzero(self._work.decode(self._shot_decoder.fails, rows[:made]))
             moved = chains[taken]
             hits[moved], counts[moved] = new_hits[taken], new_counts[taken]
             seeds[moved] = new_seeds[taken]

@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from stim_insitu._base.arrays import Array, Bools, Floats, Hashes, Ragged, sum_by
+from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Hashes, Ragged, sum_by
 from stim_insitu._leakage.episodes import draw_hits
 from stim_insitu._predict.rare.poisson import PoissonNoise
 from stim_insitu._predict.rare.settings import SETTINGS
 from stim_insitu._predict.shot_decoder import ShotDecoder
+from stim_insitu._predict.work import Work
 
 
 class Cores:
@@ -33,16 +34,19 @@ class Cores:
         poisson: PoissonNoise,
         shot_decoder: ShotDecoder,
         max_decodes: int,
+        work: Work,
         rng: np.random.Generator,
     ) -> None:
-        self._poisson, self._shot_decoder, self.decodes = poisson, shot_decoder, 0
+        self._poisson, self._shot_decoder = poisson, shot_decoder
         count = poisson.num_paulis
         likeliest = np.argsort(-poisson.rates[:count])[:max_decodes]
-        by_size = [self._failing(Ragged(np.arange(len(likeliest) + 1), likeliest))]
+        by_size = [self._failing(Ragged(np.arange(len(likeliest) + 1), likeliest), work)]
         safe = np.setdiff1d(np.arange(count), by_size[0].values)
         if len(safe) * (len(safe) - 1) // 2 <= max_decodes:
             pairs = safe[np.column_stack(np.triu_indices(len(safe), 1))]
-            by_size.append(self._failing(Ragged(2 * np.arange(len(pairs) + 1), pairs.ravel())))
+            by_size.append(
+                self._failing(Ragged(2 * np.arange(len(pairs) + 1), pairs.ravel()), work)
+            )
         listed = Ragged.concatenate(by_size)
         parts = {part for path in _likely_logicals(poisson) for part in _parts(path, rng)}
         if shot_decoder.selection.reads_detectors:
@@ -50,7 +54,8 @@ class Cores:
         found = Ragged.from_lists(sorted(part for part in parts if len(part) > len(by_size)))
         has_listed_core = _contained(found, listed, count).sum(axis=1) > 0
         found = found.take(np.flatnonzero(~has_listed_core))
-        found = self._failing(found.take(np.argsort(-self._log_probabilities(found))[:max_decodes]))
+        found = found.take(np.argsort(-self._log_probabilities(found))[:max_decodes])
+        found = self._failing(found, work)
         every = Ragged.concatenate([listed, found])
         order = np.argsort(-self._log_probabilities(every), kind="stable")[: SETTINGS.max_cores]
         self.sets, self.partial = every.take(order), order >= len(listed)
@@ -59,13 +64,15 @@ class Cores:
     def _log_probabilities(self, sets: Ragged) -> Floats:
         return sum_by(sets.rows, np.log(self._poisson.rates[sets.values]), len(sets))
 
-    def _failing(self, sets: Ragged) -> Ragged:
+    def _kept_and_fails(self, rows: Bytes) -> Bools:
+        return np.asarray(self._shot_decoder.outcomes(rows)[0].any(axis=1))
+
+    def _failing(self, sets: Ragged, work: Work) -> Ragged:
         size, parts = self._poisson.noise.batch_size(2), []
         for start in range(0, len(sets), size):
             part = sets.take(np.arange(start, min(start + size, len(sets))))
-            wrong, _ = self._shot_decoder.outcomes(self._poisson.rows(part))
-            parts.append(part.take(np.flatnonzero(wrong.any(axis=1))))
-        self.decodes += len(sets)
+            fails = work.decode(self._kept_and_fails, self._poisson.rows(part))
+            parts.append(part.take(np.flatnonzero(fails)))
         return Ragged.concatenate(parts)
 
     def count_in(self, hits: Ragged) -> tuple[Floats, Bools]:
@@ -74,7 +81,9 @@ class Cores:
         number = np.asarray(inside.sum(axis=1), np.float64)
         return number, (number > 0) & (inside @ (1.0 * self.partial) == number)
 
-    def sample(self, shots: int, rng: np.random.Generator) -> tuple[Ragged, Hashes, Floats]:
+    def sample(
+        self, shots: int, work: Work, rng: np.random.Generator
+    ) -> tuple[Ragged, Hashes, Floats]:
         """Failing hits with a core, their seeds, and importances that add up to their rate."""
         total = self._probabilities.sum()
         if not total > 0:
@@ -88,8 +97,7 @@ class Cores:
         _, cell, times = np.unique(cells, return_inverse=True, return_counts=True)
         ways = np.exp(sum_by(planted.rows, np.log(times[cell[: len(planted.values)]]), shots))
         seeds = self._poisson.seeds(shots, rng)
-        wrong = self._shot_decoder.outcomes(self._poisson.rows(hits, seeds))[0]
-        failed = np.flatnonzero(wrong.any(axis=1))
+        failed = np.flatnonzero(work.decode(self._kept_and_fails, self._poisson.rows(hits, seeds)))
         hits = hits.take(failed)
         return hits, seeds[failed], total / (shots * ways[failed] * self.count_in(hits)[0])
 

@@ -32,7 +32,8 @@ class RareSettings:
     max_penalty: float = 40.0
     # If fewer than this share of the failures pass it, it is brought in under stronger noise: with
     # this mean number of hits at a detector, so that a chain of errors grows about as readily as it
-    # shrinks. Chosen on a cultivation circuit and a distance-3 surface code, as is the next.
+    # shrinks. Chosen on a cultivation circuit and a distance-3 surface code, as are the next
+    # two and `postselected_scale`.
     ready_share: float = 0.1
     hits_per_detector: float = 0.5
     # The tries of `rewrite` at each step, for each hit of a mean chain.
@@ -54,6 +55,8 @@ class RareSettings:
     halves_per_path: int = 48
     observables_searched: int = 16
     symptoms_in_triples: int = 1500
+    # The shots with a planted core, for each chain of a replica.
+    planted_per_chain: int = 8
 
     # Replicas.
     # A replica of scale 1 has this many chains and steps a level. Both grow as the scale's root.
@@ -61,6 +64,14 @@ class RareSettings:
     steps: int = 48
     # Below this `max_decodes` the scale starts under 1, since any interval needs a dozen replicas.
     decodes_for_full_scale: float = 2e6
+    # Under post-selection a replica has several times the steps, so the scale starts at this.
+    postselected_scale: float = 0.3
+    # The smallest scale, which is also that of the pilot replica that measures the cost.
+    least_scale: float = 0.05
+    # About what a dozen of those take if they need only a few levels.
+    fewest_decodes: int = 30_000
+    # Under a strict limit a replica has room to cost so many times what is expected of it.
+    cost_margin: float = 1.5
     # Replicas that scatter by more than this share of their mean have a tail that a dozen may miss.
     trusted_scatter: float = 0.8
     # Above this scatter the replicas are made longer, if that can be afforded.

@@ -76,6 +76,7 @@ def logical_fidelity(
         decoder_dem: The decoder's prior, as for `predict`: one for all circuits, or a list with one
             for each. With a `perfect_ending` it must be of that circuit.
         precision: The relative half-width to aim for in each circuit's part of the infidelity.
+        max_decodes: The most shots and fault sets to try for each circuit.
         seed: Makes the result repeatable. With None, each call draws other samples.
 
     The other arguments are those of `predict`.
@@ -117,7 +118,7 @@ def logical_fidelity(
             undetermined_splits(noise.model, "The fidelity rests on the prior's ratios.")
         selection = PostSelection.of(noise.model.source, postselection_mask, None, flags, max_flags)
         estimated = estimate(noise, ShotDecoder(noise, decoder, dem, selection, loss), options, rng)
-        warn_if_imprecise(estimated, precision)
+        warn_if_imprecise(estimated, options)
         parts.append((scale, estimated))
 
     total = sum(scale * estimated.rate for scale, estimated in parts)

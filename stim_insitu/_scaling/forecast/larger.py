@@ -99,7 +99,7 @@ def forecast_on(
     noise = Scale.of(scale, circuit).applied(noise)
     options = replace(options, precision=min(1.0, SETTINGS.coarser * options.precision))
     found = estimate(noise, ShotDecoder(noise, decoder), options, rng)
-    warn_if_imprecise(found, options.precision)
+    warn_if_imprecise(found, options)
     assert noise.deviations is not None
     (of_fit, fit_width), (of_unseen, unseen_width) = (
         fit_uncertainty([(1.0, found.sensitivity, draws)])
