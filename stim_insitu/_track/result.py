@@ -129,6 +129,11 @@ class TrackResult:
                 "Nothing can be said about time: that takes two blocks of at least "
                 f"{SETTINGS.least_shots} shots, in each of which some rate can be measured."
             )
+        elif not (self._tracker.moves or self.mean.consistent):
+            yield (
+                "No rate of the model changed. But the shots do not agree with it, and errors that "
+                "it lacks are not tracked."
+            )
         elif not len(self.changes):
             yield "No sudden change was found." if self.drifts else "The device was steady."
         yield from map(sentence, self.changes.take(slice(_TOLD_CHANGES)))

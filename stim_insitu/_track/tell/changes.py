@@ -27,6 +27,8 @@ _COLUMNS = (
 )
 _NUMBERS = ("factor", "low", "high", "first_shot", "last_shot", "ongoing", "saturated", "sigmas")
 _MOST_ALTERNATIVES, _GRID, _HIDDEN_BLOCKS = 3, 64, 4
+# A smaller step is that of a channel which was always so noisy.
+_LEAST_SATURATING_FACTOR = 2
 
 
 class _Ratios(NamedTuple):
@@ -136,6 +138,7 @@ def _ratios(tracker: Tracker, search: Search, jump: Jump) -> _Ratios:
     old, new = ratio(load, sides)
     factor, low, high = np.quantile(new / old, [0.5, 0.025, 0.975]).tolist()
     is_saturated = load * np.median(np.maximum(old, new)) > SETTINGS.saturated
+    is_saturated &= max(factor, 1 / factor) > _LEAST_SATURATING_FACTOR
     return _Ratios(factor, low, high, abs(rise) > 2 * jump.stderr, bool(is_saturated))
 
 
