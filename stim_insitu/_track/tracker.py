@@ -17,6 +17,7 @@ from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import DISTANT_PAIRS
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._shots.batches import ShotBatch, ShotStream
+from stim_insitu._shots.outside.guards import is_histogram
 from stim_insitu._solve.restrict.restriction import Restriction
 from stim_insitu._solve.solve import Options, add_leakage, solve, warn_of_problems
 from stim_insitu._track.infer.factors import Factors, positive
@@ -99,8 +100,9 @@ class Tracker:
                 shots, files, discards=discards, threads=threads, is_ordered=is_ordered
             )
 
-        history = read(is_ordered=True)
-        if order.is_lost:
+        # The reader of a histogram shuffles it, so its shots would pass the test of order.
+        history = None if any(map(is_histogram, stream._shots)) else read(is_ordered=True)
+        if history is None or order.is_lost:
             warn(f"Each file or array is taken as one block, since {REASON}.")
             history = read(is_ordered=False)
         return self._next(history=history)

@@ -170,6 +170,8 @@ def test_counts_give_the_same_shots_but_no_order(tmp_path):
     fitted = stim_insitu.fit(CIRCUIT, pub(SAMPLED))
     assert "drift" in stim_insitu.check(fitted, counts).skipped
     assert "drift" in stim_insitu.check(fitted, pub(SAMPLED)).p_values
+    with pytest.warns(InsituWarning, match="taken as one block"):
+        assert stim_insitu.track(CIRCUIT, [counts, dict(counts)]).shots == 2 * len(RAW)
 
 
 def test_every_function_takes_a_result():
@@ -210,6 +212,7 @@ def test_the_commands_take_openqasm_and_a_saved_result(tmp_path, monkeypatch, ca
     run.refuses(f"fit {model} --in {JOB} --in_index 2", "it holds 2")
     run.refuses(f"fit {model} --in raw.b8 --in_index 0", "no file is one")
     run.refuses(f"fit {model} --in {JOB} --bit_order reversed", "Leave out --bit_order")
+    run.refuses(f"track {model} --follow . --in_index 0", "goes with --in")
     run.refuses(f"fit --dem c.dem --in {JOB}", "Pass --circuit")
     run.refuses(f"predict --circuit c.stim --in a.b8 --obs_in {JOB}", "holds no observables")
 

@@ -109,7 +109,7 @@ def _follow(args: argparse.Namespace, source: Any, shared: dict[str, Any]) -> in
     from stim_insitu._track.follow.follow import follow
 
     for flag, value in vars(args).items():
-        if value and flag.startswith(("obs_in", "sweep")):
+        if value is not None and flag.startswith(("obs_in", "sweep", "in_index")):
             raise InputError(f"--{flag} goes with --in, not with --follow. Leave it out.")
     written, read = options.output_paths(args), options.input_paths(args)
     if any(map(is_standard_output, written)):
