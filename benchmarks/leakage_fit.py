@@ -42,9 +42,7 @@ def measure(simulate, seeds):
         rows.append(
             {
                 "true population of the first over the worst": populations[0] / populations.max(),
-                "the worst's population": (leakage["population"] / populations)[
-                    populations.argmax()
-                ],
+                "worst's population": (leakage["population"] / populations)[populations.argmax()],
                 "two-qubit error": result.kinds["probability"][gates] / truth["kinds"][gates],
                 "logical": wrong(dem, drawn.detection_events, drawn.observable_flips).sum()
                 / counted,

@@ -55,7 +55,7 @@ def applied_noise(
     leakage = central.leakage.leakage if central.leakage else None
 
     def parameters(each: Transfer) -> Floats:
-        rates = np.array([p for rates in each.rates for p in rates])[at]
+        rates: Floats = np.array([p for rates in each.rates for p in rates])[at]
         if leakage is None or each.leakage is None:
             return rates
         # Relative changes, and not their logarithms, have a mean of zero.

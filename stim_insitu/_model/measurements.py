@@ -60,7 +60,7 @@ class Measurements:
                 ticks += op.name == "TICK"
                 continue
             self._starts.append(start)
-        self._size = _Start(detectors, results, ticks)
+        self._size: _Start = _Start(detectors, results, ticks)
 
     def qubits(self, result: int) -> tuple[int, ...]:
         """The qubits of the measurement with this index in the record."""

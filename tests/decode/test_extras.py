@@ -25,13 +25,20 @@ MODULES = {
     "relay-bp": "relay_bp",
     "beliefmatching": "beliefmatching",
 }
-NO_RELAY = pytest.mark.skipif(
-    find_spec("relay_bp") is None, reason="relay-bp is absent: it has wheels for few platforms"
-)
+# The `test` extra leaves these out, or may.
+ABSENT_BECAUSE = {
+    "relay-bp": "it has wheels for few platforms",
+    "beliefmatching": "it requires an old NumPy",
+}
 
 
 def installed(names):
-    return [pytest.param(name, marks=[NO_RELAY] if name == "relay-bp" else []) for name in names]
+    def marks(name):
+        if name not in ABSENT_BECAUSE or find_spec(MODULES[name]):
+            return []
+        return [pytest.mark.skip(reason=f"{name} is absent: {ABSENT_BECAUSE[name]}")]
+
+    return [pytest.param(name, marks=marks(name)) for name in names]
 
 
 GENERAL = installed(name for name in PACKAGES if name != "chromobius")

@@ -156,7 +156,8 @@ def _is_shorter(other: ShotBatch, given: ShotBatch, links: Links, stream: ShotSt
 
 def _entropy(*chances: Floats) -> Floats:
     """Of outcomes with these chances, and one more that has the rest."""
-    return np.asarray(special.entr(np.maximum([*chances, 1 - sum(chances)], 0)).sum(axis=0))
+    rest = np.maximum(1 - np.sum(chances, axis=0), 0)
+    return np.asarray(special.entr(np.maximum(chances, 0)).sum(axis=0) + special.entr(rest))
 
 
 def _nats(events: Bytes, links: Links) -> float:

@@ -68,10 +68,10 @@ class ShotOrder:
         self._shots, self._last_two = self._shots + len(new), rows[-2:].copy()
         changes, first_new = rows[1:] ^ rows[:-1], max(seen - 1, 0)
 
-        differs = changes.any(axis=1)
-        self._repeats += np.count_nonzero((~differs & rows[1:].any(axis=1))[first_new:])
-        self._groups += np.count_nonzero(~differs[:-1] & differs[1:])
-        self._returns += np.count_nonzero(differs[1:] & (rows[2:] == rows[:-2]).all(axis=1))
+        differs = np.asarray(changes.any(axis=1))
+        self._repeats += int(np.count_nonzero((~differs & rows[1:].any(axis=1))[first_new:]))
+        self._groups += int(np.count_nonzero(~differs[:-1] & differs[1:]))
+        self._returns += int(np.count_nonzero(differs[1:] & (rows[2:] == rows[:-2]).all(axis=1)))
 
         steps = first_new + np.flatnonzero(differs[first_new:])
         self._steps += len(steps)

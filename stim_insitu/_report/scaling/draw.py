@@ -102,7 +102,7 @@ def budget(result: Scaling, ax: Axes) -> None:
             "and a Λ that is seen to fall with the noise."
         )
     inverse, at = rows["contribution"].sum(), np.arange(len(rows))
-    colours = [marks.colour(k) for k in at]
+    colours = [marks.colour(k) for k in range(len(rows))]
     ax.barh(at, rows["contribution"], 0.62, color=colours, alpha=0.25)
     marks.points(
         ax, at, rows["contribution"], inverse * rows["stderr"], rows["decided_by"], colours
