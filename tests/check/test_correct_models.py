@@ -1,6 +1,7 @@
 """A correct model passes, whatever its kind. The files beside this one hold the wrong twins."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +19,16 @@ TESTS = {"residuals", "worst_residual", "event_variance", "detectors"}
 TESTS |= {"outliers", "drift", "pairs", "triples"}
 
 
+@cache
+def checked():
+    """Some shots, and their check."""
+    shots = sample(device(), 10_000)
+    return shots, check(surface(), shots)
+
+
 def test_false_alarms_are_rare():
-    prior, runs = surface(rounds=2), 80
     results = []
-    for seed in range(runs):
+    for seed, prior in enumerate([surface(rounds=2)] * 12 + [surface(2, 3)] * 68):
         truth = stim_insitu.simulate_device(prior, seed=seed)
         results.append(check(prior, sample(truth, (300, 20_000)[seed % 2], seed)))
     assert all(set(result.p_values) == TESTS and not result.skipped for result in results)
@@ -91,8 +98,7 @@ def test_colour_and_bicycle_codes_are_consistent(name, monkeypatch):
 
 
 def test_a_fit_is_not_made_again_and_gives_the_same_result_on_its_own_shots():
-    shots = sample(device(), 5000)
-    first = check(surface(), shots)
+    shots, first = checked()
     again = check(first.fit, np.packbits(shots, axis=1, bitorder="little"), bit_packed=True)
     assert again.fit is first.fit
     assert again.to_json() == first.to_json()
@@ -100,7 +106,7 @@ def test_a_fit_is_not_made_again_and_gives_the_same_result_on_its_own_shots():
 
 
 def test_a_fit_agrees_with_unseen_shots_of_its_device_but_not_of_another():
-    fit = check(surface(), sample(device(), 10_000)).fit
+    fit = checked()[1].fit
     assert_quiet(check(fit, sample(device(), 200_000, 1)))
     assert_quiet(check(fit, sample(device(), 100, 2)))
     other = check(fit, sample(device(seed=2), 200_000))
@@ -109,10 +115,10 @@ def test_a_fit_agrees_with_unseen_shots_of_its_device_but_not_of_another():
 
 
 def test_counts_run_what_they_can_and_say_what_they_cannot():
-    shots = sample(device(), 5000)
+    shots, on_shots = checked()
     result = check(surface(), stim_insitu.count(surface(), shots))
     assert set(result.skipped) == {"drift", "pairs", "triples"}
-    assert result.p_values.items() <= check(surface(), shots).p_values.items()
+    assert result.p_values.items() <= on_shots.p_values.items()
     assert result.findings[-1].endswith("counts do not keep the shots: drift, pairs, triples.")
     expected = check(surface(), stim_insitu.expected_counts(device(), shots=10_000))
     assert expected.consistent

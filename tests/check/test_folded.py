@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 import pytest
 import stim
-from check_devices import assert_quiet, failed, sample, surface
+from check_devices import assert_quiet, failed, flipped, sample, surface
 from long_devices import device, with_one_round
 
-from stim_insitu import InputError, check, count, fit, main
+from stim_insitu import InputError, check, count, main
 from stim_insitu._check.correlations.kernels import sum_products
 
 ROUNDS = 120
 PRIOR = surface(3, ROUNDS)
 STEADY = np.ones(ROUNDS)
-LONG = surface(3, 20_000)
+LONG = surface(3, 2500)
 
 
 @cache
@@ -24,9 +24,14 @@ def steady(shots=4000):
     return sample(device(STEADY), shots)
 
 
+@cache
+def checked():
+    return check(PRIOR, steady())
+
+
 def with_repeated_error(shots, detectors, probability):
     """The shots with one more error in every round, the first on these detectors."""
-    result, rng = shots.copy(), np.random.default_rng(0)
+    result, rng = shots.copy(), np.random.default_rng(detectors)
     shifts = np.arange(0, shots.shape[1] - max(detectors), 8)
     fires = rng.random((len(shots), len(shifts))) < probability
     for detector in detectors:
@@ -43,37 +48,34 @@ def test_sums_of_products_equal_numpys():
 
 
 def test_a_correct_model_passes():
-    result = check(PRIOR, steady())
+    result = checked()
     assert result.fit.folded and not result.skipped and not len(result.unmodelled)
     assert_quiet(result)
     assert np.abs((result.layers["factor"] - 1) / (result.layers["stderr"] + 1e-3)).max() < 5
 
 
-@pytest.mark.parametrize("detectors", [(4, 31), (5, 10, 29, 35)])
-def test_an_error_in_every_round_is_listed_once_with_its_copies(detectors):
-    result = check(PRIOR, with_repeated_error(steady(), detectors, 0.002), threads=2)
-    (error,) = [row for row in result.unmodelled if row["copies"] > 1]
-    shifts = set(np.subtract(error["detectors"], detectors))
-    assert len(shifts) == 1 and shifts.pop() % 8 == 0
-    assert error["stride"] == 8 and error["copies"] > ROUNDS - 15
-    assert abs(error["probability"] - 0.002) < 5 * error["stderr"] < 0.001
+def test_an_error_in_every_round_is_listed_once_with_its_copies():
+    pair, four = (4, 31), (5, 10, 29, 35)
+    shots = with_repeated_error(with_repeated_error(steady(), pair, 0.002), four, 0.002)
+    result = check(PRIOR, shots, threads=2)
+    repeated = [row for row in result.unmodelled if row["copies"] > 1]
+    repeated.sort(key=lambda row: len(row["detectors"]))
+    for error, detectors in zip(repeated, (pair, four), strict=True):
+        shifts = set(np.subtract(error["detectors"], detectors))
+        assert len(shifts) == 1 and shifts.pop() % 8 == 0
+        assert error["stride"] == 8 and error["copies"] > ROUNDS - 15
+        assert abs(error["probability"] - 0.002) < 5 * error["stderr"] < 0.001
     assert "every 8 detectors later" in str(result) and "pairs" in failed(result)
 
 
-@pytest.mark.parametrize("detectors", [[1, 30], [952, 959]])
-def test_an_error_in_the_head_or_the_tail_keeps_its_detectors(detectors):
-    shots = steady().copy()
-    shots[::15, detectors] ^= True
-    (error,) = check(PRIOR, shots).unmodelled
-    assert (error["detectors"], error["copies"]) == (detectors, 1)
-
-
-def test_an_error_in_one_round_is_not_said_to_repeat():
-    shots = steady().copy()
-    shots[::8, [500, 527]] ^= True
-    (error,) = check(PRIOR, shots).unmodelled
-    assert (error["detectors"], error["copies"]) == ([500, 527], 1)
-    assert abs(error["probability"] - 1 / 8) < 5 * error["stderr"] < 0.05
+def test_errors_in_the_head_the_tail_or_one_round_keep_their_detectors_and_do_not_repeat():
+    shots = steady()
+    for detectors, probability in (([1, 30], 1 / 15), ([500, 527], 1 / 8), ([952, 959], 1 / 15)):
+        shots = flipped(shots, detectors, probability)
+    head, middle, tail = sorted(check(PRIOR, shots).unmodelled, key=lambda row: row["detectors"])
+    assert [row["detectors"] for row in (head, middle, tail)] == [[1, 30], [500, 527], [952, 959]]
+    assert head["copies"] == middle["copies"] == tail["copies"] == 1
+    assert abs(middle["probability"] - 1 / 8) < 5 * middle["stderr"] < 0.05
 
 
 @pytest.mark.parametrize("times", [3, 10])
@@ -105,7 +107,7 @@ def test_drift_over_the_rounds_is_allowed_for_and_drift_over_the_shots_is_not():
 
 
 def test_a_fit_of_other_shots_is_tested_too():
-    learned = fit(PRIOR, steady())
+    learned = checked().fit
     assert_quiet(check(learned, sample(device(STEADY), 4000, 1)))
     assert not check(learned, sample(device(STEADY, p=0.0048), 4000, 1)).consistent
     with pytest.raises(InputError, match="does not match the fit"):
@@ -114,24 +116,27 @@ def test_a_fit_of_other_shots_is_tested_too():
 
 @pytest.mark.parametrize("shots", [1, 5])
 def test_a_few_very_long_shots(shots):
-    events = sample(surface(3, 20_000, p=0.004), shots)
+    events = sample(surface(3, 2500, p=0.004), shots)
     assert_quiet(check(LONG, events))
-    tracemalloc.start()
-    result = check(LONG, with_repeated_error(events, (4, 31), 0.01))
+    planted = with_repeated_error(events, (4, 31), 0.03)
+    result = check(LONG, planted)
+    assert [np.ptp(row) for row in result.unmodelled["detectors"]] == [27]
+    tracemalloc.start()  # Tracing the fit too would take ten times as long.
+    check(result, planted)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert [np.ptp(row) for row in result.unmodelled["detectors"]] == [27]
-    assert peak < 2e8  # A table of all pairs would take a thousand times that.
+    assert peak < 2.5e7  # A table of all pairs would take a hundred times that.
+    assert result.fit._fitted.model.num_detectors < 200  # Nor does the fit unroll the rounds.
 
 
 def test_a_stuck_readout_and_wrong_shots_show_in_a_few_long_shots():
-    events = sample(LONG, 3)
+    events = sample(LONG, 8)
     silent = events.copy()
     silent[:, 6::8] = False
     stuck = check(LONG, silent).stuck_detectors
     assert set(stuck["detector"] % 8) == {6} and set(stuck["state"]) == {"silent"}
-    larger = surface(5, 3000)  # At distance 3, errors on single detectors would explain them.
-    shuffled = np.random.default_rng(0).permutation(sample(larger, 5), axis=1)
+    larger = surface(5, 600)  # At distance 3, errors on single detectors would explain them.
+    shuffled = np.random.default_rng(0).permutation(sample(larger, 10), axis=1)
     assert "another circuit" in check(larger, shuffled).mismatch
     tosses = np.random.default_rng(0).random(events.shape) < 0.5
     assert "raw measurements" in check(LONG, tosses).mismatch

@@ -18,17 +18,28 @@ from stim_insitu._check.outliers import Outliers
 from stim_insitu._counts.plan import Plan
 from stim_insitu._estimate.agreement import Agreement
 
-PRIOR, LONG = memory(3, 10, p=0.002), memory(3, 40, p=0.002)
+PRIOR, LONG = memory(3, 6, p=0.002), memory(3, 40, p=0.002)
 WORST = 10  # The data qubit in the middle.
 PAIR = [17, 38]
 
 
-def leaky(circuit=PRIOR, shots=30_000, partners="depolarized", worst=2e-3, seed=0, seepage=0.08):
+def chain(rounds=8):
+    """A circuit that is quick to fit, for tests of what is done with a fit."""
+    noise = {"after_clifford_depolarization": 0.004, "before_measure_flip_probability": 0.004}
+    return stim.Circuit.generated("repetition_code:memory", distance=3, rounds=rounds, **noise)
+
+
+def leaky_chain(rounds=8, shots=10_000, seepage=0.08):
+    gate = np.array([2e-4, 2e-4, 4e-3, 2e-4, 2e-4])
+    return leaky_shots(
+        chain(rounds), shots, partners="depolarized", seed=0, gate=gate, seepage=seepage
+    ).events
+
+
+def leaky(circuit=PRIOR, shots=30_000, partners="depolarized", worst=2e-3, seed=0):
     gate = np.full(circuit.num_qubits, 2e-4)
     gate[WORST] = worst
-    return leaky_shots(
-        circuit, shots, partners=partners, seed=seed, gate=gate, seepage=seepage
-    ).events
+    return leaky_shots(circuit, shots, partners=partners, seed=seed, gate=gate, seepage=0.08).events
 
 
 @pytest.fixture(scope="module")
@@ -69,10 +80,10 @@ def test_a_circuit_is_consistent_only_if_leakage_is_part_of_it(result, shots):
         check(result.fit, shots, leakage="off")
 
 
-def test_strict_fails_leakage_unless_it_is_asked_for(shots, tmp_path, monkeypatch):
+def test_strict_fails_leakage_unless_it_is_asked_for(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    PRIOR.to_file("c.stim")
-    stim.write_shot_data_file(data=shots[:5000], path="s.b8", format="b8", num_detectors=80)
+    chain().to_file("c.stim")
+    stim.write_shot_data_file(data=leaky_chain(), path="s.b8", format="b8", num_detectors=18)
     words = "check --circuit c.stim --in s.b8 --strict --json_out out.json"
     for more, status in (("", 1), (" --leakage on", 0)):
         assert stim_insitu.main(command_line_args=(words + more).split()) == status
@@ -89,13 +100,16 @@ def test_unseen_shots_agree_unless_their_leakage_differs(result):
     assert check(result, leaky(seed=1, worst=4e-3)).p_values["worst_residual"] < 1e-6
 
 
-def test_crosstalk_beside_leakage_is_found_and_is_all_that_is_added(shots):
-    planted = flipped(shots, PAIR, 0.005)
-    (error,) = check(PRIOR, planted).unmodelled
+def test_crosstalk_beside_leakage_is_found(shots):
+    (error,) = check(PRIOR, flipped(shots, PAIR, 0.005)).unmodelled
     assert error["detectors"] == PAIR and abs(error["probability"] - 0.005) < 5 * error["stderr"]
+
+
+def test_and_it_is_all_that_is_added():
+    planted = flipped(leaky_chain(), [2, 15], 0.02)
     with pytest.warns(InsituWarning, match="Added 1 error"):
-        fitted = stim_insitu.fit(PRIOR, planted, add_unmodelled=True, drop_outliers=True)
-    assert fitted.shots == len(shots) and fitted.leakage[0]["qubit"] == WORST
+        fitted = stim_insitu.fit(chain(), planted, add_unmodelled=True, drop_outliers=True)
+    assert fitted.shots == len(planted) and fitted.leakage[0]["qubit"] == 2
     assert fitted.consistent
 
 
@@ -132,14 +146,13 @@ def test_rare_long_episodes_are_no_bursts_but_real_bursts_are():
     assert outliers(leakage) == 20
 
 
-def test_blocks_are_fitted_with_leakage_too(shots):
-    blocks = check(PRIOR, shots[:8000], blocks=2, fit_blocks=True).block_fits
-    assert [block.leakage[0]["qubit"] for block in blocks] == [WORST, WORST]
+def test_blocks_are_fitted_with_leakage_too():
+    blocks = check(chain(), leaky_chain(), blocks=2, fit_blocks=True).block_fits
+    assert [block.leakage[0]["qubit"] for block in blocks] == [2, 2]
 
 
 def test_a_lifetime_that_outlasts_the_shots_is_not_stated():
-    circuit = memory(3, 4, p=0.002)
-    result = check(circuit, leaky(circuit, seepage=0))
+    result = check(chain(4), leaky_chain(4, 30_000, seepage=0))
     assert result.leakage[0]["lifetime_decided_by"] == "prior"
     assert result.findings[0].endswith("These shots do not fix for how long.")
 
