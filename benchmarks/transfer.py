@@ -70,24 +70,24 @@ def sycamore(_):
 
 
 def si1000(_):
-    print("Fits of 5 rounds, applied to the noiseless circuit of 11 under SI1000 at 0.003.")
+    print("Distance 3. A fit of 5 rounds, applied to 11 rounds under SI1000 noise at 0.003.")
     found = {folder.name: (folder, *rest) for folder, *rest in common.sycamore()}
-    for distance, centre in ((3, "3_5"), (5, "5_5")):
-        runs = {r: found[f"surface_code_bX_d{distance}_r{r:02}_center_{centre}"] for r in (5, 11)}
-        device, (folder, own, events, flips) = device_of(*runs[5][1:3]), runs[11]
-        ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
-        circuit = stim_insitu.add_noise(ideal, noise="si1000", p=0.003)
-        print(f"d{distance}: { ({k: n for k, n in device.coverage(circuit).items() if n}) }")
-        models = {"SI1000": circuit, "applied": device.apply(circuit), "own": device.apply(own)}
-        for name, model in models.items():
-            print(f"  {name}: {wrong(model, events, flips).sum()} mistakes", flush=True)
+    short, long = (found[f"surface_code_bX_d3_r{r:02}_center_3_5"] for r in (5, 11))
+    device, (folder, own, events, flips) = device_of(*short[1:3]), long
+    ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
+    circuit = stim_insitu.add_noise(ideal, noise="si1000", p=0.003)
+    print({source: count for source, count in device.coverage(circuit).items() if count})
+    models = {"SI1000": circuit, "applied to it": device.apply(circuit)}
+    for name, model in {**models, "applied to the experimenters'": device.apply(own)}.items():
+        print(f"{name}: {wrong(model, events, flips).sum()} mistakes", flush=True)
 
 
 def compare(seeds):
     print("Distance 3, 5 rounds, spread 0.5, 100,000 shots a fit, significance 0.01.")
+    print("Each seed makes two trials.")
     prior, alarms, first, trials = memory(3, 5), 0, dict.fromkeys((2, 3), 0), 0
     means = 0
-    for seed in (100 * base + k for base in seeds for k in range(20)):
+    for seed in (100 * base + k for base in seeds for k in range(2)):
         truth = stim_insitu.simulate_device(prior, seed=seed)
         couplers = [op for op in truth if op.name == "PAULI_CHANNEL_2"]
         targets = couplers[np.random.default_rng(seed).integers(len(couplers))].targets_copy()
