@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import stim
 
-from stim_insitu._device.steps import keys_of
+from stim_insitu._base.arrays import number
+from stim_insitu._device.steps import keys_of, pauli_names
 from stim_insitu._model.measurements import Measurements
 from stim_insitu._model.operations import contexts_of
 from stim_insitu._model.read.template import Block, Noise, Origin, Template
@@ -83,6 +85,39 @@ class TextChannels:
     def rounds(self) -> int:
         """The most measurements that any qubit has."""
         return max(self._times_measured.values(), default=1)
+
+    def distinct(self) -> tuple["TextChannels", list[int]]:
+        """These with one channel for all that take the same rates, and each one's index there.
+
+        A flat circuit repeats its channels in every round. The result cannot be written as text.
+        """
+        kinds = [
+            (k, *o.priors, *pauli_names(o)) for k, o in zip(self.keys, self.origins, strict=True)
+        ]
+        alike: list[Hashable] = list(kinds)
+        occasions: dict[Hashable, list[Occasion]] = defaultdict(list)
+        for each in self.occasions:
+            key = each.part, each.qubits, each.basis, *(kinds[index] for index in each.origins)
+            occasions[key].append(each)
+            for position, index in enumerate(each.origins):
+                alike[index] = key, position
+        index_of = number(alike)[1].tolist()
+        examples = dict(zip(index_of, range(len(index_of)), strict=True))
+        short = copy(self)
+        short.origins = [self.origins[examples[k]] for k in range(len(examples))]
+        short.keys = [self.keys[examples[k]] for k in range(len(examples))]
+        short.free = sorted({index_of[index] for index in self.free})
+        short.repetitions = dict.fromkeys(range(len(examples)), 0)
+        for index, times in self.repetitions.items():
+            short.repetitions[index_of[index]] += times
+        short.occasions = [
+            group[0]._replace(
+                origins=[index_of[index] for index in group[0].origins],
+                times=sum(each.times for each in group),
+            )
+            for group in occasions.values()
+        ]
+        return short, index_of
 
     def is_data(self, qubit: Place) -> bool:
         """Whether the qubit goes unmeasured in half of the rounds or more."""

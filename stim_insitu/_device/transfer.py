@@ -84,6 +84,7 @@ class Transfer:
     """The rates of each channel in a circuit's text, and where they come from.
 
     Attributes:
+        channels: Those of the circuit.
         rates: The probability of each fault of each channel.
         sources: For each of `SOURCES`, the number of channels of the unrolled circuit.
         unknown_kinds: The circuit's kinds that the device lacks.
@@ -100,7 +101,7 @@ class Transfer:
         with_leakage: bool = True,
         chains: Chains | None = None,
     ) -> None:
-        self._text, self._keys, self._repetitions = text, text.keys, text.repetitions
+        self.channels, self._keys, self._repetitions = text, text.keys, text.repetitions
         self._origins = origins = text.origins
         self._spreads, self._rng = device.spreads, rng
         self._random_factors: dict[Hashable, float] = {}
@@ -127,14 +128,9 @@ class Transfer:
         if device._leakage and with_leakage:
             self.leakage = LeakageTransfer(device._leakage, text.circuit, rng, chains)
 
-    def of(self, device: Learned, rng: np.random.Generator | None) -> "Transfer":
-        """Another device on the same circuit, which is not read again."""
-        chains = self.leakage.chains if self.leakage else None
-        return Transfer(device, self._text, rng=rng, chains=chains)
-
     def _by_kind(self, steps: Sequence[Step]) -> dict[int, tuple[str, list[float]]]:
         """The source and the rates of each free channel that does not go by operation."""
-        free = [index for index in self._text.free if index not in self.by_operation.rates]
+        free = [index for index in self.channels.free if index not in self.by_operation.rates]
         matched = self._match(steps, free)
         self._learn_factors(steps, matched, free)
         found: dict[int, tuple[str, list[float]]] = {}
@@ -247,7 +243,7 @@ class Transfer:
 
     def pauli_text(self) -> str:
         """The circuit at full precision, without leakage."""
-        return "".join(f"{line}\n" for line in self._lines(self._text.template.root))
+        return "".join(f"{line}\n" for line in self._lines(self.channels.template.root))
 
     def text(self) -> str:
         return self.leakage.added_to(self.pauli_text()) if self.leakage else self.pauli_text()

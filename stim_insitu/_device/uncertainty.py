@@ -50,21 +50,24 @@ def applied_noise(
         )
     central = transfer(device, circuit, draw_new_sites=False, seed=seed)
     model, rng = Model(stim.Circuit(central.pauli_text())), np.random.default_rng(seed)
-    starts = offsets(np.array([len(rates) for rates in central.rates]))
+    distinct, index_of = central.channels.distinct()
+    starts = offsets(np.array([len(origin.priors) for origin in distinct.origins]))[index_of]
     at = starts[model.channels.origin[model.faults.channel]] + model.faults.position
     leakage = central.leakage.leakage if central.leakage else None
+    chains = central.leakage.chains if central.leakage else None
 
-    def parameters(each: Transfer) -> Floats:
+    def parameters(other: Device, rng: np.random.Generator | None) -> Floats:
+        each = Transfer(other, distinct, rng=rng, chains=chains)
         rates: Floats = np.array([p for rates in each.rates for p in rates])[at]
         if leakage is None or each.leakage is None:
             return rates
         # Relative changes, and not their logarithms, have a mean of zero.
         return np.append(rates, each.leakage.leakage.table / np.maximum(leakage.table, 1e-300))
 
-    centre = parameters(central)
+    centre = parameters(device, None)
 
     def moved(other: Device, rng: np.random.Generator | None) -> Floats:
-        return parameters(central.of(other, rng)) - centre
+        return parameters(other, rng) - centre
 
     numbers = range(min(draws, device._draws))
     along = [moved(_along(device, k), None) / _SMALL_STEP for k in numbers]

@@ -9,6 +9,8 @@ import stim
 from lab import events, memory, uneven
 
 from stim_insitu import Device, InputError, InsituWarning, add_noise, expected_counts, fit
+from stim_insitu._device.text_channels import TextChannels
+from stim_insitu._device.transfer import Transfer
 from stim_insitu._device.uncertainty import applied_noise
 
 BARE = memory(3, 3).without_noise()
@@ -110,3 +112,16 @@ def test_the_errors_of_a_fit_are_carried_to_another_circuit(truth, tmp_path):
     device.to_file(tmp_path / "device.json")
     with pytest.raises(InputError, match=r"Device\.from_fit"):
         applied_noise(Device.from_file(tmp_path / "device.json"), truth)
+
+
+def test_distinct_channels_take_the_rates_of_those_that_they_stand_for(truth):
+    device = Device.from_fit(fit(truth, events(truth, 5000), leakage="off"))
+    longer = add_noise(memory(3, 6).without_noise().flattened(), noise="si1000", p=0.01)
+    for circuit in (longer, memory(5, 4).flattened()):
+        whole = Transfer(device, TextChannels(circuit))
+        distinct, index_of = whole.channels.distinct()
+        rates = Transfer(device, distinct).rates
+        assert 2 * len(rates) < len(whole.rates)
+        assert [p for k in index_of for p in rates[k]] == pytest.approx(
+            [p for each in whole.rates for p in each]
+        )
