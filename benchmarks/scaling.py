@@ -107,8 +107,8 @@ def sycamore(*flags):
 def trend():
     """How Λ changes with the distance in Stim's surface code memories, whose noise is even."""
     for p in (0.003, 0.005):
-        circuits = [memory(distance, 10, p) for distance in (3, 5, 7, 9)]
-        steps = stim_insitu.scaling(circuits, method="direct", precision=0.1, seed=1).steps
+        circuits = [memory(distance, 10, p) for distance in (3, 5, 7)]
+        steps = stim_insitu.scaling(circuits, method="direct", precision=0.07, seed=1).steps
         print(f"p = {p}:", ", ".join(str(each.predicted) for each in steps), flush=True)
 
 

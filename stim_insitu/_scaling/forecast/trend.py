@@ -27,8 +27,8 @@ from stim_insitu._scaling.suppression import slope_weights
 class TrendSettings:
     """The constants of a forecast from Λ."""
 
-    # The standard deviation of the change in log(Λ) beyond the measured distances. It covers that
-    # of Stim's surface code memories (`benchmarks/scaling.py trend`).
+    # The standard deviation of the change in log(Λ) beyond the measured distances. Chosen by
+    # argument; `benchmarks/scaling.py trend` measures that change in Stim's surface code memories.
     bend: float = 0.1
     # The correlation of two patches' luck over the share of qubits that they have in common. It is
     # below one since a site matters otherwise at an edge than in the bulk. Chosen by argument.
