@@ -103,10 +103,24 @@ def test_a_symmetric_model_needs_the_flips_to_be_sure():
     assert said(surface(), events, observable_flips=flips) is None
     assert said(surface(), events, observable_flips=~flips) is None
     assert said(surface(), events[:, ::-1], observable_flips=flips).is_sure
+
+
+def test_an_uneven_prior_doubts_reversed_events_of_a_symmetric_model():
+    events = sample(device(), 30_000)
+    assert said(device(), events) is None
     with pytest.warns(InsituWarning, match="may be reversed.*bit_order"):
-        result = fit(surface(), events[:, ::-1])
+        result = fit(device(), events[:, ::-1])
     assert "bit_order" not in result.p_values
     assert "may be reversed" in check(result, events[:, ::-1]).findings[0]
+
+
+@pytest.mark.parametrize("rounds", [3, 8, 25])
+@pytest.mark.parametrize("gate", [0.0005, 0.003])
+def test_leakage_that_builds_up_is_no_reversal(rounds, gate):
+    prior = memory(3, rounds, p=0.002)
+    leakage = stim_insitu.Leakage.of(prior.num_qubits, gate=gate, seepage=0.07, partner_flip=0.3)
+    shots = stim_insitu.sample(stim_insitu.with_leakage(prior, leakage), 30_000, seed=1)
+    assert said(prior, shots.detection_events) is None
 
 
 def test_a_prior_with_the_wrong_strongest_links_is_no_other_order():

@@ -25,7 +25,9 @@ class MirrorSettings:
     Attributes:
         sigmas, missing_share: As in `BitOrderSettings`.
         most_observables: Only the first are asked, which bounds the cost.
-        smallest_asymmetry: The root mean square of the prior's asymmetry, below which it has none.
+        smallest_asymmetry: The median size of the prior's asymmetry, below which it has none. An
+            even prior is asymmetric only in its first and last rounds, and leakage or a poor
+            readout turns that around on a device whose events are in order.
         slopes, correlation, slope_sigmas: The measured asymmetry must be about minus the prior's.
             In the right order, the hardware experiments of `benchmarks/order.py` have slopes of
             +0.35 and more.
@@ -85,7 +87,7 @@ def rates_are_mirrored(model: Model, links: Links, shots: ShotBatch) -> bool:
     if len(half) < 4:
         return False
     x, y = (np.log(weight_of(p[half]) / weight_of(p[last - half])) for p in (prior, rates))
-    if np.mean(x**2) < SETTINGS.smallest_asymmetry**2:
+    if np.quantile(abs(x), 0.5, method="lower") < SETTINGS.smallest_asymmetry:
         return False
     slope = x @ y / (x @ x)
     stderr = np.linalg.norm(y - slope * x) / np.sqrt((len(x) - 1) * (x @ x))
