@@ -30,7 +30,7 @@ def add_decoder(parser: Flags, default: str | None = "pymatching") -> None:
 
 def load_decoder(args: argparse.Namespace) -> "DecoderLike":
     """A custom decoder's object, or else the name once it is known to be one."""
-    from stim_insitu._decode.registry import resolve_decoder
+    from stim_insitu._decode.registry import require_decoder, resolve_decoder
 
     name, custom = args.custom_decoders_module_function, {}
     if name is not None:
@@ -43,4 +43,6 @@ def load_decoder(args: argparse.Namespace) -> "DecoderLike":
                 "MODULE:FUNCTION, and the function must return a dict of sinter.Decoder by name."
             ) from None
     decoder = resolve_decoder(args.decoder, custom)
-    return decoder if args.decoder in custom else args.decoder
+    chosen = decoder if args.decoder in custom else args.decoder
+    require_decoder(chosen)
+    return chosen

@@ -14,6 +14,7 @@ import numpy as np
 
 from stim_insitu._base.arrays import Bytes, Floats
 from stim_insitu._base.errors import InputError
+from stim_insitu._base.extras import import_extra
 
 if TYPE_CHECKING:
     import sinter
@@ -47,10 +48,11 @@ class Capabilities:
 
 @dataclass(frozen=True)
 class DecoderEntry:
-    """How to get a decoder, which imports its packages only then, and what it can do."""
+    """How to get a decoder, what it can do, and the module that its extra installs, if any."""
 
     load: Callable[[], "sinter.Decoder"]
     capabilities: Capabilities
+    needs: str | None = None
 
 
 def _from_sinter(name: str) -> "sinter.Decoder":
@@ -72,6 +74,7 @@ def _belief_propagation(module: str, name: str) -> DecoderEntry:
             correction_costs=_own_costs,
             reweighable=partial(_compile_ours, module, name),
         ),
+        "ldpc",
     )
 
 
@@ -117,11 +120,18 @@ DECODERS = {
     "relay-bp": DecoderEntry(
         partial(_ours, "outside", "RelayBp"),
         Capabilities(slow=True, reweighable=partial(_compile_ours, "outside", "RelayBp")),
+        "relay_bp",
     ),
-    "tesseract": DecoderEntry(partial(_ours, "outside", "Tesseract"), Capabilities(slow=True)),
-    "chromobius": DecoderEntry(partial(_ours, "outside", "Chromobius"), Capabilities()),
+    "tesseract": DecoderEntry(
+        partial(_ours, "outside", "Tesseract"), Capabilities(slow=True), "tesseract_decoder"
+    ),
+    "chromobius": DecoderEntry(
+        partial(_ours, "outside", "Chromobius"), Capabilities(), "chromobius"
+    ),
     "beliefmatching": DecoderEntry(
-        partial(_ours, "outside", "BeliefMatching"), Capabilities(graphlike_only=True, slow=True)
+        partial(_ours, "outside", "BeliefMatching"),
+        Capabilities(graphlike_only=True, slow=True),
+        "beliefmatching",
     ),
 }
 
@@ -144,6 +154,13 @@ def resolve_decoder(
             "which has neither compile_decoder_for_dem nor decode_via_files."
         )
     return decoder
+
+
+def require_decoder(decoder: DecoderLike) -> None:
+    """Refuses an unknown decoder, or one whose package is absent, before any long work."""
+    resolve_decoder(decoder)
+    if isinstance(decoder, str) and decoder in DECODERS and (module := DECODERS[decoder].needs):
+        import_extra(decoder, module)
 
 
 def _by_name(name: str, custom: "Mapping[str, sinter.Decoder]") -> "sinter.Decoder":

@@ -10,7 +10,7 @@ from stim_insitu._base.arguments import require_seed, require_threads, require_w
 from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._decode.decoders import compile_decoder
-from stim_insitu._decode.registry import DecoderLike, decoder_name, resolve_decoder
+from stim_insitu._decode.registry import DecoderLike, decoder_name, require_decoder
 from stim_insitu._decode.threads import Mapper, thread_map
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
@@ -89,7 +89,7 @@ def tune(
     source = allowing_gauge(source, allow_gauge_detectors)
     rng = np.random.default_rng(require_seed(seed) or 0)
     require_threads(threads)
-    resolve_decoder(decoder)
+    require_decoder(decoder)
     for name, value in (("max_shots", max_shots), ("draws", draws)):
         if value is not None:
             require_whole(name, value, 1)

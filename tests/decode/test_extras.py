@@ -98,6 +98,15 @@ def test_a_missing_package_is_named_with_its_extra(name, monkeypatch):
     assert project["optional-dependencies"][name][0].startswith(PACKAGES[name])
 
 
+@pytest.mark.parametrize("name", PACKAGES)
+def test_a_missing_package_is_named_before_any_shot_is_read(name, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, MODULES[name].partition(".")[0], None)
+    with pytest.raises(InputError, match=f"pip install {PACKAGES[name]}`"):
+        tune(SURFACE, "absent.b8", decoder=name, from_syndromes=True)
+    assert main(command_line_args=["tune", "--dem", "absent.dem", "--decoder", name]) == 2
+    assert f"pip install {PACKAGES[name]}`" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "name", installed(n for n, e in DECODERS.items() if e.capabilities.reweighable)
 )
