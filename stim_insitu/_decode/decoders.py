@@ -152,3 +152,17 @@ def compile_decoder(decoder: DecoderLike, dem: stim.DetectorErrorModel) -> Check
     [[0], [1]]
     """
     return CheckedDecoder(decoder, dem)
+
+
+def predictions(decoder: DecoderLike, text: str, events: Bytes) -> Bytes:
+    """The decoder's bit-packed answers, with the DEM of this text as its prior."""
+    return compile_decoder(decoder, stim.DetectorErrorModel(text)).decode(events)[0]
+
+
+def reweighed_predictions(decoder: DecoderLike, text: str, priors: Floats, events: Bytes) -> Bytes:
+    """The same for each row of probabilities of the DEM's errors, from one compilation."""
+    compiled, answers = CheckedDecoder(decoder, stim.DetectorErrorModel(text), reweighable=True), []
+    for probabilities in priors:
+        compiled.reweigh(probabilities)
+        answers.append(compiled.decode(events)[0])
+    return np.array(answers)

@@ -11,6 +11,7 @@ The draws' step has `u = 0`, and is the `u` of the real shots.
 """
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import stim
@@ -19,7 +20,7 @@ from scipy.special import expit, logit
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats, Ints, label
 from stim_insitu._base.progress import progress
-from stim_insitu._decode.decoders import CheckedDecoder, compile_decoder
+from stim_insitu._decode.decoders import predictions, reweighed_predictions
 from stim_insitu._decode.registry import capabilities_of
 from stim_insitu._model.model import Model
 from stim_insitu._model.rounds import detector_grid
@@ -42,6 +43,8 @@ class SearchSettings:
     draws_per_error: int = 1000
     # These many changes are tried on all shots, and the rest only on those whose answer moved.
     screening_trials: int = 4
+    # A decoder that takes new weights is compiled once for this many, which keeps threads busy.
+    trials_at_once: int = 7
     # The changes' standard deviation grows until the draws that move are this share of the failing.
     radii: tuple[float, ...] = (1.0, 2.0, 4.0)
     least_moved: float = 0.3
@@ -111,10 +114,6 @@ class SearchTuner:
         )
         self._design = np.stack([axes, -axes], axis=1).reshape(-1, size)
 
-        self._reweighable = None
-        if capabilities_of(problem.decoder).reweighable is not None:
-            self._reweighable = CheckedDecoder(problem.decoder, dem, reweighable=True)
-
         draws, most = problem.draws, SETTINGS.draws_per_error * len(self._chances)
         drawn = draws.sample(
             draws.number(min(SETTINGS.drawn_shots, most), SETTINGS.drawn_bits), rng
@@ -125,22 +124,24 @@ class SearchTuner:
 
     def _answers(self, trials: Floats, events: Bytes) -> Bytes:
         """The decoder's predictions under each row of effects."""
-        problem, kept = self._problem, self._reweighable
+        problem, size = self._problem, 1
+        reweighs = capabilities_of(problem.decoder).reweighable is not None
+        if reweighs:
+            size = min(ceil(len(trials) / problem.workers.count), SETTINGS.trials_at_once)
 
-        def predictions(effects: Floats) -> Bytes:
-            if kept is None:
-                trial = stim.DetectorErrorModel(self.text(effects))
-                return compile_decoder(problem.decoder, trial).decode(events)[0]
-            by_line = np.zeros(len(self._model.channels))
-            by_line[self._model.faults.channel] = self._probabilities(effects)
-            kept.reweigh(by_line)
-            return kept.decode(events)[0]
+        def answers_from(start: int) -> Bytes:
+            if not reweighs:
+                return problem.call(predictions, self.text(trials[start]), events)[None]
+            some = trials[start : start + size]
+            by_line = np.zeros((len(some), len(self._model.channels)))
+            by_line[:, self._model.faults.channel] = [self._probabilities(each) for each in some]
+            return problem.call(reweighed_predictions, str(problem.dem), by_line, events)
 
         answers = []
-        for answer in (problem.mapper if kept is None else map)(predictions, list(trials)):
+        for answer in problem.workers.map(answers_from, range(0, len(trials), size)):
             answers.append(answer)
-            self._advance(1)
-        return np.array(answers)
+            self._advance(len(answer))
+        return np.concatenate(answers)
 
     def _score(self, events: Bytes, flips: Bytes) -> tuple[Ints, Floats]:
         """The shots whose answer moves with the prior, and their scores."""

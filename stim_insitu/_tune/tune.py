@@ -11,7 +11,7 @@ from stim_insitu._base.arrays import Bytes
 from stim_insitu._base.errors import InputError, option, warn
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._decode.registry import DecoderLike, decoder_name, require_decoder
-from stim_insitu._decode.threads import Mapper, thread_map
+from stim_insitu._decode.workers import Workers, open_workers
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._fit.fit import fit
 from stim_insitu._model.masks import postselected_detectors
@@ -74,7 +74,8 @@ def tune(
         max_shots: Tune on this many of the first shots only. The fit still takes them all.
         draws: Train on this many drawn shots. By default that depends on the model and decoder.
         seed: Seeds the fit, the draws, the folds and the search. None is the same as 0.
-        threads: Threads for the fit and for decoding. The result does not depend on it.
+        threads: Threads for the fit, and processes for a decoder that is given by name. The result
+            does not depend on it.
         allow_gauge_detectors: As for `fit`.
 
     Here the model lacks an error that flips the observable and both detectors:
@@ -119,8 +120,8 @@ def tune(
         fitted = fitted or fit(
             model, stream, postselection_mask=postselection_mask, seed=seed, threads=threads
         )
-    with thread_map(threads) as mapper:
-        return _tuned(fitted, decoder, real, draws, rng, mapper)
+    with open_workers(threads) as workers:
+        return _tuned(fitted, decoder, real, draws, rng, workers)
 
 
 def _tuned(
@@ -129,7 +130,7 @@ def _tuned(
     real: tuple[Bytes, Bytes] | None,
     wanted: int | None,
     rng: np.random.Generator,
-    mapper: Mapper,
+    workers: Workers,
 ) -> TuneResult:
     stage, text = Stage.of(fitted, has_flips=real is not None), fitted.dem_text()
     dem = stim.DetectorErrorModel(stage.untuned.dem_text())
@@ -137,11 +138,11 @@ def _tuned(
     silent = np.packbits(fitted._aside.postselected, bitorder="little")
     real = real and accepted(real, silent)
     draws = Draws.of(stage.noise, silent, compile_decoder(decoder, dem), wanted, rng)
-    before = np.zeros(0, bool) if real is None else mistakes(decoder, text, *real)
     # The real shots of a long experiment do not fit its short stage, so they can only judge.
     taught = real if real is not None and stage.target is None else None
     events, flips = taught or (_no_shots(dem.num_detectors), _no_shots(dem.num_observables))
-    problem = TuningProblem(dem, decoder, draws, events, flips, rng, mapper)
+    problem = TuningProblem(dem, decoder, draws, events, flips, rng, workers)
+    before = np.zeros(0, bool) if real is None else mistakes(problem, text, *real)
 
     method, improved, counted, expected = "none", False, None, None
     if before.any() or draws.failure_rate > 0:
@@ -152,7 +153,7 @@ def _tuned(
             after, effects = cross_validate(tuner, problem)
         tuned = stage.whole(tuner.text(effects))
         if real is not None:
-            counted = Comparison.of(before, after if taught else mistakes(decoder, tuned, *real))
+            counted = Comparison.of(before, after if taught else mistakes(problem, tuned, *real))
             improved = _is_clear(counted)
         if not improved:
             untuned = stage.untuned.raised(draws.factor).dem_text()

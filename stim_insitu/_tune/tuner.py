@@ -1,14 +1,15 @@
 """What every method of tuning takes and does."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import stim
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats
-from stim_insitu._decode.registry import DecoderLike
-from stim_insitu._decode.threads import Mapper
+from stim_insitu._decode.registry import DECODERS, DecoderLike
+from stim_insitu._decode.workers import Workers
 from stim_insitu._tune.draws import Draws
 
 
@@ -16,7 +17,7 @@ from stim_insitu._tune.draws import Draws
 class TuningProblem:
     """The fit's DEM, the decoder, the fit's draws, and the real shots, which may be none.
 
-    The shots are bit-packed. `mapper` runs jobs on the threads.
+    The shots are bit-packed.
     """
 
     dem: stim.DetectorErrorModel
@@ -25,7 +26,13 @@ class TuningProblem:
     events: Bytes
     flips: Bytes
     rng: np.random.Generator
-    mapper: Mapper = map
+    workers: Workers = field(default_factory=Workers)
+
+    def call(self, function: Callable[..., Bytes], *arguments: Any) -> Bytes:
+        """`function(decoder, *arguments)`. A user's own decoder stays in this process."""
+        if isinstance(self.decoder, str) and self.decoder in DECODERS:
+            return self.workers.call(function, self.decoder, *arguments)
+        return function(self.decoder, *arguments)
 
 
 class Tuner(Protocol):

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import stim
 
 from stim_insitu._base.arrays import Bools, Bytes, Floats
 from stim_insitu._base.progress import progress
-from stim_insitu._decode.decoders import compile_decoder
-from stim_insitu._decode.registry import DecoderLike
+from stim_insitu._decode.decoders import predictions
 from stim_insitu._estimate.dem.choice import paired_gain
 from stim_insitu._tune.tuner import Tuner, TuningProblem
 
@@ -31,10 +29,9 @@ class Comparison:
         return Comparison(*counts, *paired_gain(before, after))
 
 
-def mistakes(decoder: DecoderLike, text: str, events: Bytes, flips: Bytes) -> Bools:
+def mistakes(problem: TuningProblem, text: str, events: Bytes, flips: Bytes) -> Bools:
     """Which shots the decoder gets wrong with this DEM."""
-    predictions, _ = compile_decoder(decoder, stim.DetectorErrorModel(text)).decode(events)
-    return np.asarray((predictions != flips).any(axis=1))
+    return np.asarray((problem.call(predictions, text, events) != flips).any(axis=1))
 
 
 def cross_validate(tuner: Tuner, problem: TuningProblem) -> tuple[Bools, Floats]:
@@ -46,12 +43,12 @@ def cross_validate(tuner: Tuner, problem: TuningProblem) -> tuple[Bools, Floats]
         held_out = fold == index
         effects = tuner.train(~held_out)
         shots = problem.events[held_out], problem.flips[held_out]
-        wrong[held_out] = mistakes(problem.decoder, tuner.text(effects), *shots)
+        wrong[held_out] = mistakes(problem, tuner.text(effects), *shots)
         return effects
 
     trained = []
     with progress("validating", total=FOLDS, unit="folds") as advance:
-        for effects in problem.mapper(hold_out, range(FOLDS)):
+        for effects in problem.workers.map(hold_out, range(FOLDS)):
             trained.append(effects)
             advance(1)
     return wrong, np.mean(trained, axis=0)
@@ -60,7 +57,7 @@ def cross_validate(tuner: Tuner, problem: TuningProblem) -> tuple[Bools, Floats]
 def on_draws(problem: TuningProblem, untuned: str, tuned: str) -> Comparison:
     """Compares two DEMs on fresh draws. Both must be for the draws' level of noise."""
     shots = problem.draws.sample(problem.draws.verdict_shots, problem.rng)
-    before, after = problem.mapper(
-        lambda text: mistakes(problem.decoder, text, *shots), [untuned, tuned]
+    before, after = problem.workers.map(
+        lambda text: mistakes(problem, text, *shots), [untuned, tuned]
     )
     return Comparison.of(before, after)

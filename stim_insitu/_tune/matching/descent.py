@@ -51,7 +51,7 @@ class GapTuner:
         self._real: Gaps | None = None
         if self.has_gaps and len(problem.events):
             chances = self._shared.probabilities(self._start)
-            self._real = find_gaps(graph, *chances, problem.events, problem.flips, problem.mapper)
+            self._real = find_gaps(graph, *chances, problem.events, problem.flips, problem.workers)
 
     def _pretrain(self, problem: TuningProblem) -> Floats:
         """The effects that suit the draws."""
@@ -65,7 +65,7 @@ class GapTuner:
             for step, size in enumerate(sizes):
                 shots = draws.sample(size, problem.rng)
                 chances = shared.probabilities(effects)
-                gaps = find_gaps(self._graph, *chances, *shots, problem.mapper)
+                gaps = find_gaps(self._graph, *chances, *shots, problem.workers)
                 if not len(gaps):
                     break
                 self.has_gaps = True

@@ -1,16 +1,15 @@
 """Each shot's gap: the extra cost of the best matching that predicts the opposite."""
 
 from dataclasses import dataclass
-from threading import Lock
-from typing import Any
+from math import ceil
 
 import numpy as np
-import stim
 
 from stim_insitu._base.arrays import Array, Bools, Bytes, Floats, Ints, Ragged, offsets, sum_by
 from stim_insitu._base.compiled import kernel
-from stim_insitu._decode.threads import Mapper
+from stim_insitu._decode.workers import Workers
 from stim_insitu._tune.matching.graph import MatchingGraph
+from stim_insitu._tune.matching.passes import matched_edges
 
 # These are compiled into the kernels, so they are not among the `GapSettings`.
 # A shot with a wider gap is decided, rightly or wrongly, whatever small change is made.
@@ -19,7 +18,8 @@ MAX_GAP = 12.0
 _MAX_DETOUR = 6.0
 # A longer path is dropped.
 _MAX_PATH_EDGES = 96
-_SHOTS_AT_ONCE, _BYTES_AT_ONCE = 2048, 1 << 24
+# A job sets up its own decoder, and holds the matchings of shots with this many detectors in all.
+_BITS_AT_ONCE, _SHOTS_AT_ONCE = 10_000_000, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,44 +149,25 @@ def _steps(graph: MatchingGraph, observable: int) -> tuple[Ints, Ints]:
     return rows.starts, np.column_stack([edge, beyond, graph.flips[edge, observable]])
 
 
-def _matchings(matcher: Any, events: Bytes, *, correlated: bool) -> Ragged:
-    held = matcher.decode_batch(events, bit_packed_shots=True, enable_correlations=correlated)
-    shot, edge = np.divmod(np.flatnonzero(held.view(bool)), held.shape[1])
-    return Ragged(offsets(np.bincount(shot, minlength=len(events))), edge)
-
-
 def find_gaps(
     graph: MatchingGraph,
     chances: Floats,
     joint: Floats,
     events: Bytes,
     flips: Bytes,
-    mapper: Mapper = map,
+    workers: Workers | None = None,
 ) -> Gaps:
-    """Decodes bit-packed shots with the DEM of these probabilities, and finds their gaps.
-
-    PyMatching holds Python's lock, so threads only search for gaps while it matches.
-    """
-    import pymatching
-
-    # With an observable for each edge, a batch's predictions are its matchings.
-    dem = stim.DetectorErrorModel(graph.text(chances, joint, name_edges=True))
-    matcher = pymatching.Matching.from_detector_error_model(
-        dem, enable_correlations=graph.correlated
-    )
+    """Decodes bit-packed shots with the DEM of these probabilities, and finds their gaps."""
+    pool, text = workers or Workers(), graph.text(chances, joint, name_edges=True)
     base, implies, implied = graph.decoder_costs(chances, joint)
     steps = [_steps(graph, observable) for observable in range(graph.flips.shape[1])]
-    size = min(_SHOTS_AT_ONCE, _BYTES_AT_ONCE // len(graph) + 1)
-    in_use = Lock()
+    most = min(_SHOTS_AT_ONCE, _BITS_AT_ONCE // graph.num_detectors + 1)
+    size = ceil(len(events) / (pool.count * ceil(len(events) / (most * pool.count))))
 
     def gaps_from(start: int) -> list[Gaps]:
-        parts = []
-        chunk = np.ascontiguousarray(events[start : start + size])
+        parts, chunk = [], events[start : start + size]
         actual = np.unpackbits(flips[start : start + size], axis=1, bitorder="little")
-        with in_use:
-            first = second = _matchings(matcher, chunk, correlated=False)
-            if graph.correlated:
-                second = _matchings(matcher, chunk, correlated=True)
+        first, second = pool.call(matched_edges, text, chunk, graph.correlated)
         second = second.where(graph.logical[second.values])
         for observable, (starts, moves) in enumerate(steps):
             gaps, paths = np.zeros(len(chunk)), np.full((len(chunk), _MAX_PATH_EDGES), -1)
@@ -209,5 +190,6 @@ def find_gaps(
             parts.append(found.where(gaps < MAX_GAP))
         return parts
 
-    chunks = mapper(gaps_from, range(0, len(events), size))
-    return Gaps.concatenate([part for parts in chunks for part in parts])
+    chunks = pool.map(gaps_from, range(0, len(events), size))
+    # By observable, so that sums over the rows do not depend on how the shots were dealt out.
+    return Gaps.concatenate([part for parts in zip(*chunks, strict=True) for part in parts])
