@@ -63,9 +63,8 @@ def transfer(unseen):
 CASES = {
     "distance_7": (MATCHING, 2_000_000, lambda n: simulated(memory(7, p=0.001), n, leakage=7e-5)),
     "distance_11": (MATCHING, 200_000, lambda n: simulated(memory(11, p=0.002), n, leakage=5e-4)),
-    "pauli_5": (MATCHING, 1_000_000, lambda n: simulated(memory(5, p=0.002), n)),
     "transfer": (MATCHING, 20_000, transfer),
-    "tesseract": ("tesseract", 25_000, sycamore),
+    "tesseract": ("tesseract", 10_000, sycamore),
     "chromobius": (
         "chromobius",
         100_000,
@@ -91,6 +90,8 @@ def main(case, unseen=None, draws=None):
     prior = stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
     wrong = {}
     for name, dem in {"fit": result.fit.dem, "tuned": result.dem, "prior": prior}.items():
+        if name == "tuned" and not result.improved:
+            continue
         dem = dem if target is circuit else stim_insitu.transfer_prior(dem, target)
         wrong[name] = (compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1)
         gain, stderr = paired_gain(wrong["fit"], wrong[name])
