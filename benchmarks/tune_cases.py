@@ -86,12 +86,13 @@ def main(case, unseen=None, draws=None):
     options = {"decoder": decoder, "from_syndromes": True, "draws": draws and int(draws)}
     result = stim_insitu.tune(circuit, seen, bit_packed=True, **options)
     print(f"{result}\n{result.fit.dem_choice}\n{time.process_time() - start:.0f} CPU seconds")
-    model = Model(circuit)
-    prior = stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
-    wrong = {}
-    for name, dem in {"fit": result.fit.dem, "tuned": result.dem, "prior": prior}.items():
-        if name == "tuned" and not result.improved:
-            continue
+    dems, wrong = {"fit": result.fit.dem}, {}
+    if result.improved:
+        dems["tuned"] = result.dem
+    if decoder != MATCHING:
+        model = Model(circuit)
+        dems["prior"] = stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
+    for name, dem in dems.items():
         dem = dem if target is circuit else stim_insitu.transfer_prior(dem, target)
         wrong[name] = (compile_decoder(decoder, dem).decode(events)[0] != flips).any(axis=1)
         gain, stderr = paired_gain(wrong["fit"], wrong[name])
