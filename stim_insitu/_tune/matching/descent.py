@@ -60,7 +60,8 @@ class GapTuner:
         total = draws.number(most, SETTINGS.drawn_bits)
         shares = 1 + np.arange(SETTINGS.pretraining_steps)
         sizes = np.ceil(total * shares / shares.sum()).astype(int).tolist()
-        effects = zero = np.zeros(len(shared))
+        zero: Floats = np.zeros(len(shared))
+        effects = zero
         with progress("pretraining", total=sum(sizes), unit="shots") as advance:
             for step, size in enumerate(sizes):
                 shots = draws.sample(size, problem.rng)
