@@ -149,7 +149,7 @@ def _of_leakage(noise: NoiseSampler, rows: Floats) -> list[dict[str, Any]]:
         draws = noise.deviations[len(noise.probabilities) :]
         stderr, from_fit = error_of(parts, draws), error_of(slopes[0], draws)
         verdicts[:] = "prior"
-        verdicts[fit.leakage["qubit"]] = fit.leakage["decided_by"]
+        verdicts[np.asarray(fit.leakage["qubit"], int)] = fit.leakage["decided_by"]
     return [
         {
             "site": f"{LEAKAGE} {q}",
