@@ -6,7 +6,9 @@ FAKE_BACKEND is a class of `qiskit_ibm_runtime.fake_provider`, such as FakeSherb
 stored calibrations, and need no account or network.
 """
 
+import html
 import json
+import re
 import sys
 import tempfile
 import warnings
@@ -91,19 +93,10 @@ def main(name, runs=4, shots=2000):
             given = (seed, int(shots), folder)
             model, path, bad = on_cirq(*given) if name == "cirq" else on_aer(name, *given)
             result = stim_insitu.fit(model, path)
-        sites = list(result.unusual_sites)
-        is_bad = [tuple(sorted(site["qubits"])) == bad for site in sites]
-        if not any(is_bad):
-            print(f"{name} seed {seed}: coupler {bad} is not listed", flush=True)
-            continue
-        place = is_bad.index(True)
-        site, among_worse = sites[place], sum(other["ratio"] > 1 for other in sites[:place])
-        print(
-            f"{name} seed {seed}: coupler {bad} is site {place + 1}, and {among_worse + 1} of "
-            f"those above their prior; {site['probability']:.4f} +- {site['stderr']:.4f}, "
-            f"prior {site['prior']:.4f}; consistent: {result.consistent}",
-            flush=True,
-        )
+            page = stim_insitu.report(result)
+        first = re.search(r"<td.*?</tr>", page[page.index("What to retune") :], re.DOTALL)[0]
+        words = " ".join(html.unescape(re.sub("<[^>]*>", " ", first)).split())
+        print(f"{name}, seed {seed}, bad coupler {bad}. The report opens with: {words}", flush=True)
 
 
 if __name__ == "__main__":
