@@ -14,6 +14,7 @@ from stim_insitu._base.errors import InputError
 from stim_insitu._convert.angles import without_odd_angles
 from stim_insitu._convert.cliffords import clifford_of, not_clifford, then
 from stim_insitu._convert.limits import require_few_operations
+from stim_insitu._convert.rotations import without_odd_rotations
 from stim_insitu._convert.steps import Step
 
 _STANDARD = {*get_standard_gate_name_mapping(), "unitary"}
@@ -41,7 +42,13 @@ def steps_of(circuit: Any) -> list[Step]:
     pulses = {name for step in steps if step.kind.startswith("gate") for name in step.pulses}
     if "sx" not in pulses or not pulses <= _NATIVE:
         raise not_clifford(f"rz({odd.angle:.6g}) on qubit {odd.qubits[0]}")
-    return list(without_odd_angles(steps))
+    try:
+        return list(without_odd_angles(steps))
+    except InputError as refusal:
+        try:
+            return list(without_odd_rotations(steps))
+        except InputError:
+            raise refusal from None
 
 
 class _Reader:

@@ -126,6 +126,24 @@ def test_angles_that_cancel_across_gates_are_followed(entangler):
         assert_same_outcomes(native, from_qiskit(native, annotate=False), "statevector")
 
 
+@pytest.mark.parametrize("entangler", ["ecr", "cz"])
+@pytest.mark.parametrize("quarter_turns", range(4))
+def test_angles_that_cancel_across_a_swap_are_followed(entangler, quarter_turns):
+    def native(excess):
+        circuit = QuantumCircuit(2)
+        circuit.h([0, 1])
+        circuit.rz(0.3 + quarter_turns * math.pi / 2, 0)
+        circuit.iswap(0, 1)
+        circuit.x(1)
+        circuit.rz(0.3 + excess, 1)
+        circuit.h([0, 1])
+        return transpile(circuit, basis_gates=[entangler, *NATIVE], optimization_level=0)
+
+    assert tableau_of(native(0)) == qiskit_tableau(Clifford.from_operator(Operator(native(0))))
+    with pytest.raises(InputError, match="not Clifford"):
+        tableau_of(native(0.01))
+
+
 def test_an_angle_that_does_not_cancel_is_refused():
     circuit = QuantumCircuit(2)
     circuit.sx([0, 1])
