@@ -7,12 +7,9 @@ The error is the mean over classes of |estimate - truth| / truth, and the covera
 rates within 1.96 standard errors of the truth.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 import stim
-from common import mean_and_error, memory, outside, stims_dem, sycamore, wrong
+from common import mean_and_error, memory, outside, run_parts, stims_dem, sycamore, wrong
 
 import stim_insitu
 from stim_insitu._model.exclusive import probability_of
@@ -166,19 +163,6 @@ def seed_of_fit(seeds):
         )
 
 
-def main():
-    parts = (device, rounds_differ, heavy_tails, wrong_prior, decoding, broken_gate)
-    named = {part.__name__: part for part in (*parts, outside_circuits, seed_of_fit)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
-    parser.add_argument("--devices", type=int, default=20)
-    parser.add_argument("--first_seed", type=int, default=5000)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", stim_insitu.InsituWarning)
-    for name in args.parts or named:
-        print(named[name].__doc__, flush=True)
-        named[name](range(args.first_seed, args.first_seed + args.devices))
-
-
 if __name__ == "__main__":
-    main()
+    parts = (device, rounds_differ, heavy_tails, wrong_prior, decoding, broken_gate)
+    run_parts(__doc__, (*parts, outside_circuits, seed_of_fit), devices=20, first_seed=5000)

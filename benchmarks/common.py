@@ -1,6 +1,8 @@
 """The circuits, hardware shots and scores that the benchmarks share."""
 
+import argparse
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -110,3 +112,17 @@ def wrong(dem, events, flips):
 
 def mean_and_error(values):
     return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
+
+
+def run_parts(description, parts, *, devices, first_seed):
+    """Runs the functions that the command line names, or all, each on a range of seeds."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
+    parser.add_argument("--devices", type=int, default=devices)
+    parser.add_argument("--first_seed", type=int, default=first_seed)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", stim_insitu.InsituWarning)
+    for name in args.parts or named:
+        print(named[name].__doc__, flush=True)
+        named[name](range(args.first_seed, args.first_seed + args.devices))

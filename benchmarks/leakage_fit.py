@@ -6,14 +6,12 @@ The device is the uneven distance-5, ten-round memory at p = 0.002, whose data q
 about 0.1% to 2% of the time. Each fit has 100,000 shots.
 """
 
-import argparse
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 from accuracy import true_rates
-from common import memory, stims_dem, wrong
+from common import memory, run_parts, stims_dem, wrong
 from leakage_shots import deltakit_shots, uneven_rates
 
 import stim_insitu
@@ -83,18 +81,5 @@ def false_alarms(seeds):
     print(f"  {found}")
 
 
-def main():
-    named = {part.__name__: part for part in (frames, deltakit, false_alarms)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
-    parser.add_argument("--devices", type=int, default=3)
-    parser.add_argument("--first_seed", type=int, default=5000)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", stim_insitu.InsituWarning)
-    for name in args.parts or named:
-        print(named[name].__doc__, flush=True)
-        named[name](range(args.first_seed, args.first_seed + args.devices))
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (frames, deltakit, false_alarms), devices=3, first_seed=5000)

@@ -7,20 +7,18 @@ spread 0.5. The error is the mean of |estimate - truth| / truth, and the coverag
 rates within 1.96 standard errors of the truth.
 """
 
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pymatching
 import stim
 from accuracy import true_rates
-from common import mean_and_error, memory, real_experiments, stims_dem, wrong
+from common import mean_and_error, memory, real_experiments, run_parts, stims_dem, wrong
 
 import stim_insitu
 
@@ -205,19 +203,6 @@ def hardware(seeds):
             print(f"    fold={fold}: {mistakes}. {said}", flush=True)
 
 
-def main():
-    parts = (command, few_shots, against_unrolled, stand_out, false_alarms, tied, extrapolation)
-    named = {part.__name__: part for part in (*parts, hardware)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
-    parser.add_argument("--devices", type=int, default=5)
-    parser.add_argument("--first_seed", type=int, default=7000)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", stim_insitu.InsituWarning)
-    for name in args.parts or named:
-        print(named[name].__doc__, flush=True)
-        named[name](range(args.first_seed, args.first_seed + args.devices))
-
-
 if __name__ == "__main__":
-    main()
+    parts = (command, few_shots, against_unrolled, stand_out, false_alarms, tied, extrapolation)
+    run_parts(__doc__, (*parts, hardware), devices=5, first_seed=7000)
