@@ -166,11 +166,13 @@ def prior(seeds, steps=60, shots=10_000):
         events = np.concatenate([events for events, _ in blocks])
         dem = stim_insitu.fit(PRIOR, events, bit_packed=True, leakage="off").dem
         fixed = mistakes(dem, events, np.concatenate([flips for _, flips in blocks]))
-        each = zip(factors, blocks, strict=True)
-        true = sum(mistakes(device.dem(row), *block) for row, block in each)
+        dems = [stims_dem(PRIOR), *map(device.dem, factors)]
+        true, late = (
+            sum(mistakes(dem, *block) for dem, block in zip(own, blocks, strict=True))
+            for own in (dems[1:], dems[:-1])
+        )
         ours = sum(following(PRIOR, blocks, forget_after="auto"))
-        share = (fixed - ours) / (fixed - true)
-        print(seed, f"fixed {fixed}, following {ours}, true {true}: {share:.0%} of the gain")
+        print(seed, f"fixed {fixed}, following {ours}, true {true}, true but a block late {late}")
 
 
 def ibm(_):
@@ -207,9 +209,9 @@ def speed(seeds):
 def peak_memory(seeds):
     device = Device(seeds[0])
     with tempfile.TemporaryDirectory() as folder:
-        paths = device.files(folder, [device.steady] * 40, 250_000)
+        paths = device.files(folder, [device.steady] * 24, 250_000)
         stim_insitu.track(PRIOR, paths[:1])
-        for files in (4, 40):
+        for files in (4, 24):
             tracemalloc.start()
             stim_insitu.track(PRIOR, paths[:files])
             print(f"{files * 250_000:,} shots: {tracemalloc.get_traced_memory()[1] >> 20} MiB")

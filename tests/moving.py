@@ -52,4 +52,7 @@ def fractions(dem):
 
 def distance(dem, circuit):
     """The largest relative error of a DEM's detection fractions."""
-    return np.abs(fractions(dem) / fractions(circuit.detector_error_model()) - 1).max()
+    return np.abs(
+        fractions(dem) / fractions(circuit.detector_error_model(approximate_disjoint_errors=True))
+        - 1
+    ).max()

@@ -14,7 +14,7 @@ from stim_insitu._estimate.result import FitResult
 from stim_insitu._leakage.rates import Leakage
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
-from stim_insitu._track.infer.targets import Targets
+from stim_insitu._track.infer.targets import Targets, seen_loads
 
 _WAYS = COLUMNS[:WAYS_TO_LEAK]
 
@@ -39,10 +39,12 @@ def _by_fault(targets: Targets, values: Array) -> Array:
 
 
 def _fault_ratios(model: Model, rates: Floats, targets: Targets, factors: Floats) -> Floats:
-    channel, load = model.faults.channel, model.slots.load(rates)
-    found = ratio(load[channel], 1 + _by_fault(targets, factors - 1))
-    room = 1 / model.sum_by_channel(rates).clip(1e-300)
-    return np.where(load[channel] < 0.5, np.minimum(found, room[channel]), 1.0)
+    channel = model.faults.channel
+    load = np.where(
+        model.detectable, seen_loads(model, rates)[channel], model.slots.load(rates)[channel]
+    )
+    found = np.where(load < 0.5, ratio(load, 1 + _by_fault(targets, factors - 1)), 1.0)
+    return np.asarray(found / model.sum_by_channel(rates * found).clip(1)[channel])
 
 
 def _moved_leakage(leakage: Leakage, targets: Targets, factors: Floats) -> Leakage:

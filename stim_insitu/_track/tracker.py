@@ -20,7 +20,7 @@ from stim_insitu._shots.batches import ShotBatch, ShotStream
 from stim_insitu._shots.outside.guards import is_histogram
 from stim_insitu._solve.restrict.restriction import Restriction
 from stim_insitu._solve.solve import Options, add_leakage, solve, warn_of_problems
-from stim_insitu._track.infer.factors import Factors, positive
+from stim_insitu._track.infer.factors import Factors
 from stim_insitu._track.infer.response import Response
 from stim_insitu._track.infer.search import Search
 from stim_insitu._track.moved import moved_fit, moved_noise
@@ -194,7 +194,7 @@ class Tracker:
     @cached_property
     def _last_factors(self) -> Floats:
         mean, variance, _ = self.factors.of(blocks=slice(-1, None))
-        return positive(mean[0], variance[0])
+        return np.asarray(self.factors.above_zero(mean, variance, self.history.kept[-1:])[0])
 
     def dem_text(self) -> str:
         """The DEM for the next shots: the fit's own, times the factors of the last block."""

@@ -83,6 +83,16 @@ def test_a_dead_qubit_is_one_change():
     assert [(row["qubits"], row["saturated"]) for row in changes] == [([3], True)]
 
 
+def test_a_fault_that_no_detector_sees_does_not_hold_a_factor_back():
+    def readout(p):
+        return stim.Circuit(f"PAULI_CHANNEL_1({p}, 0, 0.4) 0\nM 0\nDETECTOR rec[-1]")
+
+    parts = [readout(p).compile_detector_sampler(seed=1).sample(20_000) for p in (0.1, 0.02)]
+    found = track(readout(0.06), np.concatenate(parts), blocks=10)
+    assert found.changes[0]["factor"] == pytest.approx(0.2, abs=0.05)
+    assert distance(found.dem, readout(0.02)) < 0.25
+
+
 def test_a_steady_device_is_steady():
     runs = [track(PRIOR, shots(20_000, seed=k), blocks=20, leakage="off") for k in range(4)]
     assert sum(len(run.changes) > 0 or run.drifts for run in runs) <= 1

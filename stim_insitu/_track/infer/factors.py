@@ -11,6 +11,8 @@ from stim_insitu._track.infer.response import Response
 from stim_insitu._track.infer.search import Jump, Search
 from stim_insitu._track.settings import SETTINGS
 
+_MOST_PASSES = 12
+
 
 class Factors:
     """The posterior of `1 + x`, whose mean over the fitted shots is one.
@@ -60,6 +62,30 @@ class Factors:
             mean += jump.size * step
             variance += (jump.stderr * unsmoothed) ** 2
         return mean, variance.clip(0), from_prior.clip(0)
+
+    def above_zero(self, mean: Floats, variance: Floats, shots: Floats) -> Floats:
+        """The unknowns' factors in some blocks of so many shots, none of them below zero.
+
+        A site may be given a fall that it shares with sites which the shots hardly tell from it.
+        Then the factors `x >= 0` minimise `shots |A (x - mean)|^2 + |x - mean|^2`.
+        """
+        mean = mean.copy()
+        is_below = mean < -np.sqrt(variance)
+        for block in np.flatnonzero(is_below.any(axis=1)).tolist():
+            metric = shots[block] * self._information + np.eye(mean.shape[1])
+            held, start = is_below[block], mean[block].copy()
+            for _ in range(_MOST_PASSES):
+                free, pull = ~held, metric[np.ix_(~held, held)] @ start[held]
+                mean[block, held] = 0
+                mean[block, free] = start[free] + np.linalg.solve(metric[np.ix_(free, free)], pull)
+                if not (more := mean[block] < 0).any():
+                    break
+                held = held | more
+        return positive(mean, variance)
+
+    @cached_property
+    def _information(self) -> Floats:
+        return np.asarray(self._response.slopes.T @ self._response.slopes)
 
     @cached_property
     def _back(self) -> Floats:

@@ -22,7 +22,8 @@ from stim_insitu._estimate.leakage.pairs import PairMoments
 from stim_insitu._estimate.leakage.rows import of_pairs, of_rows
 from stim_insitu._estimate.moments import Matrix, Moments, own_variance
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._track.infer.targets import Targets
+from stim_insitu._model.exclusive import weight_of
+from stim_insitu._track.infer.targets import Targets, seen_loads
 from stim_insitu._track.record.reading import Reading
 from stim_insitu._track.settings import SETTINGS
 
@@ -65,7 +66,12 @@ class Response:
 
         unknown = targets.of_fault
         seen = np.flatnonzero(model.detectable & (unknown >= 0) & ~estimate.fixed)
-        of_fault = (model.slots.slopes(rates) * rates * is_shown[model.class_of_fault])[seen]
+        # A factor multiplies a channel's weight, which raises its probabilities a little less.
+        load = seen_loads(model, rates).clip(1e-12, 0.499)[model.faults.channel]
+        rises = rates * weight_of(load) * (1 - 2 * load) / load
+        of_fault = (
+            model.slots.slopes(rates * model.detectable) * rises * is_shown[model.class_of_fault]
+        )[seen]
         cells = model.class_of_fault[seen], unknown[seen]
         of_classes = Matrix((of_fault, cells), (real, targets.size))
 

@@ -11,11 +11,20 @@ from stim_insitu._estimate.constraints import Constraints
 from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._model.fold.fold import lowest_connected
+from stim_insitu._model.model import Model
 from stim_insitu._model.operations import OPERATIONS, operation_of_channels
 from stim_insitu._model.rounds import detector_grid
 
 # The parts of a device that wander, each at a speed of its own.
 SPEEDS = ("level", "qubit", "site", "leakage")
+
+
+def seen_loads(model: Model, probabilities: Floats) -> Floats:
+    """Each channel's largest chance of flipping a parity of detectors.
+
+    The shots do not fix the faults that flip none, and a fit may make those large.
+    """
+    return model.slots.load(probabilities * model.detectable)
 
 
 class Target(NamedTuple):
@@ -42,7 +51,7 @@ class Targets:
         leaky: The qubits whose leakage has one.
         site_channel: A channel of each site.
         of_fault: Each fault's unknown, or -1.
-        loads: For each unknown, the largest chance that one of its channels flips a parity.
+        loads: For each unknown, the largest chance that one of its channels flips a detector.
         operations: Those of each site's channels.
         all: The targets. Of several with the same unknowns, only the first is listed.
         members: Unknowns by targets.
@@ -63,7 +72,7 @@ class Targets:
         self.size = self.num_pauli + len(self.leaky)
         self.of_fault: Ints = self.of_site[site]
         loads = np.zeros(self.size + 1)
-        np.maximum.at(loads, self.of_site[channels.site], model.slots.load(estimate.probabilities))
+        np.maximum.at(loads, self.of_site[channels.site], seen_loads(model, estimate.probabilities))
         self.loads: Floats = loads[:-1]
         self.operations: list[list[str]] = [[] for _ in first]
         for each, k in np.unique([channels.site, operation_of_channels(model)], axis=1).T.tolist():

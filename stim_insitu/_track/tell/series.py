@@ -10,6 +10,7 @@ from stim_insitu._base.json_text import plain_json
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._track.infer.factors import positive
+from stim_insitu._track.infer.targets import seen_loads
 from stim_insitu._track.moved import ratio
 from stim_insitu._track.tell.places import Places, files_of
 from stim_insitu._track.tracker import Tracker
@@ -45,11 +46,13 @@ class Series:
         }
         of_leaks = targets.num_pauli + np.searchsorted(targets.leaky, qubits)
         unknown = np.append(targets.of_site, of_leaks)
-        mean, variance, from_prior = (
+        mean, *errors = tracker.factors.of()
+        mean = tracker.factors.above_zero(mean, errors[0], tracker.history.kept)
+        factor, variance, from_prior = (
             np.vstack([each.T, np.full(len(each), fixed)])[unknown]
-            for each, fixed in zip(tracker.factors.of(), (1.0, 0.0, 0.0), strict=True)
+            for each, fixed in zip((mean, *errors), (1.0, 0.0, 0.0), strict=True)
         )
-        factor, factor_stderr = positive(mean, variance), np.sqrt(variance)
+        factor_stderr = np.sqrt(variance)
         rate, error, verdict = (
             np.append(sites[ours], leakage[theirs])[:, None]
             for ours, theirs in (
@@ -58,7 +61,7 @@ class Series:
                 ("decided_by",) * 2,
             )
         )
-        loads = fit._fitted.model.slots.load(fit._fitted.probabilities)[targets.site_channel]
+        loads = seen_loads(fit._fitted.model, fit._fitted.probabilities)[targets.site_channel]
         load = np.append(loads, leakage["population"] / 2)[:, None]
         times = np.where(load < 0.5, ratio(load, factor), 1.0)
         probability = np.minimum(rate * times, 1)
