@@ -1,7 +1,8 @@
 """Λ on Sycamore, and forecasts of simulated devices. The figures are in docs/scaling.md.
 
 python benchmarks/scaling.py sycamore [FLAG...]
-python benchmarks/scaling.py forecast [FOLDER]
+python benchmarks/scaling.py willow [FOLDER]
+python benchmarks/scaling.py family [FOLDER]
 python benchmarks/scaling.py trend
 
 The flags go to `stim-insitu scaling`. With a folder, finished work is kept there, and a
@@ -38,19 +39,12 @@ def kept(folder, name, make):
     return pickle.loads(path.read_bytes())
 
 
-def willow():
-    return [stim.Circuit.from_file(outside("willow") / f"d{d}_r10.stim") for d in (3, 5, 7)]
-
-
-def simulated(seed):
+def simulated(circuits, seed, **device):
     """One device's fits at distances 3 and 5, and its failures in shots at distance 7."""
-    circuits = willow()
-    *small, large = stim_insitu.simulate_device(circuits, scale=1.2, leakage=3e-4, seed=seed)
+    *small, large = stim_insitu.simulate_device(circuits, seed=seed, **device)
     fits = [
-        stim_insitu.fit(
-            circuit, stim_insitu.sample(device, shots=SHOTS, seed=seed).detection_events
-        )
-        for circuit, device in zip(circuits, small, strict=False)
+        stim_insitu.fit(circuit, stim_insitu.sample(each, shots=SHOTS, seed=seed).detection_events)
+        for circuit, each in zip(circuits, small, strict=False)
     ]
     shots = stim_insitu.sample(large, shots=TRUE_SHOTS, seed=seed)
     matching = pymatching.Matching.from_detector_error_model(stims_dem(large))
@@ -58,15 +52,16 @@ def simulated(seed):
     return fits, int(failed.sum())
 
 
-def forecast(folder=None):
-    """Both forecasts of each device beside its counted error per round."""
+def study(folder, prefix, circuits, rounds, wanted, **device):
+    """The forecasts of each device beside its counted error per round."""
     warnings.simplefilter("ignore", stim_insitu.InsituWarning)
     rows = []
     for seed in range(DEVICES):
-        fits, failures = kept(folder, f"device_{seed}", partial(simulated, seed))
-        run = partial(stim_insitu.scaling, fits, forecast=[willow()[2], 7], seed=seed)
-        found = kept(folder, f"forecast_{seed}", lambda run=run: run().to_json())
-        true = (1 - (1 - 2 * failures / TRUE_SHOTS) ** 0.1) / 2
+        make = partial(simulated, circuits, seed, **device)
+        fits, failures = kept(folder, f"{prefix}device_{seed}", make)
+        run = partial(stim_insitu.scaling, fits, forecast=wanted, seed=seed)
+        found = kept(folder, f"{prefix}forecast_{seed}", lambda run=run: run().to_json())
+        true = (1 - (1 - 2 * failures / TRUE_SHOTS) ** (1 / rounds)) / 2
         rates = [each["predicted"] for each in found["forecasts"]]
         rows.append([[rate[end] / true for end in ("value", "low", "high")] for rate in rates])
         shown = "  ".join("{:.2f} ({:.2f} to {:.2f})".format(*row) for row in rows[-1])
@@ -76,15 +71,24 @@ def forecast(folder=None):
             f"{len(found['disagreements'])} disagreements",
             flush=True,
         )
-    for name, (value, low, high) in zip(
-        ("circuit", "Lambda"), np.moveaxis(rows, 0, 2), strict=True
-    ):
+    for each, (value, low, high) in zip(found["forecasts"], np.moveaxis(rows, 0, 2), strict=True):
         logs = np.log(value)
         print(
-            f"from {name}: {((low <= 1) & (high >= 1)).sum()} of {DEVICES} hold; forecast over "
-            f"counted {np.exp(logs.mean()):.2f}, scatter {logs.std(ddof=1):.2f}; median interval "
-            f"x{np.median(np.sqrt(high / low)):.2f} either way"
+            f"from {each['method']}: {((low <= 1) & (high >= 1)).sum()} of {DEVICES} hold; "
+            f"forecast over counted {np.exp(logs.mean()):.2f}, scatter {logs.std(ddof=1):.2f}; "
+            f"median interval x{np.median(np.sqrt(high / low)):.2f} either way"
         )
+
+
+def willow(folder=None):
+    """Uneven, leaky devices on Willow's circuits."""
+    circuits = [stim.Circuit.from_file(outside("willow") / f"d{d}_r10.stim") for d in (3, 5, 7)]
+    study(folder, "", circuits, 10, [circuits[2], 7], scale=1.2, leakage=3e-4)
+
+
+def family(folder=None):
+    """Λ alone, on uneven devices whose circuits are all built alike."""
+    study(folder, "family_", [memory(distance, 6) for distance in (3, 5, 7)], 6, [7])
 
 
 def sycamore(*flags):
@@ -113,7 +117,7 @@ def trend():
 
 
 if __name__ == "__main__":
-    studies = {"sycamore": sycamore, "forecast": forecast, "trend": trend}
+    studies = {"sycamore": sycamore, "willow": willow, "family": family, "trend": trend}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         raise SystemExit(__doc__)
     studies[sys.argv[1]](*sys.argv[2:])

@@ -107,6 +107,11 @@ def remarks(result: Scaling) -> list[str]:
             f"At distance {', '.join(single)} the error per round holds preparation and readout "
             "too, since it takes two numbers of rounds to set them apart."
         )
+    if result.target or any(each.method == "lambda" for each in result.forecasts):
+        said.append(
+            "A forecast from Lambda takes the larger circuits to be built as these are, with no "
+            "further step in a round."
+        )
     if len(result.distances) == 1:
         said.append("Lambda and its budget need experiments at two distances.")
     return said
