@@ -68,13 +68,8 @@ def _row(
     target, start, stop = targets[jump.target], jump.start, jump.stop
     factor, low, high = ratios[:3]
     if stop.shot == history.shots and start.shot < SETTINGS.early_share * history.shots:
-        start, stop, factor, low, high = (
-            Edge(0, 0, 0),
-            start,
-            1 / factor,
-            1 / high,
-            1 / low,
-        )
+        start, stop = Edge(0, 0, 0), start
+        factor, low, high = 1 / factor, 1 / high, 1 / low
     rivals = search.rivals(jump)[:_MOST_ALTERNATIVES]
     qubits = [] if target.kind == "detector" else list(target.where)
     return {
