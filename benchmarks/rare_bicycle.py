@@ -1,6 +1,6 @@
 """`rare` on bivariate bicycle codes, beside direct sampling by Stim (docs/logical.md).
 
-Usage: python benchmarks/rare_bicycle.py capacity | circuit_direct | circuit_rare
+Usage: python benchmarks/rare_bicycle.py capacity [P [SHOTS]] | circuit_direct | circuit_rare
 """
 
 import sys
@@ -21,7 +21,7 @@ DECODER = "bplsd"
 def own_basis(factor=0.4):
     """The [[72,12,6]] memory under weaker noise, without the other basis's detectors.
 
-    With them the decoder takes a hundred times as long, and direct sampling is out of reach.
+    With them the decoder takes about a hundred times as long, and direct sampling is out of reach.
     """
     circuit = stim.Circuit()
     path = common.outside("circuits") / "bivariate_bicycle_72.stim"
@@ -77,12 +77,12 @@ def rare(source, **options):
     )
 
 
-def capacity():
-    for length, p, shots in ((12, 0.01, 200_000), (12, 1e-4, 0)):
-        print(f"{12 * length} qubits at p = {p}")
-        rare(bit_flips(length, p), precision=0.3, max_decodes=400_000)
-        if shots:
-            print(f"  in {timed(direct, bit_flips(length, p), shots)[1]:.0f} s")
+def capacity(p=0.01, shots=140_000):
+    """The [[144,12,12]] code."""
+    dem = bit_flips(12, float(p))
+    rare(dem, precision=0.3, max_decodes=400_000)
+    if int(shots):
+        print(f"  in {timed(direct, dem, int(shots))[1]:.0f} s")
 
 
 def circuit_direct():
@@ -96,7 +96,7 @@ def circuit_rare():
 
 if __name__ == "__main__":
     NAMED = {each.__name__: each for each in (capacity, circuit_direct, circuit_rare)}
-    if len(sys.argv) != 2 or sys.argv[1] not in NAMED:
+    if len(sys.argv) < 2 or sys.argv[1] not in NAMED:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
-    NAMED[sys.argv[1]]()
+    NAMED[sys.argv[1]](*sys.argv[2:])

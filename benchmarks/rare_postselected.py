@@ -48,24 +48,11 @@ def cultivation():
     return stim.Circuit.from_file(common.outside("circuits_more") / "cultivation_d3.stim")
 
 
-def repetition(distance, rounds, p):
-    return stim.Circuit.generated(
-        "repetition_code:memory",
-        distance=distance,
-        rounds=rounds,
-        after_clifford_depolarization=p,
-        before_measure_flip_probability=p,
-    )
-
-
 # Each case has its circuit, and the detectors that discard a shot.
 CASES = {
     "cultivation": (cultivation, slice(None)),
     "surface": (lambda: common.memory(3, 3, 1e-3), slice(None)),
-    "surface_uneven": (lambda: common.uneven(common.memory(3, 2, 3e-3), 100), slice(None)),
     "surface_half": (lambda: common.memory(3, 2, 1e-3), slice(8)),
-    "surface_most": (lambda: common.memory(3, 3, 1e-3), slice(20)),
-    "repetition": (lambda: repetition(5, 3, 3e-3), slice(None)),
 }
 
 
