@@ -28,6 +28,10 @@ class DrawSettings:
     # error of about 1%, unless they would hold more detectors than this.
     verdict_failures: int = 4000
     verdict_bits: int = 12_000_000
+    # At a large distance so few shots would hide a gain of 5%. There it goes on to this many
+    # failures, within this many detectors.
+    least_verdict_failures: int = 1000
+    most_verdict_bits: int = 50_000_000
     # Post-selection must keep this share of a pilot of so many draws, or drawing takes too long.
     least_acceptance: float = 0.01
     acceptance_shots: int = 2000
@@ -111,5 +115,11 @@ class Draws:
 
     @property
     def verdict_shots(self) -> int:
-        enough = round(SETTINGS.verdict_failures / max(self.failure_rate, 1e-2))
-        return min(enough, self.number(enough, SETTINGS.verdict_bits))
+        def shots(failures: int, bits: int) -> int:
+            enough = round(failures / max(self.failure_rate, 1e-2))
+            return min(enough, self.number(enough, bits))
+
+        return max(
+            shots(SETTINGS.verdict_failures, SETTINGS.verdict_bits),
+            shots(SETTINGS.least_verdict_failures, SETTINGS.most_verdict_bits),
+        )

@@ -22,7 +22,10 @@ from stim_insitu import (
 )
 from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._estimate.dem.choice import paired_gain
+from stim_insitu._estimate.dem.noise import FittedNoise
+from stim_insitu._model.model import Model
 from stim_insitu._tune import tune as tuning
+from stim_insitu._tune.draws import Draws
 from stim_insitu._tune.verdict import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::stim_insitu.InsituWarning")
@@ -208,3 +211,12 @@ def test_a_decoder_that_never_fails_is_said_to():
     dem = stim.DetectorErrorModel("error(0.1) D0 L0")
     result = tune(dem, dem.compile_sampler().sample(500)[0], from_syndromes=True)
     assert "no mistake to learn from" in str(result) and not result.improved
+
+
+@pytest.mark.parametrize(
+    ("detectors", "failures"), [(24, 4000), (120, 2500), (1320, 947), (15_600, 80)]
+)
+def test_the_verdict_sees_enough_failures_at_a_bounded_cost(detectors, failures):
+    model = Model(stim.DetectorErrorModel(f"error(0.1) D{detectors - 1} L0"))
+    draws = Draws(FittedNoise(model, model.faults.prior), np.uint8([]), failure_rate=0.025)
+    assert draws.verdict_shots * 0.025 == pytest.approx(failures, abs=1)
