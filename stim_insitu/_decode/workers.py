@@ -75,6 +75,7 @@ class Workers:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the parent, which would redo a failed call.
             )
             self._started.append(helper)
         assert helper.stdin is not None
