@@ -117,7 +117,9 @@ def main():
         for name, found in failed.items():
             value, stderr = gain(found, failed["pij" if theirs else "prior"])
             sigmas = (failed["prior"] - found).sum() / np.sqrt((failed["prior"] != found).sum() + 1)
-            row = f"{found.sum():>7,.0f} of {len(found):,} {value:+7.1%} ± {stderr:.1%}"
+            row = f"{found.sum():>7,.0f} of {len(found):,}"
+            if not np.isnan(value):
+                row += f" {value:+7.1%} ± {stderr:.1%}"
             print(f"  {name:<27}{row}, {sigmas:+.1f} standard errors on the prior", flush=True)
             if theirs:
                 gains.setdefault((title.split("/")[0], name), []).append((value, stderr))
