@@ -17,6 +17,8 @@ from stim_insitu._shots.tables.cells import cell_bits
 _ENOUGH_ONES = 32
 # Real shots this long are never all printable.
 _LINE_OF_TEXT = 256
+# Up to the first key of an object. Backtracking would take minutes over a run of blank lines.
+_JSON_KEY = rb'\s*+\[?\s*+{\s*"'
 
 
 def other_file_type(data: bytes, format: str, layout: ShotLayout) -> str | None:
@@ -30,9 +32,9 @@ def other_file_type(data: bytes, format: str, layout: ShotLayout) -> str | None:
         advice = f"It is a NumPy .{kind} file: pass {layout.how_to_state(kind)}."
         return None if format in ("npy", "npz") else advice
     if format not in RESULT_FORMATS and layout.role in ("detectors", "measurements"):
-        if re.match(rb'\s*\[?\s*{\s*"cirq_type"', data):
+        if re.match(_JSON_KEY + rb'cirq_type"', data):
             return f"Cirq saved it: pass {layout.how_to_state('cirq')}."
-        if re.match(rb'\s*\[?\s*{\s*"(__type__|backend_name|results|[01 ]+|0x[0-9a-f]+)":', data):
+        if re.match(_JSON_KEY + rb'(__type__|backend_name|results|[01 ]+|0x[0-9a-f]+)":', data):
             return f"It looks like a result of Qiskit: pass {layout.how_to_state('qiskit')}."
     signatures = {
         rb"\x89HDF\r\n": f"It is an HDF5 file. {convert}",

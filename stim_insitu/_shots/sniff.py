@@ -169,9 +169,8 @@ def recognise(head: FileHead, format: str, layout: ShotLayout) -> str | None:
         return remedy
     if format == "hits":
         lines = _whole_lines(head, (1 << 14) + 16 * layout.bits)
-        if HITS_LINES.fullmatch(lines.rstrip(b"\n") + b"\n") and lookalikes.is_table_not_hits(
-            lines
-        ):
+        lines = re.sub(rb"\n+", b"\n", lines + b"\n")  # Shots without a hit tell nothing.
+        if HITS_LINES.fullmatch(lines) and lookalikes.is_table_not_hits(lines):
             return f"Its lines repeat entries, as a table's do. {_suggest('csv', layout)}"
     if format not in ("b8", "ptb64"):
         return None  # The other formats are strict enough to refuse what is not theirs.
