@@ -190,11 +190,15 @@ def _better_order(sample: Sample, links: Links, orders: Iterator[tuple[str, Ints
         covariance, variance, expected = measured(a, b)
         # A pair that is linked as it stands needs no other order, however poor its prior is.
         moved = ~links.hold(a, b)
+        # A shift puts other links in the place of many, so only the rest can be seen to be missing.
+        held = np.full(len(rates), -1)
+        held[columns] = np.arange(len(columns))
+        vacated = ~links.hold(held[strongest.a], held[strongest.b])
         restored, gains = covariance[moved].sum(), np.sort((covariance - given)[moved])
         error = np.sqrt((variance + given_variance)[moved].sum())
         if (
             gains[: len(gains) - SETTINGS.fewest_links + 1].sum() > SETTINGS.sigmas * error
-            and given[moved].sum() < SETTINGS.missing_share * restored
+            and given[vacated].sum() < SETTINGS.missing_share * restored
             and restored > SETTINGS.restored_share * expected[moved].sum()
             and covariance.sum() > SETTINGS.restored_share * expected.sum()
             and covariance.sum() - given.sum() > best_gain
