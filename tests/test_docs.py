@@ -15,6 +15,8 @@ from stim_insitu._command.main import COMMANDS
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 _BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# The examples of these pages take over ten seconds each.
+_LONG = {"check", "counts", "flags", "logical", "rounds", "scaling", "track", "tune"}
 
 
 def read(path):
@@ -22,7 +24,14 @@ def read(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if _BLOCK.search(read(p))], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.long] if page.stem in _LONG else [])
+        for page in PAGES
+        if _BLOCK.search(read(page))
+    ],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

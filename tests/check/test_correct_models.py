@@ -26,6 +26,7 @@ def checked():
     return shots, check(surface(), shots)
 
 
+@pytest.mark.long
 def test_false_alarms_are_rare():
     results = []
     for seed, prior in enumerate([surface(rounds=2)] * 12 + [surface(2, 3)] * 68):
@@ -87,6 +88,7 @@ def test_a_rare_large_error_of_the_model_is_no_burst():
 @pytest.mark.parametrize(
     "name", ["superdense_color_d5", pytest.param("bivariate_bicycle_72", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_colour_and_bicycle_codes_are_consistent(name, monkeypatch):
     if "bicycle" in name:
         override(monkeypatch, check_unmodelled, most_triangles=200_000)  # For speed.

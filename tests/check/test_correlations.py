@@ -44,7 +44,7 @@ def test_crosstalk_between_distant_qubits_is_the_first_entry_with_all_its_detect
     assert_listed(result, (detectors, 0.002))
     assert not result.consistent
     assert not result.drift
-    assert f"flips D{detectors[0]} D{detectors[1]}" in result.findings[0]
+    assert f"in round 2 [D{detectors[0]} D{detectors[1]}" in result.findings[0]
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,9 @@ def test_faults_that_exclude_each_other_undeclared_are_told_but_not_listed():
     result = check(stim.Circuit("X_ERROR(0.1) 0 1" + ending), sample(truth, 20_000))
     assert "pairs" in failed(result)
     assert not len(result.unmodelled)
-    assert any("too seldom, most of all D0 D1" in finding for finding in result.findings)
+    assert any(
+        "too seldom, most of all q0 and q1 [D0 D1]" in finding for finding in result.findings
+    )
 
 
 def test_bands_and_threads_do_not_change_the_result(fit, shots, monkeypatch):
@@ -136,6 +138,7 @@ def test_a_search_that_reaches_its_limits_keeps_the_strongest_and_says_so(fit, s
     assert "at least 1 error" in result.findings[0]
 
 
+@pytest.mark.long
 def test_sycamore_is_inconsistent_and_its_correlations_are_listed():
     folder = outside("sycamore", SYCAMORE[0])
     circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")

@@ -129,6 +129,7 @@ def test_a_few_very_long_shots(shots):
     assert result.fit._fitted.model.num_detectors < 200  # Nor does the fit unroll the rounds.
 
 
+@pytest.mark.long
 def test_a_stuck_readout_and_wrong_shots_show_in_a_few_long_shots():
     events = sample(LONG, 8)
     silent = events.copy()

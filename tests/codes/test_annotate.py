@@ -93,6 +93,7 @@ def test_distance_11_keeps_its_loop_and_coordinates():
 
 @stripping
 @pytest.mark.parametrize("folder", SYCAMORE)
+@pytest.mark.long
 def test_sycamore(folder, names):
     old = stim.Circuit.from_file(outside("sycamore", folder, "circuit_noisy.stim"))
     new = annotate(without(old, names))
@@ -104,6 +105,7 @@ def test_sycamore(folder, names):
 @pytest.mark.parametrize(
     "name", ["superdense_color_d5", "transversal_cx_d5", "bivariate_bicycle_72"]
 )
+@pytest.mark.long
 def test_outside_circuits_come_back_about_as_sparse(name):
     old = stim.Circuit.from_file(outside("circuits", f"{name}.stim"))
     new = annotate(without(old, ALL))

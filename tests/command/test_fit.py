@@ -127,6 +127,7 @@ def test_sinter_collects_a_calibrated_circuit_at_the_devices_error_rate(run):
     assert abs(ours - true) < 5 * np.sqrt(2 * true) < abs(wrong - true)
 
 
+@pytest.mark.long
 def test_sycamore_measurements_give_the_fit_of_its_detection_events(run):
     folder = outside("sycamore", SYCAMORE[0])
     words = ["fit", "--circuit", folder / "circuit_noisy.stim", "--json_out", "-", "--in"]

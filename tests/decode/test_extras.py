@@ -99,11 +99,14 @@ def test_a_missing_package_is_named_with_its_extra(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", PACKAGES)
-def test_a_missing_package_is_named_before_any_shot_is_read(name, monkeypatch, capsys):
+def test_a_missing_package_is_named_before_any_shot_is_read(name, monkeypatch, capsys, tmp_path):
     monkeypatch.setitem(sys.modules, MODULES[name].partition(".")[0], None)
     with pytest.raises(InputError, match=f"pip install {PACKAGES[name]}`"):
         tune(SURFACE, "absent.b8", decoder=name, from_syndromes=True)
-    assert main(command_line_args=["tune", "--dem", "absent.dem", "--decoder", name]) == 2
+    SURFACE.to_file(dem := tmp_path / "model.dem")
+    assert (
+        main(command_line_args=["tune", "--dem", dem, "--in", "absent.b8", "--decoder", name]) == 2
+    )
     assert f"pip install {PACKAGES[name]}`" in capsys.readouterr().err
 
 

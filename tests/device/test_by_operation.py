@@ -91,8 +91,9 @@ def test_a_flip_is_a_flip_in_any_instruction_and_basis():
 
 def test_a_file_without_operations_says_why_nothing_matches(device, tmp_path):
     old = Device.from_file(Path(__file__).with_name("version_1.json"))
+    circuit = add_noise(BARE, noise="si1000", p=0.002)
     with pytest.warns(InsituWarning) as caught:
-        old.apply(add_noise(BARE, noise="si1000", p=0.002))
+        old.apply(circuit)
     assert "did not save operations" in str(caught[0].message)
     record = device.to_json()
     record["operation_sites"][2]["operation"] = "teleport"

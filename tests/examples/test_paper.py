@@ -119,6 +119,7 @@ def test_low_logical_rates(run):
     assert row["shots to count"] > 1000 * max(row["shots to learn"], 3000)
 
 
+@pytest.mark.long
 def test_small_codes(run):
     five_qubit, steane = run("small_codes")
     for row in five_qubit:

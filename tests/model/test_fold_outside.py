@@ -32,6 +32,7 @@ def longer_loop(text):
         ("circuits/bivariate_bicycle_72.stim", str),
     ],
 )
+@pytest.mark.long
 def test_a_circuit_and_its_dem_fold_alike(path, lengthen):
     circuit = stim.Circuit(lengthen(outside(path).read_text()))
     if "ideal" in path:

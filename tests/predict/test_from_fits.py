@@ -17,6 +17,7 @@ def sigmas(value, low, high, truth):
     return abs(np.log(value / truth)) / (np.log(high / low) / 3.92)
 
 
+@pytest.mark.long
 def test_shots_without_a_failure_predict_the_rate():
     prior, device = (generate("surface", distance=7, basis="Z", p=p) for p in (1e-3, 3e-3))
     result = fit(prior, device.compile_detector_sampler().sample(10_000), seed=1)

@@ -164,6 +164,7 @@ def test_overmixing_noise_is_sampled_directly():
 
 
 @pytest.mark.parametrize("short", [[1e-11], [1e-6] * 3, [7e-5] * 5])
+@pytest.mark.long
 def test_a_short_cut_that_strong_noise_hides_is_found(short):
     long = [0.008] * 13
     dem = chain(long) + chain(short, first=12)

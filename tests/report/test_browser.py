@@ -59,7 +59,7 @@ def page():
 def test_the_report_opens_with_a_clean_console_and_no_request(browse, page):
     document, console, asked = browse(page)
     assert (console, asked) == ([], [])
-    assert document.count("<section") == 8 and document.count("<svg") >= 18
+    assert document.count("<section") == 10 and document.count("<svg") >= 18
     assert "<script" not in document and "<b " not in document
     assert "&lt;script&gt;console.error('ran')" in document
 

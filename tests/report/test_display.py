@@ -112,14 +112,14 @@ def test_fit_reports_correlations_even_from_a_pipe_and_says_why_not_from_counts(
     assert "second pass over the shots" in Path("counted.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_demo_improves_the_decoder_and_leaves_files_that_refit(capsys):
     assert run("demo --seed 5 --out_dir new/folder") == 0
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     prior, learned, true = (int(w[1]) for w in lines if w[:1] in (["prior"], ["learned"], ["true"]))
     assert prior - learned > 0.5 * (prior - true) > 50
     os.chdir("new/folder")
-    assert Path("report.html").read_text().count("<section") == 8
+    assert Path("report.html").read_text().count("<section") == 10
     assert stim.Circuit.from_file("calibrated.stim").num_detectors == 120
     assert stim.DetectorErrorModel.from_file("calibrated.dem").num_detectors == 120
     assert run("fit --circuit prior.stim --in detection_events.b8 --json_out again.json") == 0

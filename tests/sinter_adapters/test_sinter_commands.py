@@ -43,7 +43,7 @@ def sigmas(a, b):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_self_calibrating_decoders_beat_their_uncalibrated_twins(tmp_path):
     TRUTH.to_file(tmp_path / "device.stim")
     stims_dem(PRIOR).to_file(tmp_path / "prior.dem")
@@ -75,6 +75,7 @@ def test_a_calibrated_circuit_fails_as_often_as_the_device(tmp_path):
     assert abs(sigmas(found["prior"], found["device"])) > 5
 
 
+@pytest.mark.long
 def test_sinter_plot_draws_predictions_far_below_any_sampling(tmp_path):
     lines = [sinter.CSV_HEADER]
     for p in (1e-2, 1e-5, 1e-9):

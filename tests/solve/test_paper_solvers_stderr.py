@@ -63,6 +63,7 @@ def assert_calibrated(found, names=("classes", "channels", "sites")):
         *((solver, 30_000) for solver in SOLVERS[2:]),
     ],
 )
+@pytest.mark.long
 def test_the_test_device(solver, shots):
     found = coverage(memory(), memory(), shots, 3 if solver == "likelihood" else 5, solver=solver)
     assert_calibrated(found)
@@ -75,6 +76,7 @@ def test_another_device_is_not_covered():
 
 
 @pytest.mark.parametrize("solver", ["analytic", "nonlinear"])
+@pytest.mark.long
 def test_tied_rounds(solver):
     prior = memory(rounds=4)
     assert_calibrated(coverage(prior, prior, 100_000, 4, solver=solver, tie_rounds=True))

@@ -174,8 +174,8 @@ def test_the_kinds_of_a_large_model_are_unbiased():
     assert 0.92 < coverage(result.classes, true_classes(result, device)) < 0.98
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["superdense_color_d5", "transversal_cx_d5"])
+@pytest.mark.long
 def test_an_outside_circuit_is_learned_better_than_its_prior(name):
     prior = stim.Circuit.from_file(outside("circuits", f"{name}.stim"))
     device = stim_insitu.simulate_device(prior, seed=1)

@@ -151,7 +151,7 @@ def test_an_accumulator_and_a_joint_fit_set_them_aside_too():
         accumulator.fit()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_inverted_detectors_of_real_shots():
     folder = outside("ibm", "heavy_hex_r1")
     ideal = stim.Circuit.from_file(folder / "circuit_ideal.stim")
