@@ -21,6 +21,8 @@ from stim_insitu._shots.tables.first_row import settle_first_rows
 
 # So many shots with detection events, and no flip, suggest that no flips were recorded.
 _SHOTS_TO_EXPECT_A_FLIP = 500
+# The first batch is kept for the test of the bits' order, thinned to no less than both of these.
+_KEPT_BYTES, _KEPT_SHOTS = 1 << 20, 512
 _PAULI_OBSERVABLE = re.compile(r"^ *OBSERVABLE_INCLUDE(?:\[[^]]*\])?\((\d+)\).* !?[XYZ]\d", re.M)
 
 
@@ -166,7 +168,8 @@ class ShotStream:
                 # Numba would compile each kernel a second time for read-only arrays.
                 batch = self._batch([np.require(part, requirements=("C", "W")) for part in rows])
                 if not total:
-                    self._first_rows = rows
+                    step = max(1, min(rows[0].nbytes // _KEPT_BYTES, len(batch) // _KEPT_SHOTS))
+                    self._first_rows = [np.ascontiguousarray(part[::step]) for part in rows]
                 if self._flipped is not None:
                     shot, detector = self._flipped(total, total + len(batch))
                     events = batch.detection_events.copy()
