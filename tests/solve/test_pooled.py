@@ -132,6 +132,13 @@ def test_one_bad_round_and_one_unusual_pauli_are_not_shrunk():
     assert np.mean(result.classes["probability"][raised] / truth[raised]) > 0.8
 
 
+def test_a_poor_preparation_does_not_loosen_the_roles_of_the_rounds():
+    prior = memory(3, 5, p=0.003)
+    device = stim.Circuit(str(prior).replace("X_ERROR(0.003)", "X_ERROR(0.02)", 2))
+    spreads = stim_insitu.fit(prior, events(device, 20_000, seed=1)).spreads
+    assert spreads["role"] < 0.15 < 0.5 < spreads["end_role"]
+
+
 def test_a_lone_rate_has_the_binomial_error_bar():
     circuit = stim.Circuit("X_ERROR(0.03) 0 1\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]")
     shots = events(circuit, 400_000)
@@ -162,6 +169,24 @@ def test_channels_keep_their_coverage_where_many_rounds_differ():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 3])
+def test_rates_that_share_their_classes_do_not_part_under_a_loose_prior(seed):
+    """A reset's flip and the next readout's, where idling is far from its prior."""
+    idle = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=5, rounds=5,
+        after_clifford_depolarization=0.003, before_round_data_depolarization=0.012,
+        before_measure_flip_probability=0.003, after_reset_flip_probability=0.003,
+    )  # fmt: skip
+    device = stim_insitu.simulate_device(idle, every_channel=True, seed=seed)
+    shots = device.compile_detector_sampler(seed=seed).sample(30_000)
+    channels, model = stim_insitu.fit(PRIOR, shots).channels, Model(device)
+    truth, roles = model.sum_by_channel(model.faults.prior), Model(PRIOR).channels
+    for name in ("X_ERROR before measurement", "X_ERROR after MR in readout"):
+        at = roles.role == roles.role_names.index(name)
+        assert channels["probability"][at].sum() == pytest.approx(truth[at].sum(), rel=0.3)
+        assert np.mean((abs(channels["probability"] - truth) < 1.96 * channels["stderr"])[at]) > 0.8
+
+
 def test_the_kinds_of_a_large_model_are_unbiased():
     prior = memory(11, 11, p=0.003)
     device = stim_insitu.simulate_device(prior, seed=1)

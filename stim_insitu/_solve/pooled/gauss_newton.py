@@ -8,6 +8,8 @@ covariance `N`, the steps minimise
 where `N` is renewed at each step. With the Jacobian `J` and `K = J V J.T + N`, a step goes to
 
     u = V J.T @ inv(K) @ (z - w + J (u + V skew))  -  V skew.
+
+The skew's stiffness narrows `V` and moves the prior's mean, from which `u` is then measured.
 """
 
 from dataclasses import dataclass, replace
@@ -103,12 +105,14 @@ def _residual(length: float, rows: int) -> float:
 def converge(hierarchy: Hierarchy, state: State, data: Data, steps: int) -> tuple[State, float]:
     """Minimises over the effects alone. Also returns the length of the last step."""
     stepper, no_offsets = Stepper(hierarchy), np.zeros(len(state.offsets))
+    state = replace(state, anchor=state.values)
+    means = hierarchy.means(state)
     coincidence = hierarchy.problem.coincidence(hierarchy.point(state))
     solved, length = None, np.sqrt(len(hierarchy.problem)) / 4
     for _ in range(steps):
         point = hierarchy.point(state)
         gaussian = hierarchy.gaussian(state, point, coincidence, data)
-        centred = state.values + gaussian.variances * hierarchy.skew(state, point)[1]
+        centred = state.values - means + gaussian.variances * hierarchy.skew(state, point)[1]
         right = data.weights - point.expected + gaussian.matvec(centred)
         tolerance = _residual(length, len(right))
         solved = gaussian.solve(right[:, None], tolerance=tolerance, start=solved)
@@ -117,4 +121,4 @@ def converge(hierarchy: Hierarchy, state: State, data: Data, steps: int) -> tupl
         state, length = stepper.take(state, step, point, gaussian), step.length(gaussian)
         if length < SETTINGS.tolerance and tolerance == _residual(0, len(right)):
             break
-    return state, length
+    return replace(state, anchor=None), length

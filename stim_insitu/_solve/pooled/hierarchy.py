@@ -28,6 +28,9 @@ class State:
         unusual: The effects that have left their level for a wide prior.
         offsets, skew: The terms of `skew.py`: one on each log rate, and one on its score.
         skew_rates: The probabilities at which those terms were found.
+        stiffness: For each effect, the curvature that goes with the skew.
+        anchor: During steps that keep one skew, the values where they began. The objective then
+            gains `stiffness @ (values - anchor)**2 / 2`, which is taken into the prior.
     """
 
     values: Floats
@@ -37,6 +40,8 @@ class State:
     offsets: Floats
     skew: Floats
     skew_rates: Floats
+    stiffness: Floats
+    anchor: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +101,8 @@ class Hierarchy:
             # Less than one event, or than the shot noise of the fixed ones, cannot be seen.
             left = max(events(problem.measured) - fixed, 1.0, np.sqrt(abs(fixed)) / 10)
             values[0] = np.log(left / free)
-        return State(
-            values, TYPICAL, TYPICAL, np.zeros(size, bool), offsets, offsets, point.probabilities
-        )
+        unusual, rates = np.zeros(size, bool), point.probabilities
+        return State(values, TYPICAL, TYPICAL, unusual, offsets, offsets, rates, np.zeros(size))
 
     def point(self, state: State) -> Point:
         if self._last is None or self._last[0] is not state:
@@ -116,7 +120,13 @@ class Hierarchy:
         """The prior variance of each effect: the likeliest, or the `mean`."""
         variances = self.effects.variances(state.mean_spreads if mean else state.spreads)
         variances[state.unusual] = SETTINGS.unusual_variance
-        return variances
+        return variances if state.anchor is None else variances / (1 + variances * state.stiffness)
+
+    def means(self, state: State) -> Floats:
+        """The prior mean of each effect, which is zero without an anchor."""
+        if state.anchor is None:
+            return np.zeros(len(state.values))
+        return self.variances(state) * state.stiffness * state.anchor
 
     def skew(self, state: State, point: Point) -> tuple[float, Floats]:
         """The skew's term of the objective, and its gradient by the effects.

@@ -63,9 +63,8 @@ class Learner:
         lift = curved.offsets - self.state.offsets
         self.state = replace(curved, offsets=self.state.offsets)
         scores[:, 0] += correction(hierarchy, self.state, point, gaussian, lift)
-        step = Step.of(
-            hierarchy, point, gaussian.variances * scores[:, 0] - self.state.values, lift
-        )
+        goal = self._goal(point, coincidence, lift, solved[:, :1])
+        step = Step.of(hierarchy, point, goal - self.state.values, lift)
         # Residuals say something about the model only when the rows have all but stopped moving.
         distance = np.sqrt(np.mean(step.rows**2 / gaussian.diagonal))
         is_near, settled = distance < 1, distance < 1
@@ -88,6 +87,19 @@ class Learner:
             and step.log_rates.std() < SETTINGS.rate_tolerance
         )
         return bool(settled and same and is_short)
+
+    def _goal(self, point: Point, coincidence: Floats, lift: Floats, guess: Array) -> Floats:
+        """Where a step takes the effects, under the stiffness.
+
+        The spreads are learned without it, or they would take a shorter step for a smaller effect.
+        """
+        hierarchy, held = self._hierarchy, replace(self.state, anchor=self.state.values)
+        gaussian = hierarchy.gaussian(held, point, coincidence, self.data)
+        centre = hierarchy.means(held) - gaussian.variances * hierarchy.skew(held, point)[1]
+        right = self.data.weights - point.expected - hierarchy.problem.by_row(point.slope * lift)
+        right += gaussian.matvec(held.values - centre)
+        solved = gaussian.solve(right[:, None], tolerance=SETTINGS.fine_solve, start=guess)
+        return np.asarray(centre + gaussian.variances * gaussian.rmatvec(solved)[:, 0])
 
     def _free_unusual(self, gaussian: Gaussian, scores: Array, *, sign: int) -> bool:
         """Frees the unusual rises (`sign` 1) or falls (-1), and says whether there were any."""

@@ -53,9 +53,13 @@ LEVELS = (
     Level("leakage_group", 0.7, 0.3, broad=True, few=True, of_leakage=True),
     Level("leakage_qubit", 0.7, 0.5, of_leakage=True),
     Level("leakage_detail", 0.3, 0.5, of_leakage=True),
+    # Preparation takes the blame for all that precedes the first round, so on hardware it is often
+    # far from its prior. As one of the `role` level, it would loosen the roles of the rounds.
+    Level("end_role", 0.1, 1.0, broad=True, few=True),
     Level("fault", 0.1, 1.0),
 )
 TYPICAL = np.array([level.typical for level in LEVELS])
+_INDEX = {level.name: index for index, level in enumerate(LEVELS)}
 _CHANNEL_LEVELS = 8  # So many of the first levels give each channel one effect.
 _TREND_TERMS = 8  # These hold 93% of a random walk's variance. The `layer` level takes the rest.
 
@@ -103,12 +107,12 @@ class Effects:
         )
         of_paulis = [_membership(group) for group in groups]
         of_chains = [_membership(group) for group in _chain_labels(models, chains)]
-        sizes = np.array(
-            [block.shape[1] for block in of_channels + of_paulis + of_chains] + [len(leader)]
-        )
-        self.starts = offsets(sizes)
-        self.num_shared = int(self.starts[-2])
-        self.level = np.repeat(np.arange(len(LEVELS)), sizes)
+        sizes = [block.shape[1] for block in of_channels + of_paulis + of_chains]
+        self.num_shared = sum(sizes)
+        self.level = np.repeat([*range(len(sizes)), _INDEX["fault"]], [*sizes, len(leader)])
+        roles = np.flatnonzero(self.level == _INDEX["role"])
+        at_ends = _end_roles(models, by_channel)[np.unique(by_channel["role"][node_channel])]
+        self.level[roles[at_ends]] = _INDEX["end_role"]
         self.broad = np.array([level.broad for level in LEVELS])[self.level]
         self.of_leakage = np.array([level.of_leakage for level in LEVELS])[self.level]
         self.own = shaped & (np.bincount(leader)[leader] == 1)
@@ -192,6 +196,14 @@ def _trends(models: Sequence[Model], instruction: Ints, tied: Bools) -> Matrix:
     values = (np.cos(np.pi * k * time[channel]) / k).astype(np.float32)
     columns = np.repeat(offsets(terms)[group], terms[group]) + k - 1
     return sparse.csr_array((values, (channel, columns)), (len(time), terms.sum()))
+
+
+def _end_roles(models: Sequence[Model], by_channel: dict[str, Ints]) -> Bools:
+    """Whether each role is one that no site takes twice in a shot, while some others repeat."""
+    which = np.repeat(np.arange(len(models)), [len(model.channels) for model in models])
+    step = label(which, by_channel["step"])
+    repeats = sum_by(by_channel["role"], np.bincount(step)[step] > 1, 0) > 0
+    return np.asarray(~repeats & repeats.any())
 
 
 def _chain_labels(models: Sequence[Model], chains: Sequence[Chains]) -> list[Ints]:

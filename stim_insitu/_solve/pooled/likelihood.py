@@ -115,24 +115,28 @@ class LikelihoodFit:
                 data = Data(hierarchy.moments.weights, noise, noise)
             elif length < SETTINGS.tolerance:
                 break
-            gaussian = hierarchy.gaussian(state, point, hierarchy.problem.coincidence(point), data)
+            coincidence = hierarchy.problem.coincidence(point)
             if is_new:
+                state = replace(state, anchor=None)
+                gaussian = hierarchy.gaussian(state, point, coincidence, data)
                 state = self._with_curvature_terms(state, point, gaussian)
+            gaussian = hierarchy.gaussian(state, point, coincidence, data)
             state, length = self._descend(state, gaussian, dispersions)
-        return state, data, length
+        return replace(state, anchor=None), data, length
 
     def _with_curvature_terms(self, state: State, point: Point, gaussian: Gaussian) -> State:
         probes = gaussian.solve(self._hierarchy.probes(gaussian), tolerance=SETTINGS.rough_solve)
-        return with_curvature_terms(
+        curved = with_curvature_terms(
             self._hierarchy, state, point, gaussian, gaussian.rmatvec(probes)
         )
+        return replace(curved, anchor=state.values)
 
     def _descend(
         self, state: State, gaussian: Gaussian, dispersions: Floats
     ) -> tuple[State, float]:
         hierarchy, variances = self._hierarchy, gaussian.variances
         problem, effects, free = hierarchy.problem, hierarchy.effects, variances > 0
-        precisions = free / np.where(free, variances, 1.0)
+        precisions, means = free / np.where(free, variances, 1.0), hierarchy.means(state)
 
         def objective(values: Floats) -> tuple[float, Floats]:
             point = problem.at(effects.log_factors(values) + state.offsets)
@@ -141,8 +145,9 @@ class LikelihoodFit:
             gradient = effects.sums(problem.gradient(point, by_weight))
             gradient += effects.sums_of_chains(np.concatenate(by_chain))
             skew, of_skew = hierarchy.skew(state, point)
-            value = sum(losses) + values @ (precisions * values) / 2 + skew
-            return float(value), (gradient + precisions * values + of_skew) * free
+            pull = precisions * (values - means)
+            value = sum(losses) + (values - means) @ pull / 2 + skew
+            return float(value), (gradient + pull + of_skew) * free
 
         def covariance_times(gradient: Floats) -> Floats:
             """By the covariance that the effects would have after a fit of the moments."""
