@@ -1,6 +1,7 @@
 """The pairs of detectors that a model flips together, and how often a sample fires them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -63,7 +64,12 @@ class Links:
     def hold(self, a: Ints, b: Ints) -> Bools:
         """Whether each of these pairs is a link."""
         keys = np.minimum(a, b) << 32 | np.maximum(a, b)
-        return np.isin(keys, self.a << 32 | self.b)
+        return np.asarray(self._keys[np.searchsorted(self._keys, keys)] == keys)
+
+    @cached_property
+    def _keys(self) -> Ints:
+        """One for each link, in order, and a last that is above any pair's."""
+        return np.append(np.sort(self.a << 32 | self.b), np.iinfo(np.int64).max)
 
 
 class Sample:

@@ -29,7 +29,7 @@ def error_draws(
     rng = np.random.default_rng([hierarchy.seed, 1])
     guesses = [*_assumed_errors(problem, effects, point, rng, draws)]
     if problem.constraints.free.any():
-        gaussian = hierarchy.gaussian(state, point, problem.coincidence(point), data)
+        gaussian = hierarchy.gaussian(state, point, problem.coincidence(point), data, is_fresh=True)
         truths = hierarchy.variances(state, mean=True)
         total, from_prior, chains = _linear_errors(
             gaussian, effects, truths, point.gain, rng, draws

@@ -140,8 +140,14 @@ class Hierarchy:
         slopes = state.skew * np.minimum(ratio, 1) * point.gain / (point.probabilities + 1e-300)
         return float(value), self.effects.sums(slopes)
 
-    def gaussian(self, state: State, point: Point, coincidence: Floats, data: Data) -> Gaussian:
-        """The model linearised at a point."""
+    def gaussian(
+        self, state: State, point: Point, coincidence: Floats, data: Data, *, is_fresh: bool = False
+    ) -> Gaussian:
+        """The model linearised at a point.
+
+        Args:
+            is_fresh: Never keep the last factor. A new one pays where many columns are solved.
+        """
         problem = self.problem
         own = own_variance(point.expected) / problem.shots * data.own_factors[problem.row_owner]
         # Tied faults have no effects of their own, so the narrowest spread is given to their rows.
@@ -158,6 +164,7 @@ class Hierarchy:
             coincidence,
             self._factor,
             point.chain_slopes,
+            is_fresh=is_fresh,
         )
         self._factor = gaussian.factor
         return gaussian

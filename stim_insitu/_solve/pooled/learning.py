@@ -18,7 +18,7 @@ from stim_insitu._solve.pooled.gauss_newton import Step, Stepper
 from stim_insitu._solve.pooled.hierarchy import Data, Hierarchy, State
 from stim_insitu._solve.pooled.linear.gaussian import Gaussian
 from stim_insitu._solve.pooled.settings import SETTINGS
-from stim_insitu._solve.pooled.skew import correction, with_curvature_terms
+from stim_insitu._solve.pooled.skew import correction, stiffened, with_curvature_terms
 from stim_insitu._solve.pooled.spreads import SpreadSteps
 from stim_insitu._solve.pooled.unusual import find_unusual
 
@@ -53,7 +53,7 @@ class Learner:
         self._advance(1)
         point = hierarchy.point(self.state)
         coincidence = hierarchy.problem.coincidence(point)
-        gaussian = hierarchy.gaussian(self.state, point, coincidence, self.data)
+        gaussian = hierarchy.gaussian(self.state, point, coincidence, self.data, is_fresh=True)
         linearised = self.data.weights - point.expected + gaussian.matvec(self.state.values)
         columns = np.c_[linearised, hierarchy.probes(gaussian)]
         solved = gaussian.solve(columns, tolerance=SETTINGS.fine_solve)
@@ -63,8 +63,9 @@ class Learner:
         lift = curved.offsets - self.state.offsets
         self.state = replace(curved, offsets=self.state.offsets)
         scores[:, 0] += correction(hierarchy, self.state, point, gaussian, lift)
-        goal = self._goal(point, coincidence, lift, solved[:, :1])
-        step = Step.of(hierarchy, point, goal - self.state.values, lift)
+        # The spreads are learned without the stiffness, which would make the effects look smaller.
+        change = gaussian.variances * scores[:, 0] - self.state.values
+        step = Step.of(hierarchy, point, stiffened(self.state, gaussian, change), lift)
         # Residuals say something about the model only when the rows have all but stopped moving.
         distance = np.sqrt(np.mean(step.rows**2 / gaussian.diagonal))
         is_near, settled = distance < 1, distance < 1
@@ -87,19 +88,6 @@ class Learner:
             and step.log_rates.std() < SETTINGS.rate_tolerance
         )
         return bool(settled and same and is_short)
-
-    def _goal(self, point: Point, coincidence: Floats, lift: Floats, guess: Array) -> Floats:
-        """Where a step takes the effects, under the stiffness.
-
-        The spreads are learned without it, or they would take a shorter step for a smaller effect.
-        """
-        hierarchy, held = self._hierarchy, replace(self.state, anchor=self.state.values)
-        gaussian = hierarchy.gaussian(held, point, coincidence, self.data)
-        centre = hierarchy.means(held) - gaussian.variances * hierarchy.skew(held, point)[1]
-        right = self.data.weights - point.expected - hierarchy.problem.by_row(point.slope * lift)
-        right += gaussian.matvec(held.values - centre)
-        solved = gaussian.solve(right[:, None], tolerance=SETTINGS.fine_solve, start=guess)
-        return np.asarray(centre + gaussian.variances * gaussian.rmatvec(solved)[:, 0])
 
     def _free_unusual(self, gaussian: Gaussian, scores: Array, *, sign: int) -> bool:
         """Frees the unusual rises (`sign` 1) or falls (-1), and says whether there were any."""

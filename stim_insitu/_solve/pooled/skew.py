@@ -61,3 +61,14 @@ def correction(
     image = gaussian.matvec(gaussian.variances * skew)
     image -= hierarchy.problem.by_row(point.slope * lift)
     return gaussian.scores_of(image, tolerance=SETTINGS.fine_solve) - skew
+
+
+def stiffened(state: State, gaussian: Gaussian, change: Floats) -> Floats:
+    """A step of the effects, as it would be with the stiffness `C` in its objective.
+
+    That is `change - P @ (C * change)`, where `P` is the effects' covariance with `C` in the prior.
+    """
+    narrow = gaussian.narrowed(1 / (1 + gaussian.variances * state.stiffness))
+    pull = narrow.variances * state.stiffness * change
+    scores = narrow.scores_of(narrow.matvec(pull), tolerance=SETTINGS.fine_solve)
+    return np.asarray(change - pull + narrow.variances * scores)

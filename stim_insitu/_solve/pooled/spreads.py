@@ -60,10 +60,10 @@ def _likelihood(
     squares = np.einsum("ij,ij->i", scores[:, 1:], scores[:, 1:]) / probes * ordinary
     score = scores[:, 0] * ordinary
     gradient = np.bincount(effects.level, score**2 - squares, len(LEVELS)) / 2
-    images = np.stack(
-        [gaussian.matvec(score * (effects.level == level)) for level in range(len(LEVELS))], axis=1
-    )
-    information = images.T @ gaussian.precondition(images) / 2
+    used = np.flatnonzero(np.bincount(effects.level, ordinary))
+    images = np.stack([gaussian.matvec(score * (effects.level == level)) for level in used], axis=1)
+    information = np.zeros((len(LEVELS), len(LEVELS)))
+    information[np.ix_(used, used)] = images.T @ gaussian.precondition(images) / 2
     # A level of few effects may have small scores by chance. The probes say what to expect.
     expected = np.bincount(effects.level, squares**2, len(LEVELS)) / 2 / (1 + 2 / probes)
     information += np.diag(np.maximum(expected - np.diag(information), 0))

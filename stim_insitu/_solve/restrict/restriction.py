@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from stim_insitu._base.arrays import Array, Bools, Floats, Ragged, sum_by
 from stim_insitu._base.errors import InputError, collected_warnings, warn
@@ -134,6 +133,8 @@ class Restriction:
         low, high = -12.0, 12.0
         if not excess(low) < 0 < excess(high):
             return prior
+        from scipy import optimize  # Loading it would add a tenth to the time of a small fit.
+
         return scaled(optimize.brentq(excess, low, high, xtol=1e-3))
 
     def update(self, found: Estimate) -> bool:

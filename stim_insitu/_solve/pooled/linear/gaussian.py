@@ -4,6 +4,8 @@ The rows' weights are `J @ effects + noise`. The solve is for `K @ x = data`, wh
 covariance of the data, effects included. Preconditioned conjugate gradients do it.
 """
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -27,6 +29,7 @@ class Gaussian:
         coincidence: The variance of each row's moment that it shares with no other row.
         factor: That of an earlier point, which is kept if it still serves.
         chain_slopes: Each row, differentiated by the unknowns of the leakage.
+        is_fresh: Take only the order of elimination from `factor`.
 
     Attributes:
         noise_variance: The variance of each row without the effects.
@@ -44,6 +47,8 @@ class Gaussian:
         coincidence: Floats,
         factor: Factor | None = None,
         chain_slopes: Matrix | None = None,
+        *,
+        is_fresh: bool = False,
     ) -> None:
         self._problem, self._effects, self.variances = problem, effects, variances
         self._own_noise, self._coincidence = own_noise, coincidence
@@ -61,12 +66,20 @@ class Gaussian:
         self.noise_variance: Floats = own_noise + mixed
         at = Linearisation(self._by_node, self._ancestors, shared, self._private + mixed, slope)
         self.factor: Factor = (
-            factor if factor and factor.serves(at) else Factor(at, effects, factor)
+            factor if factor and not is_fresh and factor.serves(at) else Factor(at, effects, factor)
         )
         self._fast = [Operator(each) for each in (self._by_node, self._ancestors, problem.unmix)]
         self.precondition = Preconditioner(self.factor, at, self._fast[0])
         self.diagonal = self.factor.diagonal
         self.information: Floats = np.append(self.factor.information, slope**2 / at.private[rows])
+
+    def narrowed(self, shares: Floats) -> "Gaussian":
+        """The same model, with the variances of the shared effects cut to these shares."""
+        result, cut = copy.copy(self), self._effects.num_shared
+        result.variances = np.append(self.variances[:cut] * shares[:cut], self.variances[cut:])
+        result._shared = result.variances[:cut, None]
+        result.precondition = self.precondition.narrowed(shares)
+        return result
 
     def matvec(self, effects: Array) -> Array:
         """`J @ effects`."""

@@ -6,6 +6,7 @@ variance of the others is added to the noise. The few strong ones that are *wide
 rows, form a dense border. That is cheap to renew, so that one factor can serve several steps.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,7 +117,7 @@ class Preconditioner:
         self._factor, self._by_node = factor, by_node
         wide = (at.ancestors[:, factor.wide] * np.sqrt(at.shared[factor.wide])).tocsc()
         self._wide, count = Operator(wide), len(factor.wide)
-        self._border, corner = np.empty((factor.part.shape[1], count)), np.eye(count)
+        self._border, corner = np.empty((factor.part.shape[1], count)), np.zeros((count, count))
         for start in range(0, count, _COLUMNS_AT_ONCE):
             some = slice(start, start + _COLUMNS_AT_ONCE)
             columns = by_node.times(wide[:, some].toarray(order="C"))
@@ -124,7 +125,14 @@ class Preconditioner:
             self._border[:, some] = factor.cholesky.forward(factor.part.transposed_times(columns))
             columns *= factor.root
             corner[:, some] += self._wide.transposed_times(by_node.transposed_times(columns))
-        self._corner = lu_factor(corner - self._border.T @ (self._border / factor.cholesky.pivots))
+        self._information = corner - self._border.T @ (self._border / factor.cholesky.pivots)
+        self._corner = lu_factor(self._information + np.eye(count))
+
+    def narrowed(self, shares: Floats) -> "Preconditioner":
+        """The same, with the wide effects' variances cut to their `shares` of all effects'."""
+        result = copy.copy(self)
+        result._corner = lu_factor(self._information + np.diag(1 / shares[self._factor.wide]))
+        return result
 
     def __call__(self, data: Array) -> Array:
         """The solution for each column, if the rows' noise were uncorrelated."""
