@@ -75,6 +75,16 @@ def rounds_differ(seeds):
     table(lambda seed: stim_insitu.simulate_device(PRIOR, every_channel=True, seed=seed), seeds)
 
 
+def wrong_idling(seeds):
+    """The same, with every channel drawn anew, and idling at four times its prior."""
+    idle = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=5, rounds=5,
+        after_clifford_depolarization=0.003, before_round_data_depolarization=0.012,
+        before_measure_flip_probability=0.003, after_reset_flip_probability=0.003,
+    )  # fmt: skip
+    table(lambda seed: stim_insitu.simulate_device(idle, every_channel=True, seed=seed), seeds)
+
+
 def heavy_tails(seeds):
     """The same, with each site's log factor half of a Student t of three degrees of freedom."""
     sites = Model(PRIOR).channels.site.max() + 1
@@ -164,5 +174,5 @@ def seed_of_fit(seeds):
 
 
 if __name__ == "__main__":
-    parts = (device, rounds_differ, heavy_tails, wrong_prior, decoding, broken_gate)
+    parts = (device, rounds_differ, wrong_idling, heavy_tails, wrong_prior, decoding, broken_gate)
     run_parts(__doc__, (*parts, outside_circuits, seed_of_fit), devices=20, first_seed=5000)

@@ -20,11 +20,6 @@ _LINE = re.compile(r"\S[^\n]*")
 _CIRCUIT, _DEM = "a Stim circuit", "a detector error model"
 
 
-def read_circuit(path: PathLike) -> stim.Circuit:
-    """The circuit in a file, however its text was saved (see `read_text`)."""
-    return circuit_of_text(read_text(path), input_name(path))
-
-
 def circuit_of_text(text: str, name: str) -> stim.Circuit:
     """The circuit in the text of the input that has this name."""
     remedy = option("Pass it with --dem.", "Read it with stim.DetectorErrorModel.from_file.")

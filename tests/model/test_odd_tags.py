@@ -7,7 +7,8 @@ import stim
 from command_line import Shell, save, strict_json
 
 import stim_insitu
-from stim_insitu._base.stim_text import read_circuit, read_dem
+from stim_insitu._base.stim_text import read_dem
+from stim_insitu._convert.files import read_any_circuit
 from stim_insitu._sinter.decoders import _trusting_silence
 
 # Each break is followed by what would be a line of its own.
@@ -47,7 +48,7 @@ def test_the_other_commands_keep_it(tmp_path, monkeypatch, capsysbinary):
     shell("apply --circuit t.stim --device device.json --circuit_out a.stim")
     shell("annotate --circuit t.stim --out b.stim")
     for name in ("a.stim", "b.stim"):
-        assert {op.tag for op in read_circuit(name).flattened()} - {""} == {TAG}
+        assert {op.tag for op in read_any_circuit(name)[0].flattened()} - {""} == {TAG}
     shell("tune --circuit t.stim --in s.01 --obs_in o.01 --dem_out t.dem")
     assert TAG in {line.tag for line in read_dem("t.dem").flattened()}
     shell("predict --circuit t.stim --seed 1")
