@@ -34,6 +34,7 @@ def symptoms(dem, tag=None):
     return found
 
 
+@pytest.mark.long
 def test_dropping_outliers_fits_the_other_shots_and_restores_the_rates():
     shots, bursts = with_bursts(50_000, 200)
     dropped, told = fit(surface(5), shots, drop_outliers=True, solver="analytic")

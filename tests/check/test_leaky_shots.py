@@ -68,6 +68,7 @@ def test_the_leaky_qubit_comes_first_in_place_of_many_errors(result, shots):
 
 
 @pytest.mark.parametrize("partners", ["dephased", "skipped"])
+@pytest.mark.long
 def test_so_it_does_whatever_its_partners_suffer(partners):
     assert_only_leakage(check(PRIOR, leaky(partners=partners)))
 
@@ -113,6 +114,7 @@ def test_and_it_is_all_that_is_added():
     assert fitted.consistent
 
 
+@pytest.mark.long
 def test_folded_rounds_allow_for_it_and_still_show_an_error_in_every_round():
     own, unseen = np.split(leaky(LONG, 16_000), 2)
     result = check(LONG, own, fold="on")
@@ -127,6 +129,7 @@ def test_folded_rounds_allow_for_it_and_still_show_an_error_in_every_round():
     assert np.diff(error["detectors"]).tolist() == [21] and error["copies"] > 30
 
 
+@pytest.mark.long
 def test_rare_long_episodes_are_no_bursts_but_real_bursts_are():
     circuit = memory(3, 20, p=0.0005)
     rates = {"gate": np.where(np.arange(circuit.num_qubits) == WORST, 1e-4, 0), "seepage": 0.02}

@@ -118,6 +118,7 @@ def test_post_selection_is_named():
     assert "post-selected" in check(surface(), shots[shots.sum(axis=1) < 3]).findings[0]
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_shots(tmp_path):
     dem = stim.DetectorErrorModel("\n".join(f"error(0.01) D{d}" for d in range(256)))
     rows = dem.compile_sampler(seed=0).sample(1_000_000, bit_packed=True)[0]

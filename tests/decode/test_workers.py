@@ -55,7 +55,9 @@ def test_an_interruption_does_not_wait_for_a_helper(at_once):
     assert workers._started[0].returncode is not None
 
 
-@pytest.mark.parametrize("decoder", ["pymatching-correlated", "bplsd"])
+@pytest.mark.parametrize(
+    "decoder", ["pymatching-correlated", pytest.param("bplsd", marks=pytest.mark.long)]
+)
 def test_helpers_tune_as_the_caller_does(at_once, decoder, monkeypatch):
     monkeypatch.setattr("stim_insitu._tune.tune.REQUIRED_SIGMAS", -1e9)  # Keeps the tuned DEM.
     text = "error(0.1) D0 L0\nerror(0.1) D1 L1\nerror(0.05) D0 D1\nerror(0.1) D2\n"

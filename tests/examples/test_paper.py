@@ -35,6 +35,7 @@ def pick(rows, **wanted):
     return row
 
 
+@pytest.mark.long
 def test_static_codes(run):
     exact, sampled = run("static_codes")
     assert [row["classes"] for row in exact] == [21, 23, 216, 17]

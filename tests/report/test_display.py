@@ -95,6 +95,7 @@ def test_csv_keeps_tags_as_text_and_numbers_in_full():
     assert table.to_csv().splitlines() == ["x,at", "-1.5,'-1.0 2.0; 0.0 2.0", ",3"]
 
 
+@pytest.mark.long
 def test_fit_reports_correlations_even_from_a_pipe_and_says_why_not_from_counts(capsys):
     shots = events(CIRCUIT, 2000)
     shots[::20, [0, 3]] ^= True

@@ -18,6 +18,7 @@ def result():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_page_names_the_bad_round_and_never_unrolls(result, monkeypatch):
     monkeypatch.setattr(Fold, "unrolled", lambda _: pytest.fail("The model was unrolled."))
     monkeypatch.setattr("stim_insitu._report.draw.budget._MATCHING_WORK", 3e5)

@@ -61,6 +61,7 @@ def test_the_self_calibrating_decoders_beat_their_uncalibrated_twins(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_calibrated_circuit_fails_as_often_as_the_device(tmp_path):
     TRUTH.to_file(tmp_path / "device")
     PRIOR.to_file(tmp_path / "prior")

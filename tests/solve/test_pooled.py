@@ -73,6 +73,7 @@ def test_error_bars_do_not_hold_another_device(devices):
     assert coverage(result.classes, true_classes(result, devices[1])) < 0.6
 
 
+@pytest.mark.long
 def test_a_tenth_of_the_shots_beats_the_analytic_solver(devices):
     ours, theirs = (
         np.mean([error(stim_insitu.fit(PRIOR, events(d, shots), solver=name), d) for d in devices])
