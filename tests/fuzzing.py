@@ -35,11 +35,12 @@ from unittest import mock
 import cirq
 import numpy as np
 import stim
+from circuit_files import read_circuit
 from qiskit import QuantumCircuit, qasm2, qasm3
 
 import stim_insitu
 from stim_insitu import InputError, InsituWarning, ShotFiles
-from stim_insitu._base.stim_text import read_circuit, read_dem
+from stim_insitu._base.stim_text import read_dem
 from stim_insitu._convert.files import read_any_circuit
 from stim_insitu._counts.from_shots import plan_for
 from stim_insitu._model import limits

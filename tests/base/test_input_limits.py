@@ -8,11 +8,12 @@ import zipfile
 
 import pytest
 import stim
+from circuit_files import read_circuit
 
 import stim_insitu
 from stim_insitu import InputError
 from stim_insitu._base import files
-from stim_insitu._base.stim_text import MAX_NESTING, circuit_text, read_circuit, read_dem
+from stim_insitu._base.stim_text import MAX_NESTING, circuit_text, read_dem
 from stim_insitu._counts import file as counts_file
 
 ROUND, ERROR = "X_ERROR(0.1) 0\nMR 0\nDETECTOR rec[-1]\n", "error(0.1) D0\n"

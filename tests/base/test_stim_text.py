@@ -1,16 +1,11 @@
 import pytest
 import stim
+from circuit_files import read_circuit
 from hypothesis import given
 from hypothesis import strategies as st
 
 from stim_insitu._base.errors import InputError, on_command_line
 from stim_insitu._base.stim_text import circuit_text, escape_tag, read_dem
-from stim_insitu._convert.files import read_any_circuit
-
-
-def read_circuit(path):
-    return read_any_circuit(path)[0]
-
 
 tags = st.text(st.sampled_from("ab;=[]()\\\n\r#{} \té量"), max_size=8)
 chances = st.floats(0, 1)
