@@ -4,9 +4,9 @@
 
 Shots come from Stim's rotated surface code memory or from Willow's circuit, with uneven noise.
 Times are CPU seconds of whole commands on one thread, with a warm cache. The decode is PyMatching's
-own command on the prior's DEM: it is timed on one shot and on a tenth of the shots, and the
-difference is scaled to all. With `--keep FOLDER` the shots are simulated only once. It runs on
-Linux or macOS, in ten minutes and then `peer`, which is slow and needs the `bench` extra.
+own command on the prior's DEM and the same shots. With `--keep FOLDER` the shots are simulated only
+once. It runs on Linux or macOS, in a quarter of an hour and then `peer`, which is slow and needs
+the `bench` extra.
 `sycamore` compares with another release, if STIM_INSITU_BASELINE is the full path of its source.
 """
 
@@ -17,7 +17,6 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +82,6 @@ def willow_experiment():
     return save("willow", circuit, 50_000)
 
 
-@cache
 def fit(name, *flags):
     files = ("--circuit", f"{name}.stim", "--in", f"{name}.b8")
     outputs = ("--circuit_out", "out.stim", "--dem_out", "out.dem")
@@ -95,23 +93,18 @@ def check(name):
 
 
 def decode_seconds(name):
-    circuit = stim.Circuit.from_file(f"{name}.stim")
-    stims_dem(circuit).to_file(f"{name}.dem")
-    width, times = (circuit.num_detectors + 7) // 8, []
-    shots = Path(f"{name}.b8").stat().st_size // width
-    files = ("--dem", f"{name}.dem", "--in", "part.b8", "--in_format", "b8", "--out", "out.b8")
-    for part in (1, shots // 10):
-        with Path(f"{name}.b8").open("rb") as whole:
-            Path("part.b8").write_bytes(whole.read(part * width))
-        times.append(run("-c", _DECODE, "predict", *files, "--out_format", "b8")[0])
-    return times[0] + 10 * (times[1] - times[0])
+    stims_dem(stim.Circuit.from_file(f"{name}.stim")).to_file(f"{name}.dem")
+    files = ("--dem", f"{name}.dem", "--in", f"{name}.b8", "--in_format", "b8", "--out", "out.b8")
+    return run("-c", _DECODE, "predict", *files, "--out_format", "b8")[0]
 
 
 def against_decode(name, *solvers):
+    """Each fit runs before and after the decode, so that a drift of the machine's speed cancels."""
+    before = [fit(name, "--solver", solver) for solver in solvers]
     decode = decode_seconds(name)
     print(f"  decode {decode:.1f} s")
-    for solver in solvers:
-        seconds, peak = fit(name, "--solver", solver)
+    for solver, first in zip(solvers, before, strict=True):
+        seconds, peak = np.mean([first, fit(name, "--solver", solver)], axis=0)
         print(f"  {solver} {seconds:.1f} s, {seconds / decode:.2f} of the decode, {peak:.2f} GiB")
 
 
