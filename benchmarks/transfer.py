@@ -84,10 +84,10 @@ def si1000(_):
 
 def compare(seeds):
     print("Distance 3, 5 rounds, spread 0.5, 100,000 shots a fit, significance 0.01.")
-    print("Each seed makes two trials.")
+    print("Each seed makes 20 trials.")
     prior, alarms, first, trials = memory(3, 5), 0, dict.fromkeys((2, 3), 0), 0
     means = 0
-    for seed in (100 * base + k for base in seeds for k in range(2)):
+    for seed in (100 * base + k for base in seeds for k in range(20)):
         truth = stim_insitu.simulate_device(prior, seed=seed)
         couplers = [op for op in truth if op.name == "PAULI_CHANNEL_2"]
         targets = couplers[np.random.default_rng(seed).integers(len(couplers))].targets_copy()
@@ -97,7 +97,8 @@ def compare(seeds):
             changed = stim.Circuit()
             for op in truth.flattened():
                 if op.name == "PAULI_CHANNEL_2" and (everywhere or op.targets_copy() == targets):
-                    changed.append(op.name, targets, [factor * p for p in op.gate_args_copy()])
+                    rates = [factor * p for p in op.gate_args_copy()]
+                    changed.append(op.name, op.targets_copy(), rates)
                 else:
                     changed.append(op)
             sampler = changed.compile_detector_sampler(seed=10 * seed + draw)
