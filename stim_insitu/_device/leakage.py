@@ -10,7 +10,7 @@ import stim
 from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._device.learn import solved
 from stim_insitu._estimate.estimate import root_mean_square
-from stim_insitu._estimate.leakage.chains import Chains
+from stim_insitu._estimate.leakage.chains import LEAK_COLUMNS, Chains
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.table import leans_on_prior
 from stim_insitu._estimate.result import FitResult
@@ -25,7 +25,6 @@ from stim_insitu._model.sites import Place, qubit_places
 ROLES = ("data", "measured", "reset")
 # The rates that are given with errors: at the start, in a gate or measurement, and to return.
 MEASURES = ("start", "leak", "return")
-_WAYS_TO_LEAK = [START, GATE, MEASUREMENT]
 # A longer circuit's stand-ins are worked out with fewer passes of its loops, in a few seconds.
 _MOST_TARGETS = 3_000_000
 
@@ -157,7 +156,7 @@ class LeakageTransfer:
             table[q], self.new = np.average(rows[alike], 0, weights[alike]), self.new + 1
             if rng is not None:
                 spread = logs[alike].std()
-                table[q, _WAYS_TO_LEAK] *= rng.lognormal(-(spread**2) / 2, spread)
+                table[q, LEAK_COLUMNS] *= rng.lognormal(-(spread**2) / 2, spread)
         self.leakage = Leakage(np.minimum(table, 1))
 
     def added_to(self, text: str) -> str:

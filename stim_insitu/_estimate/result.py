@@ -325,7 +325,8 @@ class FitResult:
             raise InputError("These counts lack windows. Pass the shots themselves.")
         found, added = self._fitted.leakage, None
         if found is not None:
-            added = window_means(plan.timeline, likelihood.windows).at(found.rates).log_means
+            means = window_means(plan.timeline, likelihood.windows, found.rates["spread"] > 0)
+            added = means.at(found.rates).log_means
         return likelihood.per_shot(rates.model.class_weights(rates.probabilities), added)
 
     def to_json(self, *, choose_dem: bool = False) -> dict[str, Any]:

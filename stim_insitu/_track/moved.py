@@ -9,14 +9,12 @@ from stim_insitu._base.arrays import Array, Floats
 from stim_insitu._estimate.dem.choice import DemCandidates, DemChoice
 from stim_insitu._estimate.dem.noise import FittedNoise
 from stim_insitu._estimate.estimate import Estimate
-from stim_insitu._estimate.leakage.chains import COLUMNS, WAYS_TO_LEAK
+from stim_insitu._estimate.leakage.chains import LEAK_COLUMNS
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._leakage.rates import Leakage
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
 from stim_insitu._track.infer.targets import Targets, seen_loads
-
-_WAYS = COLUMNS[:WAYS_TO_LEAK]
 
 
 def ratio(load: Array, factor: Array) -> Floats:
@@ -49,7 +47,7 @@ def _fault_ratios(model: Model, rates: Floats, targets: Targets, factors: Floats
 
 def _moved_leakage(leakage: Leakage, targets: Targets, factors: Floats) -> Leakage:
     table = leakage.table.copy()
-    table[targets.leaky[:, None], _WAYS] *= factors[targets.num_pauli :, None]
+    table[targets.leaky[:, None], LEAK_COLUMNS] *= factors[targets.num_pauli :, None]
     return Leakage(np.minimum(table, 1))
 
 
@@ -73,7 +71,8 @@ def moved_fit(
     added = rates[:, None].astype(np.float32) * _by_fault(targets, errors.astype(np.float32))
     if (leakage := old.leakage) is not None:
         deviations, own = leakage.deviations.copy(), slice(targets.num_pauli, None)
-        deviations[targets.leaky[:, None], _WAYS] += (errors[own] / factors[own, None])[:, None]
+        relative = errors[own] / factors[own, None]
+        deviations[targets.leaky[:, None], LEAK_COLUMNS] += relative[:, None]
         moved = _moved_leakage(leakage.rates, targets, factors)
         leakage = replace(leakage, rates=moved, deviations=deviations)
     estimate: Estimate = replace(

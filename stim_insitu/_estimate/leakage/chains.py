@@ -8,20 +8,20 @@ from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.settings import SETTINGS
 from stim_insitu._leakage.flags.estimate import FlagFit, settled
 from stim_insitu._leakage.flags.likelihood import SEEN
-from stim_insitu._leakage.rates import NAMES, Leakage
+from stim_insitu._leakage.rates import NAMES, SPREAD, Leakage
 from stim_insitu._leakage.sweep import RESET_STEP
 from stim_insitu._leakage.timeline import Timeline
 
-# The probabilities that are fitted. The first three are ways to leak.
+# The probabilities that are always fitted. The first three are ways to leak.
 FITTED = ("start", "gate", "measurement", "seepage", "partner_phase", "partner_flip")
 WAYS_TO_LEAK = 3
-COLUMNS = np.array([NAMES.index(name) for name in FITTED])
+LEAK_COLUMNS = np.array([NAMES.index(name) for name in FITTED[:WAYS_TO_LEAK]])
 # An error that is applied half of the time is as random as it can be.
 _HIGHEST = 0.5
 
 
 class Chains:
-    """Unknown `len(FITTED) * qubit + k` adds to the prior log odds of that qubit's `FITTED[k]`.
+    """Unknown `len(names) * qubit + k` adds to the prior log odds of that qubit's `names[k]`.
 
     Args:
         stated: The leakage that the circuit carries. Its values above zero are the prior, and
@@ -32,6 +32,9 @@ class Chains:
     Attributes:
         used: The qubits that take part in a gate or a measurement. The others do not leak.
         group: For each qubit, whether it is mostly reset (2), mostly measured (1), or neither.
+        spreading: The qubits whose leakage spreads to their partners, as `stated`.
+        names, columns: The probabilities that are fitted, and their places in a table. `spread`
+            makes a fit several times dearer, so it is among them only if a qubit is `spreading`.
     """
 
     def __init__(
@@ -56,8 +59,11 @@ class Chains:
         if flags is not None:
             self._table = np.hstack([flags.leakage.table[:, :SEEN], self._table[:, SEEN:]])
             self._held[:, :SEEN] = settled(flags, line)
-        self._free = self.used[:, None] & ~self._held[:, COLUMNS]
-        prior = np.where(self._table > 0, self._table, typical)[:, COLUMNS]
+        self.spreading: Bools = self._table[:, SPREAD] > 0
+        self.names = FITTED + ("spread",) * bool(self.spreading.any())
+        self.columns: Ints = np.array([NAMES.index(name) for name in self.names])
+        self._free = self.used[:, None] & ~self._held[:, self.columns]
+        prior = np.where(self._table > 0, self._table, typical)[:, self.columns]
         self._prior = logit(np.minimum(prior / _HIGHEST, 0.95))
 
     def __len__(self) -> int:
@@ -65,7 +71,7 @@ class Chains:
 
     def leakage(self, values: Floats) -> Leakage:
         table = self._table.copy()
-        table[:, COLUMNS] = _HIGHEST * self._shares(values) * self.used[:, None]
+        table[:, self.columns] = _HIGHEST * self._shares(values) * self.used[:, None]
         return Leakage(np.where(self._held, self._table, table))
 
     def gains(self, values: Floats, *, as_if_free: bool = False) -> Floats:
@@ -90,13 +96,11 @@ class Chains:
         leakage, slopes, line = self.leakage(values), 1 - self._shares(values), self.line
         total, from_prior = np.zeros((2, *self._table.shape, errors[0].shape[1]), np.float32)
         for result, draws in zip((total, from_prior), errors, strict=True):
-            result[:, COLUMNS] = draws.reshape(*slopes.shape, -1) * slopes[..., None]
+            result[:, self.columns] = draws.reshape(*slopes.shape, -1) * slopes[..., None]
         episodes = shots * (leakage["start"] + leakage["gate"] * np.diff(line.clock[line.starts]))
         size = np.sqrt(1 / (episodes + 1) + allowance**2)
         signs = rng.choice([-1, 1], (1 + len(size), total.shape[2]))
-        total[:, COLUMNS[:WAYS_TO_LEAK]] += (size[:, None] * signs[1:] + allowance * signs[0])[
-            :, None
-        ]
+        total[:, LEAK_COLUMNS] += (size[:, None] * signs[1:] + allowance * signs[0])[:, None]
         if self._flags is not None:
             known, held = self._flags.log_deviations, self._held[:, :SEEN]
             known = known[..., np.arange(total.shape[2]) % known.shape[2]]

@@ -8,7 +8,7 @@ from stim_insitu._base.arrays import Floats, ranges
 from stim_insitu._counts.patterns import Patterns, Windows
 from stim_insitu._counts.plan import Plan
 from stim_insitu._counts.windows import single_detectors
-from stim_insitu._estimate.leakage.chains import FITTED, WAYS_TO_LEAK, Chains
+from stim_insitu._estimate.leakage.chains import WAYS_TO_LEAK, Chains
 from stim_insitu._estimate.leakage.pairs import PairMoments
 from stim_insitu._estimate.leakage.rows import LinearMeans, of_pairs, of_windows
 from stim_insitu._estimate.leakage.settings import SETTINGS
@@ -27,7 +27,7 @@ class LeakyPart:
         prior = np.zeros(len(chains))
         point = replace(self.pair_means.at(prior), gains=chains.gains(prior, as_if_free=True))
         slopes = point.jacobian().tocsc()
-        each = len(FITTED)
+        each = len(chains.names)
         self._by_qubit = sum(
             (slopes[:, k::each] for k in range(1, WAYS_TO_LEAK)), slopes[:, ::each]
         )

@@ -18,7 +18,7 @@ from stim_insitu._base.arrays import (
     sum_by,
 )
 from stim_insitu._estimate.constraints import Constraints
-from stim_insitu._estimate.leakage.chains import FITTED, WAYS_TO_LEAK, Chains
+from stim_insitu._estimate.leakage.chains import WAYS_TO_LEAK, Chains
 from stim_insitu._estimate.moments import Matrix
 from stim_insitu._model.model import Model
 from stim_insitu._model.sites import shared_kinds, shared_sites
@@ -220,9 +220,10 @@ def _chain_labels(models: Sequence[Model], chains: Sequence[Chains]) -> list[Int
         [tuple(place.get(qubit, ())) or qubit for qubit in range(each.line.num_qubits)]
         for place, each in zip(places, chains, strict=True)
     ]
-    qubit = np.repeat(shared_labels(names, [np.arange(len(n)) for n in names]), len(FITTED))
-    group = np.repeat(np.concatenate([each.group for each in chains]), len(FITTED))
-    name = np.arange(len(qubit)) % len(FITTED)
+    unknowns = np.concatenate([np.full(c.line.num_qubits, len(c.names)) for c in chains])
+    qubit = np.repeat(shared_labels(names, [np.arange(len(n)) for n in names]), unknowns)
+    group = np.repeat(np.concatenate([each.group for each in chains]), unknowns)
+    name = ranges(0 * unknowns, unknowns)
     return [name, label(name, group), np.where(name < WAYS_TO_LEAK, qubit, -1), label(name, qubit)]
 
 

@@ -17,7 +17,7 @@ from stim_insitu._base.errors import collected_warnings
 from stim_insitu._counts.counts import Counts
 from stim_insitu._counts.windows import DISTANT_PAIRS
 from stim_insitu._estimate.constraints import Constraints
-from stim_insitu._estimate.leakage.chains import FITTED, WAYS_TO_LEAK, Chains
+from stim_insitu._estimate.leakage.chains import WAYS_TO_LEAK, Chains
 from stim_insitu._estimate.leakage.pairs import PairMoments
 from stim_insitu._estimate.leakage.rows import of_pairs, of_rows
 from stim_insitu._estimate.moments import Matrix, Moments, own_variance
@@ -83,7 +83,7 @@ class Response:
             chains = Chains(line, leakage)
             point = of_rows(chains, moments).at(np.zeros(len(chains)))
             weights[:real] += point.values.clip(0)
-            ways = (len(FITTED) * targets.leaky[:, None] + np.arange(WAYS_TO_LEAK)).ravel()
+            ways = (len(chains.names) * targets.leaky[:, None] + np.arange(WAYS_TO_LEAK)).ravel()
             cells = ways, np.repeat(np.arange(targets.num_pauli, targets.size), WAYS_TO_LEAK)
             together = Matrix((np.ones(len(ways)), cells), (len(chains), targets.size))
             of_classes = of_classes + point.jacobian() @ together
