@@ -7,11 +7,12 @@ about 0.1% to 2% of the time. Each fit has 100,000 shots.
 """
 
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 from accuracy import true_rates
-from common import memory, run_parts, stims_dem, wrong
+from common import memory, real_experiments, run_parts, stims_dem, wrong
 from leakage_shots import deltakit_shots, uneven_rates
 
 import stim_insitu
@@ -81,5 +82,42 @@ def false_alarms(seeds):
     print(f"  {found}")
 
 
+def without_and_with_spreading(circuit, events):
+    """Each fit with its CPU seconds."""
+    spreads = stim_insitu.Leakage.of(circuit.num_qubits, spread=0.05)
+    for source in (circuit, stim_insitu.with_leakage(circuit, spreads)):
+        start = time.process_time()
+        yield stim_insitu.fit(source, events), time.process_time() - start
+
+
+def spreading(seeds):
+    """Distance 3, even noise, 50,000 shots: fits without and with spreading, over the truth."""
+    circuit = memory(3, 10, p=0.002)
+    for spread in (0, 0.03, 0.1, 0.25):
+        for seed in seeds:
+            rates = {"gate": 0.001, "seepage": 0.06, "spread": spread}
+            shots = leaky_shots(circuit, 50_000, partners="depolarized", seed=seed, **rates)
+            for result, _ in without_and_with_spreading(circuit, shots.events):
+                qubits, kinds = result.leakage["qubit"], result.kinds
+                found = stim_insitu.split_leakage(result.circuit)[1]["spread"][qubits].mean()
+                gates = kinds["probability"][kinds["instruction"].index("DEPOLARIZE2")] / 0.002
+                leaked = result.leakage["population"].sum() / shots.population[qubits].sum()
+                print(
+                    f"  spread {found:.3f} for {spread}; two-qubit error {gates:.2f}; "
+                    f"populations {leaked:.2f}; agrees {result.consistent}",
+                    flush=True,
+                )
+
+
+def spreading_on_hardware(seeds):
+    """What spreading adds to the log likelihood of an odd shot, with fits of the even ones."""
+    for name, _, circuit, events, _ in real_experiments(["d3_r11", "d5_r05", "surface_d3_r10"]):
+        fits, seconds = zip(*without_and_with_spreading(circuit, events[::2]), strict=True)
+        without, with_it = (result.log_likelihood(events[1::2]) for result in fits)
+        times = seconds[1] / seconds[0]
+        print(f"  {name}: {with_it - without:+.4f} nats, in {times:.1f} times as long", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, (frames, deltakit, false_alarms), devices=3, first_seed=5000)
+    parts = (frames, deltakit, false_alarms, spreading, spreading_on_hardware)
+    run_parts(__doc__, parts, devices=3, first_seed=5000)

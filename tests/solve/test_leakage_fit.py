@@ -1,6 +1,7 @@
 """The joint fit of leakage, against a frame simulation that shares no code with it."""
 
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,44 @@ def test_the_partners_errors_are_learned(partners):
     leakage = stim_insitu.split_leakage(result.circuit)[1]
     assert leakage["partner_flip"][WORST] < 0.1
     assert (leakage["partner_phase"][WORST] > 0.25) == (partners == "dephased")
+
+
+def with_spreading(circuit, spread):
+    leakage = stim_insitu.Leakage.of(circuit.num_qubits, spread=spread)
+    return stim_insitu.with_leakage(circuit, leakage)
+
+
+@pytest.mark.parametrize(("spread", "within"), [(0, 0.01), (0.06, 0.02)])
+def test_spreading_is_fitted_where_the_circuit_carries_it(spread, within):
+    circuit = memory(3, 5, p=0.002)
+    rates = {"gate": 0.002, "seepage": 0.1, "spread": spread}
+    shots = leaky_shots(circuit, 100_000, partners="depolarized", **rates).events
+    result = stim_insitu.fit(with_spreading(circuit, 0.02), shots[::2])
+    table, gates = result.leakage, two_qubit_error(result)
+    assert (np.abs(table["spread"] - spread) < 3 * table["spread_stderr"]).all()
+    assert abs(table["spread"].mean() - spread) < within
+    written = stim_insitu.split_leakage(result.circuit)[1]["spread"]
+    assert written[table["qubit"]] == pytest.approx(table["spread"], rel=1e-3)
+    assert abs(gates["probability"] - 0.002) < 3 * gates["stderr"] < 0.0006
+    if spread:
+        with warnings.catch_warnings(action="ignore", category=InsituWarning):
+            without = stim_insitu.fit(circuit, shots[::2])
+        assert "spread" not in without.leakage[0]
+        assert result.log_likelihood(shots[1::2]) > without.log_likelihood(shots[1::2])
+
+
+def test_only_the_qubits_that_are_said_to_spread_do_in_a_folded_or_joint_fit():
+    circuit = stim.Circuit.generated(
+        "repetition_code:memory", distance=3, rounds=40, after_clifford_depolarization=0.005
+    )
+    rates = {"gate": 0.002, "seepage": 0.15, "spread": [0, 0, 0.1, 0, 0]}
+    shots = leaky_shots(circuit, 3000, partners="depolarized", **rates).events
+    stated = with_spreading(circuit, [0, 0, 0.05, 0, 0])
+    fits = stim_insitu.fit_jointly([(stated, shots[::2]), (circuit, shots[1::2])], fold="on")
+    assert all(fit.folded for fit in fits)
+    first, second = (stim_insitu.split_leakage(fit.circuit)[1]["spread"] for fit in fits)
+    assert np.flatnonzero(first).tolist() == [2] and not second.any()
+    assert np.isfinite(fits[0].log_likelihood(shots[1::2]))
 
 
 def test_folded_rounds_give_the_same_and_their_build_up_is_no_drift():

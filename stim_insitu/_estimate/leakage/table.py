@@ -10,7 +10,7 @@ from stim_insitu._base.table import Table, point_name
 from stim_insitu._estimate.estimate import root_mean_square
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._leakage import summary
-from stim_insitu._leakage.rates import GATE, MEASUREMENT, Leakage
+from stim_insitu._leakage.rates import GATE, MEASUREMENT, SPREAD, Leakage
 from stim_insitu._leakage.sweep import MEASURE_STEP
 from stim_insitu._leakage.timeline import Timeline
 
@@ -84,8 +84,26 @@ def leakage_table(found: LeakageEstimate | None, places: Mapping[int, Sequence[f
             **{name: values[qubits] for name, values in zip(_NUMBERS, numbers, strict=True)},
             "decided_by": np.where(by_prior, "prior", "data")[qubits],
             "lifetime_decided_by": np.where(is_measured, "data", "prior")[qubits],
+            **{name: values[qubits] for name, values in _spread_columns(found).items()},
         }
     )
+
+
+def _spread_columns(found: LeakageEstimate) -> dict[str, Array]:
+    """Each qubit's chance to leak a partner in a gate, if spreading was fitted."""
+    spread = found.rates["spread"]
+    if not spread.any():
+        return {}
+    stderr, from_prior = (
+        spread * root_mean_square(draws[:, SPREAD])
+        for draws in (found.deviations, found.prior_deviations)
+    )
+    by_prior = leans_on_prior(spread, stderr, from_prior) | (spread == 0)
+    return {
+        "spread": spread,
+        "spread_stderr": stderr,
+        "spread_decided_by": np.where(by_prior, "prior", "data"),
+    }
 
 
 def sentences(table: Table) -> Iterator[str]:
