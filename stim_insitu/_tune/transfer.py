@@ -21,6 +21,7 @@ from stim_insitu._model.model import Model, Source
 from stim_insitu._model.read.dem_text import DemLines, target_texts
 from stim_insitu._model.rounds import detector_grid
 from stim_insitu._model.write.dem import DemWriter
+from stim_insitu._model.write.edges import ParallelEdges
 from stim_insitu._predict.noise import NoiseSource, long_source
 from stim_insitu._tune.result import TuneResult
 
@@ -86,9 +87,9 @@ def transferred_text(dem: stim.DetectorErrorModel, target: Source) -> str:
             f"{LEAST_PERIODS} or more."
         )
 
-    copy = np.clip((first - start) // step, 0, copies)
-    part = np.where(first < start, 0, np.where(copy < copies, 1, 2))
-    texts = _shifted_texts(lines, np.minimum(copy, copies - 1) * step, size)
+    lines, copy = _likeliest_first(lines, np.clip((first - start) // step, -1, copies), size)
+    part = np.digitize(copy, [0, copies])
+    texts = _shifted_texts(lines, np.clip(copy, 0, copies - 1) * step, size)
     rows = zip(part.tolist(), lines.tags, texts, lines.probabilities.tolist(), strict=True)
     ends: dict[int, list[str]] = {0: [], 2: []}
     sums: dict[tuple[str, str], float] = defaultdict(float)
@@ -107,6 +108,20 @@ def transferred_text(dem: stim.DetectorErrorModel, target: Source) -> str:
         tail="".join(ends[2]),
         declarations=Declarations(DemBlocks(target), Period(start, step, copies + added)),
     )
+
+
+def _likeliest_first(lines: DemLines, part: Ints, size: int) -> tuple[DemLines, Ints]:
+    """The lines and their parts, with each part arranged so that PyMatching reads it rightly.
+
+    The lines are about to be written part by part, which loses any order between the parts.
+    """
+    parallel, chances = ParallelEdges.of(lines, size), lines.probabilities
+    texts, parts = [], []
+    for each in np.unique(part).tolist():
+        naming, rows = parallel.arranged(chances, np.flatnonzero(part == each))
+        texts += [naming, *(_line(lines.tags[k], lines.texts[k], chances[k].item()) for k in rows)]
+        parts += [each] * (naming.count("\n") + len(rows))
+    return DemLines.from_text("".join(texts), size), np.array(parts)
 
 
 def _line(tag: str, targets: str, chance: float) -> str:
@@ -152,8 +167,10 @@ def _require_same_experiment(dem: stim.DetectorErrorModel, lines: DemLines, shor
     stated = lines.pieces.odd(), lines.symptoms
     known = np.concatenate([keys(rows, dem.num_detectors) for rows in stated])
     wanted = DemWriter(short).lines
-    line = wanted.line_pieces.rows
-    has_piece = np.isin(keys(wanted.pieces.odd(), short.num_detectors), known)
+    line, pieces = wanted.line_pieces.rows, wanted.pieces.odd()
+    # Of parallel edges with different observables, a prior for matching holds only one.
+    edges = keys(pieces.where(pieces.values < short.num_detectors), short.num_detectors)
+    has_piece = np.isin(edges, edges[np.isin(keys(pieces, short.num_detectors), known)])
     has_whole = np.isin(keys(wanted.symptoms, short.num_detectors), known)
     missing = np.average(~(has_piece | has_whole[line]), weights=wanted.probabilities[line])
     if missing > _MOST_MISSING:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pymatching
 import pytest
 import sinter
 import stim
@@ -14,6 +15,7 @@ from stim_insitu import (
     InsituWarning,
     Leakage,
     fit,
+    generate,
     main,
     sample,
     transfer_prior,
@@ -24,6 +26,7 @@ from stim_insitu._decode.decoders import compile_decoder
 from stim_insitu._estimate.dem.choice import paired_gain
 from stim_insitu._estimate.dem.noise import FittedNoise
 from stim_insitu._model.model import Model
+from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._tune import tune as tuning
 from stim_insitu._tune.draws import Draws
 from stim_insitu._tune.verdict import Comparison
@@ -99,6 +102,32 @@ def test_stims_own_dem_is_carried_over_exactly(source, target):
     assert chances(carried) == pytest.approx(chances(dem_of(memory(target))))
     assert chances(carried) != pytest.approx(chances(dem_of(memory(target, p=0.01))))
     assert carried.get_detector_coordinates() == memory(target).get_detector_coordinates()
+
+
+def with_parallel_edges(rounds):
+    return generate("memory", distance=3, rounds=rounds, basis="Z", swap_cx_order=True)
+
+
+def test_parallel_edges_keep_the_observables_of_their_likeliest():
+    def written(rounds):
+        model = Model(with_parallel_edges(rounds))
+        return stim.DetectorErrorModel(DemWriter(model).text(model.faults.prior))
+
+    def observables(dem):
+        edges = pymatching.Matching.from_detector_error_model(dem).edges()
+        return {(a, b): edge["fault_ids"] for a, b, edge in edges}
+
+    wanted = observables(written(30))
+    assert observables(dem_of(with_parallel_edges(30))) != wanted
+    assert observables(transfer_prior(written(10), with_parallel_edges(30))) == wanted
+
+
+def test_a_long_experiment_with_parallel_edges_is_tuned():
+    circuit = with_parallel_edges(150)
+    fitted = fit(circuit, circuit.compile_detector_sampler(seed=1).sample(500))
+    assert fitted.folded
+    result = tune(fitted, from_syndromes=True, draws=2000, decoder="pymatching")
+    assert result.method == "gap" and result.dem.num_detectors == circuit.num_detectors
 
 
 def test_a_prior_of_another_experiment_is_refused():
