@@ -109,7 +109,10 @@ class FitResult:
 
     def _mean_table(self, group: Ints, **options: Any) -> Table:
         if self.folded:
-            options |= {"copies": self.folded.fold.copies, "factors": self.folded.mean_factors}
+            fold = self.folded.fold
+            options |= {"copies": fold.copies, "factors": self.folded.mean_factors}
+            if options.get("shares") is None:  # Lines of a DEM that were merged count singly.
+                options["shares"] = fold.members / fold.copies
         return tables.mean_table(self._fitted, group, **options)
 
     def circuit_text(self, *, independent_errors: bool = False) -> str:
@@ -172,6 +175,15 @@ class FitResult:
     @cached_property
     def sites(self) -> Table:
         """The mean channel of each kind on each set of `qubits`, with their `coordinates`."""
+        if self.folded and not self._fitted.model.template and self.folded.can_unroll:
+            # A DEM without coordinates has its sites from its text, which folding rewrites.
+            table = tables.mean_table(self._rates, self._rates.model.channels.site, show="qubits")
+            return self._names.with_coordinates(table)
+        return self._fitted_sites
+
+    @cached_property
+    def _fitted_sites(self) -> Table:
+        """`sites`, as the model that the solver saw numbers them."""
         table = self._mean_table(self._fitted.model.channels.site, show="qubits")
         return self._names.with_coordinates(table)
 
@@ -365,7 +377,7 @@ class FitResult:
     def _headline(self) -> str:
         classes, channels = self._fitted.model.num_classes, len(self._fitted.model.channels)
         if self.folded:
-            classes, channels = self.folded.class_copies.sum(), self.folded.fold.copies.sum()
+            classes, channels = self.folded.class_copies.sum(), self.folded.fold.members.sum()
         verdict = "agree with" if self.consistent else "do NOT agree with"
         return (
             f"Fitted {classes:,} classes of {channels:,} channels to "

@@ -194,7 +194,8 @@ class Subject:
             f"{kinds[k]} {place}".strip()
             for k, place in zip(channels.kind[example].tolist(), places, strict=True)
         ]
-        sites = self.fit.sites.with_columns(name=names, family=self.family_of_channel[example])
+        sites = self.fit._fitted_sites if self.folded else self.fit.sites
+        sites = sites.with_columns(name=names, family=self.family_of_channel[example])
         return sites.take(sites["prior"] > 0)
 
     @cached_property

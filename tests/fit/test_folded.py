@@ -1,6 +1,7 @@
 """Folded fits, against the device, against the unrolled fit, and on rounds that differ."""
 
 import json
+import re
 
 import lab
 import long_devices
@@ -9,7 +10,7 @@ import pytest
 import stim
 from long_devices import PRIOR, ROUNDS, coverage, device, scattered, with_one_round
 
-from stim_insitu import InputError, InsituWarning, count, fit, fit_jointly, main
+from stim_insitu import InputError, InsituWarning, count, fit, fit_jointly, main, plot
 from stim_insitu._model.fold.fold import Fold
 
 STEADY = device()
@@ -167,3 +168,23 @@ def test_too_many_rows_are_written_once_with_their_copies(endless, tmp_path, mon
     assert found["channels"][-1]["layer"] == prior.num_ticks
     assert max(max(row["detectors"]) for row in found["classes"]) == prior.num_detectors - 1
     assert "copies" in (tmp_path / "out.csv").read_text().splitlines()[0]
+
+
+@pytest.mark.parametrize("form", ["with coordinates", "without", "without, and flat"])
+def test_a_folded_dem_has_the_tables_of_an_unrolled_one(form):
+    dem = stim.Circuit.generated(
+        "repetition_code:memory", distance=3, rounds=60, after_clifford_depolarization=0.01
+    ).detector_error_model(decompose_errors=True)
+    if form != "with coordinates":
+        dem = stim.DetectorErrorModel(re.sub(r"(detectors?)\(.*\)", r"\1", str(dem)))
+    dem = dem.flattened() if "flat" in form else dem
+    shots = dem.compile_sampler(seed=1).sample(500)[0]
+    folded, unrolled = (fit(dem, shots, fold=fold) for fold in ("on", "off"))
+    assert folded.folded and f"of {dem.num_errors} channels" in str(folded)
+    for name, tolerance in (("sites", 1e-9), ("kinds", 0.005)):
+        ours, theirs = getattr(folded, name), getattr(unrolled, name)
+        assert ours["channels"].tolist() == theirs["channels"].tolist()
+        assert ours["prior"] == pytest.approx(theirs["prior"], rel=tolerance)
+    assert folded.kinds["probability"] == pytest.approx(unrolled.kinds["probability"], rel=0.03)
+    assert folded.operations["count"].tolist() == [dem.num_errors]
+    assert plot(folded, "kinds").lines

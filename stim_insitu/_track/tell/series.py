@@ -35,7 +35,8 @@ class Series:
     @staticmethod
     def of(tracker: Tracker, places: Places) -> "Series":
         fit, targets = tracker.fit, tracker.response.targets
-        sites, leakage = fit.sites, fit.leakage.take(np.isin(fit.leakage["qubit"], targets.leaky))
+        sites = fit._fitted_sites
+        leakage = fit.leakage.take(np.isin(fit.leakage["qubit"], targets.leaky))
         qubits = leakage["qubit"].astype(np.int64)
         leaks = [f"leakage of {places.names.qubit(qubit)}" for qubit in qubits.tolist()]
         rows = {
