@@ -13,6 +13,7 @@ import stim
 
 from stim_insitu._model.read.instruction import split_instruction
 from stim_insitu._spacetime.encoder import parts_of
+from stim_insitu._spacetime.flat_circuit import is_noiseless
 
 X, Z, Y = 1, 2, 3
 _PAULI = {"X": X, "Y": Y, "Z": Z}
@@ -29,6 +30,7 @@ class Instruction(NamedTuple):
     place: int
     words: list[str]
     observable: int
+    is_noiseless: bool = False
 
 
 class Loop(NamedTuple):
@@ -50,7 +52,8 @@ def read_operations(
         if _matters(name):
             _, arguments, targets = split_instruction(item)
             observable = int(arguments[0]) if name == "OBSERVABLE_INCLUDE" else -1
-            items.append(Instruction(name, place, targets.replace("!", "").split(), observable))
+            words = targets.replace("!", "").split()
+            items.append(Instruction(name, place, words, observable, is_noiseless(item)))
     return items
 
 

@@ -116,6 +116,12 @@ class Leakage:
         return self.table.copy()
 
 
+def with_spare_qubits(leakage: Leakage, num_qubits: int) -> Leakage:
+    """The same on a circuit that has gained qubits, which do not leak."""
+    spare = Leakage.of(num_qubits - len(leakage.table))
+    return Leakage(np.vstack([leakage.table, spare.table]))
+
+
 def _column(name: str) -> int:
     if name not in NAMES:
         raise InputError(f"Leakage has no {name!r}. Its probabilities are {', '.join(NAMES)}.")

@@ -93,7 +93,7 @@ class Sweep:
                 self._take_result()
         elif gate.is_unitary and gate.is_two_qubit_gate:
             for second, first in zip(words[::-2], words[-2::-2], strict=True):
-                self._undo_pair(name, first, second)
+                self._undo_pair(name, first, second, item.is_noiseless)
         elif gate.is_unitary and gate.is_single_qubit_gate:
             for word in reversed(words) if gate_images(name) else ():
                 self._conjugate(name, (2 * int(word), 2 * int(word) + 1))
@@ -145,16 +145,20 @@ class Sweep:
                 effect ^= after[other]
             self._flips[parts[part]] = effect
 
-    def _undo_pair(self, name: str, first: str, second: str) -> None:
+    def _undo_pair(self, name: str, first: str, second: str, is_noiseless: bool) -> None:
         if not (first.isdigit() and second.isdigit()):
             if controlled := feedback(name, first, second):
                 self._add_to_result(controlled[0], self._effect(controlled[1]))
         elif name != "II":
             a, b = int(first), int(second)
+            parts = (2 * a, 2 * a + 1, 2 * b, 2 * b + 1)
+            if is_noiseless:  # It is bookkeeping, such as a spare qubit's, and makes no step.
+                self._conjugate(name, parts)
+                return
             axis_a, axis_b, swaps = gate_axes(name)
             self._step(a, SWAP_STEP if swaps else GATE_STEP, axis_a, 1)
             self._step(b, SWAP_STEP if swaps else GATE_STEP, axis_b, -1)
-            self._conjugate(name, (2 * a, 2 * a + 1, 2 * b, 2 * b + 1))
+            self._conjugate(name, parts)
             self._note_earliest(a)
             self._note_earliest(b)
 

@@ -21,7 +21,9 @@ from stim_insitu._estimate.moments import Moments
 from stim_insitu._estimate.rounds.factors import RoundFactors
 from stim_insitu._estimate.rounds.find import find_round_factors
 from stim_insitu._estimate.solution import Experiment
+from stim_insitu._leakage.flags.estimate import on_more_qubits
 from stim_insitu._leakage.means.means import LeakageMeans
+from stim_insitu._leakage.rates import with_spare_qubits
 from stim_insitu._shots.batches import ShotStream
 from stim_insitu._solve.options import Options
 
@@ -138,4 +140,7 @@ def _part(moments: Moments, stream: ShotStream | None, options: Options, threads
             "every two detectors of a qubit share a class, so Pauli noise can imitate it. Take an "
             "experiment of more rounds."
         )
-    return LeakyPart(Chains(line, plan.stated_leakage, options.flags), moments, patterns)
+    # Unmodelled errors that were added to the circuit have brought spare qubits.
+    stated = plan.stated_leakage and with_spare_qubits(plan.stated_leakage, line.num_qubits)
+    flags = options.flags and on_more_qubits(options.flags, line.num_qubits)
+    return LeakyPart(Chains(line, stated, flags), moments, patterns)

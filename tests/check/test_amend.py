@@ -154,3 +154,22 @@ def test_adding_errors_does_not_hide_shots_in_another_order():
 def test_tied_rounds_cannot_take_added_errors():
     with pytest.raises(InputError, match="only one of add_unmodelled and tie_rounds"):
         fit(surface(), sample(device(), 100), add_unmodelled=True, tie_rounds=True)
+
+
+@pytest.mark.parametrize("known_from", ["the shots", "the circuit", "flags"])
+def test_the_spare_qubits_of_added_errors_do_not_leak(known_from):
+    prior = stim.Circuit.generated(
+        "repetition_code:memory", distance=5, rounds=8, after_clifford_depolarization=0.005
+    )
+    leakage = stim_insitu.Leakage.of(prior.num_qubits, gate=0.002, seepage=0.1, partner_flip=0.5)
+    leaky = stim_insitu.with_leakage(prior, leakage)
+    shots = stim_insitu.sample(leaky, 10_000, seed=1, leakage_flags=True)
+    events = shots.detection_events.copy()
+    events[:, [8, 23]] ^= np.random.default_rng(0).random((len(events), 1)) < 0.05
+    flags = shots.leakage_flags if known_from == "flags" else None
+    source = leaky if known_from == "the circuit" else prior
+    result, told = fit(source, events, add_unmodelled=True, leakage_flags=flags)
+    assert "Added 1 error" in told and result.circuit.num_qubits == prior.num_qubits + 1
+    assert sorted(result.leakage["qubit"]) == list(range(prior.num_qubits))
+    (row,) = [row for row in result.operations if row["operation"] == "leakage"]
+    assert row["count"] == 8 * (16 + 4) + 5  # Each qubit's part in a gate or a measurement.

@@ -19,7 +19,7 @@ from stim_insitu._base.arrays import Array, Bools, Floats
 from stim_insitu._base.errors import InputError, warn
 from stim_insitu._leakage.flags.counts import FlagCounts, previous_reads, single_reads
 from stim_insitu._leakage.flags.likelihood import SEEN, Stretches
-from stim_insitu._leakage.rates import NAMES, RESET, SEEPAGE, Leakage
+from stim_insitu._leakage.rates import NAMES, RESET, SEEPAGE, Leakage, with_spare_qubits
 from stim_insitu._leakage.summary import stands_for_reloading
 from stim_insitu._leakage.sweep import RESET_STEP
 from stim_insitu._leakage.timeline import Timeline
@@ -69,6 +69,21 @@ class FlagFit:
 
     def __repr__(self) -> str:
         return f"FlagFit({self.leakage!r}, from {self.counts.num_shots:,} shots)"
+
+
+def on_more_qubits(found: FlagFit, num_qubits: int) -> FlagFit:
+    """The same on a circuit that has gained qubits, of which the flags say nothing."""
+
+    def padded(rows: Array, value: float | str) -> Array:
+        return np.concatenate([rows, np.full((num_qubits - len(rows), *rows.shape[1:]), value)])
+
+    return FlagFit(
+        with_spare_qubits(found.leakage, num_qubits),
+        padded(found.stderr, 0.0),
+        padded(found.decided_by, "prior"),
+        padded(found.log_deviations, 0.0),
+        found.counts,
+    )
 
 
 def settled(found: FlagFit, line: Timeline) -> Bools:
