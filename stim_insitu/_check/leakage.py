@@ -18,7 +18,7 @@ from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.pairs import PAIR_SIGNS
 from stim_insitu._leakage import summary
 from stim_insitu._leakage.means.means import LeakageMeans
-from stim_insitu._leakage.rates import NAMES
+from stim_insitu._leakage.rates import LEAK_COLUMNS
 from stim_insitu._model.fold.period import Period
 
 
@@ -51,7 +51,6 @@ class AllowanceSettings:
 
 
 SETTINGS = AllowanceSettings()
-_WAYS_TO_LEAK = [NAMES.index(name) for name in ("start", "gate", "measurement")]
 
 MAY_BE_DRIFT = (
     "Drift makes whole shots noisier or quieter, as does leakage that outlasts a shot. So the "
@@ -135,7 +134,7 @@ class FittedLeakage:
         each = Ragged(np.arange(self._size + 1), short + period.cut * (short >= period.end))
         point = self._compiled(each, copies).at(rates)
         # A weight is nearly proportional to the rates of leaking.
-        by_qubit = (point.gradient(copies / -2) * rates.table)[:, _WAYS_TO_LEAK].sum(axis=1)
+        by_qubit = (point.gradient(copies / -2) * rates.table)[:, LEAK_COLUMNS].sum(axis=1)
         return np.maximum(point.log_means / -2, 0), by_qubit
 
     @property

@@ -10,13 +10,21 @@ import stim
 from stim_insitu._base.arrays import Array, Floats, sum_by
 from stim_insitu._device.learn import solved
 from stim_insitu._estimate.estimate import root_mean_square
-from stim_insitu._estimate.leakage.chains import LEAK_COLUMNS, Chains
+from stim_insitu._estimate.leakage.chains import Chains
 from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.table import leans_on_prior
 from stim_insitu._estimate.result import FitResult
 from stim_insitu._leakage.circuit.text import leaky_text
 from stim_insitu._leakage.operations import count_targets, read_operations
-from stim_insitu._leakage.rates import GATE, MEASUREMENT, NAMES, SEEPAGE, START, Leakage
+from stim_insitu._leakage.rates import (
+    GATE,
+    LEAK_COLUMNS,
+    MEASUREMENT,
+    NAMES,
+    SEEPAGE,
+    START,
+    Leakage,
+)
 from stim_insitu._leakage.sweep import MEASURE_STEP
 from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.sites import Place, qubit_places

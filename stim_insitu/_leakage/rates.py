@@ -23,15 +23,18 @@ DEFAULTS = {
 }
 NAMES = tuple(DEFAULTS)
 START, GATE, MEASUREMENT, SEEPAGE, RESET, DEPHASING, READOUT, PHASE, FLIP, SPREAD = range(10)
+# The columns of a `Leakage` that are chances to leak, which together are its strength.
+LEAK_COLUMNS = [START, GATE, MEASUREMENT]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Leakage:
     """How each qubit leaks and returns, and what it does in between.
 
-    A *gate* here is any operation on several qubits. A qubit's *axis* in a gate is the Pauli that
-    commutes with it: Z in `CZ`, X on the target of `CX`, its own factor in `MPP`. Leaking, and
-    returning other than by a reset, depolarize a qubit.
+    A *gate* here is any operation on several qubits, but for a two-qubit unitary that is tagged
+    `noiseless`. A qubit's *axis* in a gate is the Pauli that commutes with it: Z in `CZ`, X on the
+    target of `CX`, its own factor in `MPP`. Leaking, and returning other than by a reset,
+    depolarize a qubit.
 
     | Name | The probability that |
     |---|---|
@@ -104,7 +107,7 @@ class Leakage:
     @property
     def leaky_qubits(self) -> Ints:
         """The qubits that can leak by themselves."""
-        return np.flatnonzero(self.table[:, [START, GATE, MEASUREMENT]].any(axis=1))
+        return np.flatnonzero(self.table[:, LEAK_COLUMNS].any(axis=1))
 
     def table_for(self, num_qubits: int) -> Floats:
         """A copy of the table, which must be that of a circuit with so many qubits."""

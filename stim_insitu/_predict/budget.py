@@ -5,12 +5,12 @@ import numpy as np
 from stim_insitu._base.arrays import Array, Floats, Ints, sum_by
 from stim_insitu._base.table import Table
 from stim_insitu._estimate.estimate import root_mean_square, summing
-from stim_insitu._leakage.rates import NAMES
+from stim_insitu._leakage.rates import LEAK_COLUMNS, NAMES
 from stim_insitu._model.model import Model
 from stim_insitu._model.operations import OPERATIONS, operation_of_channels
 from stim_insitu._model.read.dem_text import target_texts
 from stim_insitu._model.sites import qubit_places
-from stim_insitu._predict.noise import LEAK_COLUMNS, NoiseSampler
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.prediction import Budget, Share
 from stim_insitu._predict.rate_estimate import LogGradient
 

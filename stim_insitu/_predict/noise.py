@@ -14,16 +14,13 @@ from stim_insitu._estimate.estimate import Estimate
 from stim_insitu._estimate.result import FitResult, fit_in
 from stim_insitu._leakage.circuit.text import split_leakage, with_leakage
 from stim_insitu._leakage.episodes import Episodes, EpisodeSampler
-from stim_insitu._leakage.rates import GATE, MEASUREMENT, START, Leakage
+from stim_insitu._leakage.rates import Leakage
 from stim_insitu._leakage.timeline import Timeline
 from stim_insitu._model.exclusive import hadamard
 from stim_insitu._model.model import Model, Source
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
 from stim_insitu._predict.kernels import draw_exclusive, flip, random_state
-
-# The columns of a `Leakage` that are chances to leak, which together are its strength.
-LEAK_COLUMNS = [START, GATE, MEASUREMENT]
 
 
 @runtime_checkable

@@ -9,9 +9,8 @@ from stim_insitu._base.arrays import Array, Floats
 from stim_insitu._estimate.dem.choice import DemCandidates, DemChoice
 from stim_insitu._estimate.dem.noise import FittedNoise
 from stim_insitu._estimate.estimate import Estimate
-from stim_insitu._estimate.leakage.chains import LEAK_COLUMNS
 from stim_insitu._estimate.result import FitResult
-from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.rates import LEAK_COLUMNS, Leakage
 from stim_insitu._model.exclusive import probability_of, weight_of
 from stim_insitu._model.model import Model
 from stim_insitu._track.infer.targets import Targets, seen_loads

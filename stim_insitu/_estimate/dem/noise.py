@@ -9,14 +9,12 @@ import stim
 
 from stim_insitu._base.arrays import Bytes, Floats
 from stim_insitu._leakage.circuit.text import leaky_text
-from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.rates import LEAK_COLUMNS, Leakage
 from stim_insitu._leakage.sample import ShotSampler
 from stim_insitu._model.fold.folding import folded_model
 from stim_insitu._model.model import Model
 from stim_insitu._model.write.circuit import circuit_text_with
 from stim_insitu._model.write.dem import DemWriter
-
-_WAYS_TO_LEAK = ("start", "gate", "measurement")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,9 @@ class FittedNoise:
     def _leakage_times(self, factor: float) -> Leakage | None:
         if (rates := self.leakage) is None:
             return None
-        return rates.replace(**{way: np.minimum(factor * rates[way], 1) for way in _WAYS_TO_LEAK})
+        table = rates.table.copy()
+        table[:, LEAK_COLUMNS] = np.minimum(factor * table[:, LEAK_COLUMNS], 1)
+        return Leakage(table)
 
     def dem_text(self) -> str:
         """The DEM of the whole experiment. Leakage enters by its Pauli stand-ins."""

@@ -8,14 +8,13 @@ from stim_insitu._estimate.leakage.estimate import LeakageEstimate
 from stim_insitu._estimate.leakage.settings import SETTINGS
 from stim_insitu._leakage.flags.estimate import FlagFit, settled
 from stim_insitu._leakage.flags.likelihood import SEEN
-from stim_insitu._leakage.rates import NAMES, SPREAD, Leakage
+from stim_insitu._leakage.rates import LEAK_COLUMNS, NAMES, SPREAD, Leakage
 from stim_insitu._leakage.sweep import RESET_STEP
 from stim_insitu._leakage.timeline import Timeline
 
 # The probabilities that are always fitted. The first three are ways to leak.
 FITTED = ("start", "gate", "measurement", "seepage", "partner_phase", "partner_flip")
 WAYS_TO_LEAK = 3
-LEAK_COLUMNS = np.array([NAMES.index(name) for name in FITTED[:WAYS_TO_LEAK]])
 # An error that is applied half of the time is as random as it can be.
 _HIGHEST = 0.5
 

@@ -21,11 +21,11 @@ from stim_insitu._base.table import Table
 from stim_insitu._estimate.estimate import root_mean_square, summing
 from stim_insitu._estimate.tables import rate_columns
 from stim_insitu._leakage.means.chain import KINDS, LEAK
-from stim_insitu._leakage.rates import NAMES, START
+from stim_insitu._leakage.rates import LEAK_COLUMNS, NAMES, START
 from stim_insitu._model.operations import OPERATIONS, operation_of_channels
 from stim_insitu._model.sites import qubit_places
 from stim_insitu._predict.budget import LEAKAGE, coordinates_of, site_names
-from stim_insitu._predict.noise import LEAK_COLUMNS, NoiseSampler
+from stim_insitu._predict.noise import NoiseSampler
 from stim_insitu._predict.rate_estimate import LogGradient
 
 

@@ -11,10 +11,10 @@ import stim
 
 from stim_insitu._base.arrays import Bools, Floats
 from stim_insitu._base.errors import InputError, option
-from stim_insitu._leakage.rates import Leakage
+from stim_insitu._leakage.rates import LEAK_COLUMNS, Leakage
 from stim_insitu._model.model import Model, Source
 from stim_insitu._model.operations import OPERATIONS, operation_of_channels
-from stim_insitu._predict.noise import LEAK_COLUMNS, NoiseSampler, without_leakage
+from stim_insitu._predict.noise import NoiseSampler, without_leakage
 
 _QUBIT = re.compile(r"qubit:([0-9]{1,9})")
 
